@@ -1,0 +1,18 @@
+"""The Metropolis-adjusted Langevin algorithm for PyMC: ``pm.sample(step=MALA())``."""
+
+from pymc_mala._diagnostics.diagnose import diagnose
+from pymc_mala._diagnostics.plots import plot_diagnostics
+from pymc_mala._functions.model import as_model
+from pymc_mala._preconditioner import Preconditioner
+from pymc_mala._sampling.sample import sample
+from pymc_mala._step import MALA, KineticMALA
+
+__all__ = [
+    "MALA",
+    "KineticMALA",
+    "Preconditioner",
+    "as_model",
+    "diagnose",
+    "plot_diagnostics",
+    "sample",
+]

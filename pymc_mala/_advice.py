@@ -1,0 +1,30 @@
+"""What to try next for each kind of trouble, shared by warnings and by ``diagnose``."""
+
+_REPARAMETERISE = "reparameterise the model (a non-centred form, for a hierarchical one)"
+
+ADVICE = {
+    "never_moved": "Leave `step_size` out or make it smaller, and give `tune` 100 draws or more.",
+    "stalled": (
+        "The step is too large for a part of the posterior, which may be missed. "
+        f"Raise `target_accept`, or {_REPARAMETERISE}."
+    ),
+    "reached_max_steps": (
+        "Check ESS. If it is low, raise `max_steps_per_draw`, use KineticMALA, "
+        f"or {_REPARAMETERISE}."
+    ),
+    "unsettled": "Raise `tune`, pass better `initvals`, or check that the posterior is proper.",
+    "imprecise": "Use float64, or remove large constants from the log density.",
+    "acceptance": "Raise `tune`, or leave `step_size` out so that it is tuned.",
+    "nonfinite": "Give bounded variables a transform, or look for NaN with `model.debug()`.",
+    "diverging": f"Raise that step's `target_accept`, or {_REPARAMETERISE}.",
+    "low_ess": "Take more draws, raise `steps_per_draw`, or use KineticMALA.",
+    "high_r_hat": "The chains disagree. Look for several modes in the traces, or run for longer.",
+    "too_short": "Run at least two chains, and four if you can, of 100 draws or more.",
+}
+
+# The findings that warm-up leaves as flags among the sampler statistics.
+FLAGS = {
+    "reached_max_steps": "wanted more steps per draw than `max_steps_per_draw` allows",
+    "unsettled": "ended a warm-up that did not settle",
+    "imprecise": "met a log density so large that rounding error (lost precision) can bias it",
+}

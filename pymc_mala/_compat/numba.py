@@ -1,0 +1,96 @@
+"""What compiled code needs from numba's internals: raw addresses, bit casts and random numbers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.random.distributions import random_standard_normal as standard_normal
+from numba.np.random.generator_core import next_double as standard_uniform
+
+__all__ = [
+    "as_bit_generator",
+    "as_pointer",
+    "bits_to_float",
+    "call_density",
+    "float_to_bits",
+    "jit_in_order",
+    "jit_without_allocation",
+    "standard_normal",
+    "standard_uniform",
+]
+
+_NO_ALLOCATION: dict[str, Any] = {
+    "_nrt": False,
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+}
+
+
+def jit_without_allocation(function: Callable[..., Any]) -> Any:
+    """Compile a function that cannot allocate, and so counts no references to its arrays.
+
+    Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
+    """
+    return numba.njit(fastmath={"contract", "reassoc"}, **_NO_ALLOCATION)(function)
+
+
+def jit_in_order(function: Callable[..., Any]) -> Any:
+    """Compile as ``jit_without_allocation`` does, but keep sums in the order written."""
+    return numba.njit(fastmath={"contract"}, **_NO_ALLOCATION)(function)
+
+
+@intrinsic
+def as_pointer(typing_context: Any, address: Any) -> Any:
+    """Turn an integer into a ``void *``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.int64), generate
+
+
+@intrinsic
+def call_density(typing_context: Any, function: Any, position: Any, grad: Any, table: Any) -> Any:
+    """Call the C function ``double f(void *, void *, void *)``. All four are addresses."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        prototype = ir.FunctionType(ir.DoubleType(), [cgutils.voidptr_t] * 3)
+        pointers = [builder.inttoptr(arg, cgutils.voidptr_t) for arg in args[1:]]
+        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), pointers)
+
+    return types.float64(*[types.int64] * 4), generate
+
+
+@intrinsic
+def as_bit_generator(typing_context: Any, state: Any, next_uint64: Any, next_double: Any) -> Any:
+    """Rebuild a NumPy bit generator from the addresses in its ``ctypes`` interface.
+
+    Passing the object itself would cost tens of microseconds at every entry to compiled code.
+    """
+    generator_type = types.NumPyRandomBitGeneratorType("bit_generator")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        generator = cgutils.create_struct_proxy(generator_type)(context, builder)
+        generator.state, generator.fnptr_next_uint64, generator.fnptr_next_double = args
+        return generator._getvalue()
+
+    return generator_type(*[types.int64] * 3), generate
+
+
+def _bit_cast(source: Any, result: Any) -> Any:
+    def cast(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.bitcast(args[0], context.get_value_type(result))
+
+        return result(source), generate
+
+    return intrinsic(cast)
+
+
+float_to_bits = _bit_cast(types.float64, types.int64)
+bits_to_float = _bit_cast(types.int64, types.float64)

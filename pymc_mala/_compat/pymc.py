@@ -1,0 +1,107 @@
+"""What this package needs from PyMC's internals, alike for PyMC 5 and 6."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.backends.base import MultiTrace, _choose_chains
+from pymc.backends.ndarray import NDArray
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import join_nonshared_inputs
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.replace import clone_replace
+from rich.progress import TextColumn
+from rich.table import Column
+
+
+def as_tensor(variable: Any) -> Any:
+    """Return a plain tensor, also for a variable with named dimensions."""
+    return pt.as_tensor(variable, allow_xtensor_conversion=True)
+
+
+def compile_for_model(
+    model: pm.Model, inputs: Sequence[Any], outputs: Sequence[Any], mode: Any, **options: Any
+) -> Any:
+    """Compile as PyMC does, so that a failed parameter check gives −inf."""
+    with model:
+        return compile_graph(list(inputs), list(outputs), mode=mode, **options)
+
+
+def over_flat_vector(
+    outputs: Sequence[Any], variables: Sequence[Any], example: Mapping[str, np.ndarray]
+) -> tuple[Any, list[Any]]:
+    """Return a float64 vector, and the outputs with ``variables`` replaced by its slices."""
+    outputs, joined = join_nonshared_inputs(dict(example), outputs, variables)
+    size = sum(np.size(example[variable.name]) for variable in variables)
+    position = pt.tensor("position", dtype="float64", shape=(size,))
+    return position, clone_replace(outputs, {joined: position.astype(joined.dtype)})
+
+
+def is_untuned(potential: Any) -> bool:
+    """Return whether a potential adapts, and has seen no draw in this process."""
+    return getattr(potential, "_n_samples", None) == 0
+
+
+class StepWithProgress(BlockedStep):
+    """A step that shows some of its statistics in PyMC's progress bar."""
+
+    # For each statistic: its column's header, and its format.
+    _progress_columns: ClassVar[dict[str, tuple[str, str]]]
+
+    @classmethod
+    def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:{form}}}", table_column=Column(header, ratio=1))
+            for name, (header, form) in cls._progress_columns.items()
+        ]
+        return columns, {name: [0] * n_chains for name in cls._progress_columns}
+
+    @classmethod
+    def _make_progressbar_update_functions(cls) -> tuple[Callable[..., dict[str, Any]]]:
+        def update(stats: Mapping[str, Any]) -> dict[str, Any]:
+            shown = {name: stats[name] for name in cls._progress_columns}
+            return {**shown, "failing": stats["diverging"]}
+
+        return (update,)
+
+
+def to_inference_data(
+    model: pm.Model,
+    variables: Sequence[Any],
+    chains: Mapping[int, tuple[dict[str, np.ndarray], dict[str, np.ndarray]]],
+    tune: int,
+    save_warmup: bool,
+    sampling_time: float,
+) -> Any:
+    """Convert each chain's values and statistics as ``pm.sample`` does.
+
+    With ``save_warmup`` the arrays start with the ``tune`` warm-up draws. Of chains of unequal
+    length, PyMC keeps the number and the length that give the most draws.
+    """
+    traces = []
+    for index, (values, stats) in chains.items():
+        trace = NDArray(
+            model=model,
+            vars=variables,
+            fn=_never_called,
+            var_shapes={name: value.shape[1:] for name, value in values.items()},
+            var_dtypes={name: value.dtype for name, value in values.items()},
+        )
+        trace.chain, trace.samples, trace._stats = index, values, [stats]
+        trace.sampler_vars = [{name: value.dtype for name, value in stats.items()}]
+        trace.draws = trace.draw_idx = len(stats["lp"])
+        traces.append(trace)
+    stored_tune = tune if save_warmup else 0
+    past_warmup = max(map(len, traces)) > stored_tune
+    traces, length = _choose_chains(traces, stored_tune if past_warmup else 0)
+    result = MultiTrace(traces)[:length]
+    result.report._n_tune = tune if past_warmup else length
+    result.report._n_draws = max(0, length - stored_tune)
+    result.report._t_sampling = sampling_time
+    return pm.to_inference_data(result, model=model, save_warmup=save_warmup)
+
+
+def _never_called(*_: Any) -> None:
+    raise AssertionError("The trace's values are already computed.")

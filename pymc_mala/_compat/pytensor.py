@@ -1,0 +1,89 @@
+"""What the compiled density needs from the internals of PyTensor's numba backend."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numba
+import pytensor
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import (
+    numba_funcify_and_cache_key,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+from pytensor.link.numba.linker import NumbaLinker
+
+try:
+    from pytensor.tensor.linalg.solvers.triangular import SolveTriangular as SolveTriangular
+except ImportError:  # PyTensor 2
+    from pytensor.tensor.slinalg import SolveTriangular as SolveTriangular
+
+# PyTensor's warning when an Op has no numba version.
+OBJECT_MODE_WARNING = "Numba will use object mode"
+# After every rewrite that recognises exp and log, and before elementwise Ops are fused.
+_BEFORE_FUSION = 40
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def register_numba_op(op_type: type, depends_on: ModuleType) -> Callable[[Callable[..., Any]], Any]:
+    """Register ``build(op)`` as an Op's numba version, cached until its source changes."""
+
+    def register(build: Callable[..., Any]) -> Any:
+        source = inspect.getsource(depends_on), inspect.getsource(build)
+
+        @register_funcify_and_cache_key(op_type)
+        def convert(op: Any, **_: Any) -> tuple[Any, str]:
+            return numba_njit(build(op)), _digest(str(op), source)
+
+        return build
+
+    return register
+
+
+class _ExposedLinker(NumbaLinker):
+    """Keeps the graph's numba function and cache key, and compiles nothing until it is called."""
+
+    def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> tuple[Any, None]:
+        self.function, self.cache_key = numba_funcify_and_cache_key(fgraph, **kwargs)
+        return self.function, None
+
+
+def numba_mode(requested: Any, rewrite: GraphRewriter) -> Mode | None:
+    """Return a numba mode that also applies ``rewrite``, or None for another backend."""
+    mode = get_mode("NUMBA" if requested is None else requested)
+    if not isinstance(mode.linker, NumbaLinker):
+        return None
+    extra = (rewrite, _BEFORE_FUSION), (MergeOptimizer(), _BEFORE_FUSION + 1)
+    return Mode(_ExposedLinker(), mode.provided_optimizer.register(*extra))
+
+
+def interpreted_mode() -> Mode:
+    """Return the mode that runs any Op: C where there is a compiler, and Python otherwise."""
+    return Mode("cvm" if pytensor.config.cxx else "vm", "fast_run")
+
+
+def input_cells(function: Any) -> list[tuple[Any, list[Any]]]:
+    """Return each input of a function's graph, with the one-item list that holds its value."""
+    inputs = zip(function.maker.fgraph.inputs, function.input_storage, strict=True)
+    return [(variable, container.storage) for variable, container in inputs]
+
+
+def compile_entry(function: Any, source: str, names: dict[str, Any], signature: Any) -> Any:
+    """Compile ``entry`` in ``source`` as a C function, in PyTensor's disk cache.
+
+    The source may call ``graph``: the numba function of ``function``, built in ``numba_mode``.
+    """
+    linker = function.maker.linker
+    cached = linker.cache_key is not None and pytensor.config.numba__cache
+    key = _digest(linker.cache_key, source, pytensor.__version__, pytensor.config.numba__fastmath)
+    scope = {"__name__": __name__, "graph": linker.function, **names}
+    entry = compile_numba_function_src(source, "entry", scope, cache_key=key if cached else None)
+    return numba.cfunc(signature, cache=cached)(entry)

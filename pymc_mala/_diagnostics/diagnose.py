@@ -1,0 +1,132 @@
+"""Judge a finished run from its stored draws and statistics."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_mala._advice import ADVICE, FLAGS
+from pymc_mala._diagnostics import reading
+from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
+
+# The limits of Vehtari and others (arXiv:1903.08008), which PyMC also applies.
+_ESS_PER_CHAIN, _LARGEST_R_HAT, _FEWEST_DRAWS = 100, 1.01, 100
+# Acceptance this far below the target means a step size that does not suit. Above it, the chain is
+# only slow, and ESS shows whether that matters.
+_MISSED_ACCEPTANCE = 0.2
+# A tuned chain rejects under half of its proposals, so more non-finite ones than this are a fault.
+_NONFINITE_SHARE = 0.5
+
+
+def diagnose(idata: Any) -> Report:
+    """Report on a run of MALA or KineticMALA, alone or among other steps.
+
+    Print the report, or read its fields: ``ok``, ``findings``, ``chains``, ``ess_bulk``,
+    ``ess_tail``, ``r_hat``, ``ess_per_gradient`` and ``ess_per_second``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From ``pm.sample`` or ``pymc_mala.sample``, or read back from a file.
+    """
+    posterior = reading.required_group(idata, "posterior")
+    sample_stats = reading.required_group(idata, "sample_stats")
+    stats = reading.own_statistics(sample_stats)
+    labels = sample_stats["chain"].to_numpy()
+    parameters = reading.measure(posterior)
+    bulk = _worst(parameters.ess_bulk, parameters.names, np.nanargmin)
+    tail = _worst(parameters.ess_tail, parameters.names, np.nanargmin)
+    r_hat = _worst(parameters.r_hat, parameters.names, np.nanargmax)
+    ess = min(bulk, tail, key=lambda worst: worst.value)
+    seconds = float(posterior.attrs.get("sampling_time") or math.nan)
+    chains, draws = parameters.draws.shape[:2]
+    findings = [
+        *_chain_findings(stats, labels),
+        *_overall_findings(ess, r_hat, chains, draws, _other_divergences(sample_stats, stats)),
+    ]
+    return Report(
+        chains=tuple(_chain_reports(stats, labels)),
+        ess_bulk=bulk,
+        ess_tail=tail,
+        r_hat=r_hat,
+        ess_per_gradient=ess.value / int(stats["n_steps"].sum()),
+        ess_per_second=ess.value / seconds,
+        findings=tuple(findings),
+    )
+
+
+def _worst(values: np.ndarray, names: list[str], choose: Any) -> Worst:
+    if np.isnan(values).all():
+        return Worst(math.nan, None)
+    index = choose(values)
+    return Worst(float(values[index]), names[index])
+
+
+def _chain_reports(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterator[ChainReport]:
+    for chain, label in enumerate(labels):
+        for block in range(stats["n_steps"].shape[2]):
+            own = {name: values[chain, :, block] for name, values in stats.items()}
+            yield ChainReport(
+                chain=int(label),
+                block=block,
+                acceptance_rate=float(own["n_accepted"].sum() / own["n_steps"].sum()),
+                target_accept=float(own["target_accept"][-1]),
+                step_size=float(own["mala_step_size"][-1]),
+                steps_per_draw=float(own["n_steps"].mean()),
+                n_nonfinite=int(own["n_nonfinite"].sum()),
+                longest_stall=int(own["longest_stall"].max()),
+            )
+
+
+def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterator[Finding]:
+    # Each test is a (chain, step) array.
+    proposals = stats["n_steps"].sum(axis=1)
+    acceptance = stats["n_accepted"].sum(axis=1) / proposals
+    shortfall = stats["target_accept"][:, -1] - acceptance
+    nonfinite = stats["n_nonfinite"].sum(axis=1) / proposals
+    moved = acceptance > 0
+    stalled = moved & (stats["longest_stall"] >= stats["stall_limit"]).any(axis=1)
+    longest = stats["longest_stall"].max(axis=1)[stalled].max(initial=0)
+    tests = [
+        ("never_moved", ~moved, "never moved"),
+        ("stalled", stalled, f"stalled, for up to {longest:,} rejections in a row"),
+        *[(kind, stats[kind].any(axis=1), text) for kind, text in FLAGS.items()],
+        (
+            "acceptance",
+            moved & (shortfall > _MISSED_ACCEPTANCE),
+            "accepted far less than the target",
+        ),
+        ("nonfinite", nonfinite > _NONFINITE_SHARE, "proposed mostly non-finite densities"),
+    ]
+    for kind, failed, text in tests:
+        chains = tuple(int(label) for label in labels[failed.any(axis=1)])
+        if chains:
+            subject = f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}"
+            yield Finding(kind, f"{subject} {text}.", ADVICE[kind], chains)
+
+
+def _overall_findings(
+    ess: Worst, r_hat: Worst, chains: int, draws: int, divergences: int
+) -> Iterator[Finding]:
+    wanted = _ESS_PER_CHAIN * chains
+    tests = [
+        ("diverging", divergences > 0, f"Another step diverged in {divergences} draws."),
+        ("too_short", chains < 2 or draws < _FEWEST_DRAWS, "The run is too short to judge."),
+        ("low_ess", ess.value < wanted, f"{ess.variable} has ESS {ess.value:.0f}, below {wanted}."),
+        (
+            "high_r_hat",
+            r_hat.value > _LARGEST_R_HAT,
+            f"{r_hat.variable} has R-hat {r_hat.value:.3f}, above {_LARGEST_R_HAT}.",
+        ),
+    ]
+    return (Finding(kind, message, ADVICE[kind]) for kind, failed, message in tests if failed)
+
+
+def _other_divergences(sample_stats: Any, stats: dict[str, np.ndarray]) -> int:
+    """Count the draws marked as diverging in which none of this package's steps stalled."""
+    diverging = reading.statistic(sample_stats, "diverging")
+    if diverging is None:
+        return 0
+    stalled = stats["longest_stall"] >= stats["stall_limit"]
+    return int((diverging.any(axis=2) & ~stalled.any(axis=2)).sum())

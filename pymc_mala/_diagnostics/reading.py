@@ -1,0 +1,102 @@
+"""Read this package's statistics, and ArviZ's measures of each parameter, from a result."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_mala._compat import arviz
+
+# PyMC stacks statistics of one name from several steps, and beside NUTS keeps only one step's
+# acceptance_rate and n_steps. No other sampler uses these names, so each column is ours.
+_OWN = (
+    "mala_step_size",
+    "target_accept",
+    "n_accepted",
+    "n_rejected",
+    "n_nonfinite",
+    "longest_stall",
+    "stall_limit",
+    "reached_max_steps",
+    "unsettled",
+    "imprecise",
+)
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    """Return a group of an InferenceData or a DataTree, or None if it is missing or empty."""
+    found = getattr(idata, name, None)
+    if isinstance(found, xr.DataTree):
+        found = found.to_dataset()
+    return found if isinstance(found, xr.Dataset) and found.sizes.get("draw") else None
+
+
+def required_group(idata: Any, name: str) -> xr.Dataset:
+    found = group(idata, name)
+    if found is None:
+        raise ValueError(
+            f"`idata` has no draws in a `{name}` group. Pass the result of "
+            "`pm.sample(step=MALA())` or of `pymc_mala.sample()`."
+        )
+    return found
+
+
+def statistic(stats: xr.Dataset, name: str) -> np.ndarray | None:
+    """Return a statistic as (chain, draw, step), also from a ZarrTrace's ``sampler_0__name``."""
+    keys = [key for key in stats if re.fullmatch(rf"(sampler_\d+__)?{name}", str(key))]
+    keys.sort(key=lambda key: (len(str(key)), str(key)))
+    arrays = [stats[key].transpose("chain", "draw", ...).to_numpy() for key in keys]
+    return np.dstack(arrays) if arrays else None
+
+
+def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return this package's statistics as (chain, draw, step) arrays."""
+    found = {name: values for name in _OWN if (values := statistic(stats, name)) is not None}
+    if len(found) < len(_OWN):
+        raise ValueError(
+            f"`idata` does not come from MALA or KineticMALA: its `sample_stats` lack "
+            f"{[name for name in _OWN if name not in found]}."
+        )
+    return found | {"n_steps": found["n_accepted"] + found["n_rejected"]}
+
+
+class Parameters(NamedTuple):
+    """The scalar parameters that vary, as (chain, draw, parameter), and ArviZ's measures of them.
+
+    A measure that ArviZ cannot compute is NaN.
+    """
+
+    names: list[str]
+    draws: np.ndarray
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+    r_hat: np.ndarray
+
+
+def measure(posterior: xr.Dataset) -> Parameters:
+    """Measure every scalar in the posterior but constants, such as a correlation's diagonal."""
+    names, columns = [], []
+    for name, variable in posterior.items():
+        if variable.dtype.kind not in "biuf":
+            continue
+        variable = variable.transpose("chain", "draw", ...)
+        flat = variable.to_numpy().reshape(*variable.shape[:2], -1).astype(float)
+        labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        varies = np.ptp(flat, axis=(0, 1)) > 1e-14 * np.abs(flat).max(axis=(0, 1))
+        for column in np.flatnonzero(varies):
+            index = np.unravel_index(column, variable.shape[2:])
+            label = ", ".join(str(values[i]) for values, i in zip(labels, index, strict=True))
+            names.append(f"{name}[{label}]" if labels else str(name))
+        columns.append(flat[..., varies])
+    draws = np.dstack(columns)
+    measures = [np.full(len(names), np.nan)] * 3
+    if names and draws.shape[1] >= 4:  # the fewest that ArviZ takes
+        data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # a stuck chain has no variance
+            measures[:2] = [f(data)["x"].to_numpy() for f in (arviz.bulk_ess, arviz.tail_ess)]
+            if len(draws) > 1:
+                measures[2] = arviz.r_hat(data)["x"].to_numpy()
+    return Parameters(names, draws, *measures)

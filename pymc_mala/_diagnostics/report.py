@@ -1,0 +1,115 @@
+"""The report that ``diagnose`` returns, and how it reads in a terminal and a notebook."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ChainReport:
+    """One chain of one MALA or KineticMALA step, after warm-up."""
+
+    chain: int
+    block: int  # which of several such steps, in their order
+    acceptance_rate: float
+    target_accept: float
+    step_size: float
+    steps_per_draw: float
+    n_nonfinite: int
+    longest_stall: int
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The worst value of a measure, and the parameter that has it. NaN if it has no value."""
+
+    value: float
+    variable: str | None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One kind of trouble. ``chains`` is empty if it belongs to the run as a whole."""
+
+    kind: str
+    message: str
+    advice: str
+    chains: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What ``diagnose`` found."""
+
+    chains: tuple[ChainReport, ...]
+    ess_bulk: Worst
+    ess_tail: Worst
+    r_hat: Worst
+    ess_per_gradient: float
+    ess_per_second: float
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether there are no findings."""
+        return not self.findings
+
+    def _verdict(self) -> str:
+        count = len(self.findings)
+        return f"{count} problem{'s' * (count > 1)} found" if count else "No problems found"
+
+    def _chain_table(self) -> list[list[str]]:
+        blocks = any(chain.block for chain in self.chains)
+        header = ["chain", "acceptance", "target", "step size", "steps/draw", "non-finite"]
+        return [[*header, "longest stall"]] + [
+            [
+                f"{chain.chain} (block {chain.block})" if blocks else str(chain.chain),
+                f"{chain.acceptance_rate:.3f}",
+                f"{chain.target_accept:.3f}",
+                f"{chain.step_size:.3g}",
+                f"{chain.steps_per_draw:.0f}",
+                str(chain.n_nonfinite),
+                str(chain.longest_stall),
+            ]
+            for chain in self.chains
+        ]
+
+    def _overall_table(self) -> list[list[str]]:
+        return [
+            ["worst bulk ESS", f"{self.ess_bulk.value:,.0f}", self.ess_bulk.variable or ""],
+            ["worst tail ESS", f"{self.ess_tail.value:,.0f}", self.ess_tail.variable or ""],
+            ["worst R-hat", f"{self.r_hat.value:.3f}", self.r_hat.variable or ""],
+            ["ESS per gradient", f"{self.ess_per_gradient:.3g}", ""],
+            ["ESS per second", f"{self.ess_per_second:,.1f}", ""],
+        ]
+
+    def __repr__(self) -> str:
+        parts = [self._verdict(), _text(self._chain_table()), _text(self._overall_table())]
+        for finding in self.findings:
+            text = f"{finding.message} {finding.advice}"
+            parts.append(textwrap.fill(text, 88, initial_indent="- ", subsequent_indent="  "))
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        findings = "".join(
+            f"<li><b>{html.escape(finding.message)}</b> {html.escape(finding.advice)}</li>"
+            for finding in self.findings
+        )
+        tables = _html(self._chain_table(), header=True) + _html(
+            self._overall_table(), header=False
+        )
+        return f"<div><p><b>{self._verdict()}</b></p>{tables}<ul>{findings}</ul></div>"
+
+
+def _text(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+    return "\n".join("  ".join(line).rstrip() for line in lines)
+
+
+def _html(rows: list[list[str]], header: bool) -> str:
+    lines = []
+    for index, row in enumerate(rows):
+        tag = "th" if header and index == 0 else "td"
+        lines.append("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row))
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"

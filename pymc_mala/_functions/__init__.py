@@ -1,0 +1,1 @@
+"""``as_model``: a plain log-density function as a PyMC model."""

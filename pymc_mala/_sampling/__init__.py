@@ -1,0 +1,1 @@
+"""``sample``: whole chains on threads or on an executor, without PyMC's per-draw loop."""
