@@ -96,11 +96,11 @@ class Chain:
         self.labels.update(self._warmup.freeze(state)._asdict())
         self.labels["imprecise"] = bool(abs(state["logp"]) * density.resolution > _LARGEST_ROUNDING)
         state["stall"] = state["finite_stall"] = 0
-        # A stall is trouble if it outlasts chance, two draws, and two turns of the persistent
+        # A stall is trouble if it outlasts chance, a whole draw, and two turns of the persistent
         # uniform, which gathers rejections on purpose.
         by_chance = max(_SHORTEST_STALL, 50 / self.labels["target_accept"])
         turn = 4 / max(1e-15, float(state["damping"] * state["step_size"]))
-        state["stall_limit"] = min(1e18, max(by_chance, 2 * state["steps_per_draw"], 2 * turn))
+        state["stall_limit"] = min(1e18, max(by_chance, state["steps_per_draw"], 2 * turn))
 
     def advance(
         self,

@@ -24,6 +24,8 @@ def r_hat(posterior: xr.Dataset) -> xr.Dataset:
 
 def plot_parameter(name: str, draws: np.ndarray, axes: np.ndarray) -> None:
     """Draw a scalar's density, trace, autocorrelation and ESS growth on four matplotlib axes."""
+    from matplotlib.lines import Line2D  # slow to import, and needed only here
+
     data = xr.Dataset(
         {name: (("chain", "draw"), draws)},
         coords={"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])},
@@ -50,5 +52,7 @@ def plot_parameter(name: str, draws: np.ndarray, axes: np.ndarray) -> None:
     plain["remove_axis"] = False
     az.plot_dist(tree, sample_dims=["draw"], visuals=plain, **on(axes[0], color=["chain"]))
     az.plot_trace(tree, **on(axes[1], color=["chain"]))
-    az.plot_autocorr(tree, max_lag=max_lag, **on(axes[2], color=["chain"]))
+    visuals = {"credible_interval": False}  # it follows max_lag, not the number of draws
+    az.plot_autocorr(tree, max_lag=max_lag, visuals=visuals, **on(axes[2], color=["chain"]))
     az.plot_ess_evolution(tree, **on(axes[3]))
+    axes[3].legend([Line2D([], [], color=color) for color in ("C0", "C1")], ["bulk", "tail"])

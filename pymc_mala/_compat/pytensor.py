@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import pytensor
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer
+from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer, in2out
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import (
     numba_funcify_and_cache_key,
@@ -17,6 +17,7 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.rewriting import ofg
 
 try:
     from pytensor.tensor.linalg.solvers.triangular import SolveTriangular as SolveTriangular
@@ -61,7 +62,11 @@ def numba_mode(requested: Any, rewrite: GraphRewriter) -> Mode | None:
     mode = get_mode("NUMBA" if requested is None else requested)
     if not isinstance(mode.linker, NumbaLinker):
         return None
-    extra = (rewrite, _BEFORE_FUSION), (MergeOptimizer(), _BEFORE_FUSION + 1)
+    # PyTensor 3 keeps some functions, such as logsumexp's gradient, whole until fusion.
+    inline = getattr(ofg, "inline_symbolic_for_fusion", None)
+    passes = [in2out(inline)] if inline else []
+    passes += [MergeOptimizer(), rewrite, MergeOptimizer()]
+    extra = [(step, _BEFORE_FUSION + order) for order, step in enumerate(passes)]
     return Mode(_ExposedLinker(), mode.provided_optimizer.register(*extra))
 
 

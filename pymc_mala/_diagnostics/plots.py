@@ -50,7 +50,7 @@ def plot_diagnostics(idata: Any) -> "Figure":
         _label(axes[0], f"{name}: density", "")
         _label(axes[1], f"{name}: trace", "draw")
         _label(axes[2], f"{name}: autocorrelation", "lag")
-        _label(axes[3], f"{name}: bulk and tail ESS", "draws in all chains")
+        _label(axes[3], f"{name}: ESS growth", "draws in all chains")
     if stats is not None:
         _plot_warmup(stats, figure.add_subplot(grid[-1, :2]), figure.add_subplot(grid[-1, 2:]))
     return figure
