@@ -78,8 +78,8 @@ class Chain:
         """The preconditioner now in use."""
         return self._warmup.factor
 
-    def refresh(self, density: LogDensity, position: np.ndarray | None = None) -> None:
-        """Evaluate a target that has changed, or a position that has.
+    def refresh(self, density: LogDensity, position: np.ndarray | None = None) -> float:
+        """Evaluate a target that has changed, or a position that has. Return the log density.
 
         The momentum and the persistent uniform are independent of both, so they stay.
         """
@@ -87,7 +87,8 @@ class Chain:
         if position is not None:
             here[POSITION] = position
         self._state["logp"] = density(here[POSITION : POSITION + 1], here[GRAD : GRAD + 1])
-        self._state["whitened"] = False
+        self._state["whitened"] = self._state["waiting"] = False
+        return float(self._state["logp"])
 
     def stop_tuning(self, density: LogDensity) -> None:
         """Freeze every setting."""

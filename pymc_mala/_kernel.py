@@ -308,6 +308,7 @@ def run(
                 state.proposal_logp = call_density(density, y, grad, table.ctypes.data)
             if density == 0 or table[0] != 0:
                 state.waiting = True
+                state.proposal_logp = np.nan  # a rejection, should Python be interrupted
                 return NEEDS_DENSITY
         state.waiting = False
         budget -= 1

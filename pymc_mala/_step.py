@@ -6,19 +6,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 
 from pymc_mala._chain import Chain, load_kernel
-from pymc_mala._compat.pymc import StepWithProgress
+from pymc_mala._compat.pymc import StepBase
 from pymc_mala._kernel import DRAW
 from pymc_mala._preconditioner import Preconditioner, resolve_preconditioner, wrap_factor
 from pymc_mala._settings import MAX_STEPS_PER_DRAW, Settings, flag, positive_number, whole_number
 from pymc_mala._target.density import Density, Target
 from pymc_mala._target.layout import Point, resolve_vars
-from pymc_mala._target.start import find_start, jitter_mask
+from pymc_mala._target.start import away_from_default, find_start, jitter_mask
 from pymc_mala._watch import Watch
 
 _DRAW_NAMES = tuple(DRAW.names or ())
@@ -39,7 +40,7 @@ class _LangevinState(StepMethodState):
     _saved_chain: dict[str, Any] | None
 
 
-class _Langevin(StepWithProgress):
+class _Langevin(StepBase):
     """What the two step methods share: all but the damping."""
 
     default_blocked = True
@@ -169,13 +170,23 @@ class _Langevin(StepWithProgress):
             changed = density.update(point)
         if chain is None:
             position = target.layout.flatten(point)
-            mask = jitter_mask(target, point, self._jitter)
+            target.check_model()
+            given = self._named_in_initvals | away_from_default(target, point)
+            mask = jitter_mask(target, self._jitter, given)
             start = find_start(target, density, position, mask, self.rng)
             self._chain = chain = Chain(self._settings, density, start, self.rng)
-        elif self._returned != [np.asarray(point[name]).tobytes() for name in target.layout.parts]:
-            chain.refresh(density, target.layout.flatten(point))
-        elif changed:
-            chain.refresh(density)
+            return chain, density
+        moved = self._returned != [
+            np.asarray(point[name]).tobytes() for name in target.layout.parts
+        ]
+        if moved or changed:
+            logp = chain.refresh(density, target.layout.flatten(point) if moved else None)
+            if not math.isfinite(logp):
+                self._returned = []
+                raise SamplingError(
+                    f"The log density is {logp} at the point given to {type(self).__name__}: "
+                    "another step or new data moved it outside the support."
+                )
         return chain, density
 
 
@@ -208,7 +219,7 @@ class MALA(_Langevin):
     max_steps_per_draw : int
         The most that ``steps_per_draw="auto"`` may choose. Reaching it is reported.
     jitter : bool
-        Disperse the starts of variables that are at PyMC's default initial value.
+        Disperse the starts of variables that were given no initial value.
     model : pm.Model, optional
         By default, the model in context.
     rng : seed or Generator, optional

@@ -27,7 +27,7 @@ def _build_kernel() -> Callable[..., tuple[Any, Any]]:
         """Make one transition, and return BlackJAX's ``MALAState`` and ``MALAInfo``."""
         noise_key, accept_key = jax.random.split(rng_key)
         x, unravel = ravel_pytree(state.position)
-        factor = _factor(inverse_mass_matrix, x)
+        factor = _factor(inverse_mass_matrix, state.position, x)
         epsilon = jnp.sqrt(2 * jnp.asarray(step_size, x.dtype))
         z = blackjax.util.generate_gaussian_noise(noise_key, x)
 
@@ -49,13 +49,13 @@ def _build_kernel() -> Callable[..., tuple[Any, Any]]:
     return kernel
 
 
-def _factor(matrix: Any, position: Any) -> Callable[[Any, bool], Any]:
+def _factor(matrix: Any, tree: Any, position: Any) -> Callable[[Any, bool], Any]:
     """Return ``f(vector, transposed)``, which multiplies by R or Rᵀ in the position's dtype."""
     metrics = blackjax.mcmc.metrics
     if matrix is None:
         return lambda vector, transposed: vector
     if isinstance(matrix, Preconditioner):
-        matrix = matrix.to_blackjax()
+        matrix = matrix.to_blackjax(tree)
     if isinstance(matrix, metrics.LowRankInverseMassMatrix):
         matrix = type(matrix)(*[jnp.asarray(part, position.dtype) for part in matrix])
         shape = matrix.sigma.shape

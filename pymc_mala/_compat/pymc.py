@@ -1,5 +1,6 @@
 """What this package needs from PyMC's internals, alike for PyMC 5 and 6."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -11,9 +12,12 @@ from pymc.backends.ndarray import NDArray
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import join_nonshared_inputs
 from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.graph.replace import clone_replace
 from rich.progress import TextColumn
 from rich.table import Column
+
+_SAMPLE_CODE = inspect.unwrap(pm.sample).__code__
 
 
 def as_tensor(variable: Any) -> Any:
@@ -44,11 +48,42 @@ def is_untuned(potential: Any) -> bool:
     return getattr(potential, "_n_samples", None) == 0
 
 
-class StepWithProgress(BlockedStep):
-    """A step that shows some of its statistics in PyMC's progress bar."""
+def named_in_initvals(initvals: Any, chains: int = 1) -> list[set[str]]:
+    """Return, for each chain, the names of the random variables that ``initvals`` sets."""
+
+    def name_of(key: Any) -> str:
+        name = key if isinstance(key, str) else key.name
+        return get_untransformed_name(name) if is_transformed_name(name) else name
+
+    per_chain = initvals if isinstance(initvals, Sequence) else [initvals] * chains
+    return [set(map(name_of, values or ())) for values in per_chain]
+
+
+class StepBase(BlockedStep):
+    """A step that shows statistics in PyMC's progress bar, and knows ``pm.sample``'s initvals."""
+
+    # The variables that initvals sets in every chain.
+    _named_in_initvals: frozenset[str] = frozenset()
 
     # For each statistic: its column's header, and its format.
     _progress_columns: ClassVar[dict[str, tuple[str, str]]]
+
+    @property
+    def vars(self) -> list[Any]:
+        """The value variables that the step samples."""
+        # pm.sample never tells a step about initvals, and one that equals the default could not be
+        # told from none. It does ask every step for its variables, so its argument is read then.
+        frame = inspect.currentframe()
+        while frame is not None and frame.f_code is not _SAMPLE_CODE:
+            frame = frame.f_back
+        if frame is not None:
+            named = named_in_initvals(frame.f_locals["initvals"] or None)
+            self._named_in_initvals = frozenset(set.intersection(*named))
+        return self._vars
+
+    @vars.setter
+    def vars(self, variables: list[Any]) -> None:
+        self._vars = variables
 
     @classmethod
     def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:

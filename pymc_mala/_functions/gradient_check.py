@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The density's scale is unknown, so each of these relative steps is tried, and the surest is used.
-_STEPS = (1e-3, 1e-5, 1e-7, 1e-9)
-_TOLERANCE = 1e-4
+# The density's scale is unknown, so each of these relative steps is tried.
+_STEPS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
+_TOLERANCE = 1e-3
 # Up to this many coordinates are checked one by one. Random directions cover any others.
 _MOST_COORDINATES, _DIRECTIONS = 16, 2
 
@@ -59,39 +59,44 @@ def _check_at(
                 1.0,
             )
 
-    given = np.array([np.vdot(grad, direction) for direction, _ in directions.values()])
-    found, error = np.transpose(
-        [_slope(function, point, logp, *way) for way in directions.values()]
-    )
-    allowed = error + _TOLERANCE * np.abs(found)
-    wrong = np.abs(given - found) > allowed
-    if not wrong.any():
-        return
-    first = int(wrong.argmax())
-    detail = (
-        f"{list(directions)[first]} {where} it gives {given[first]:.6g}, and finite differences of "
-        f"the log density give {found[first]:.6g}."
-    )
-    if abs(given[first] + found[first]) <= allowed[first]:
-        raise ValueError(f"The gradient has the wrong sign: {detail}")
-    raise ValueError(f"The gradient does not match the log density: {detail}")
+    for name, (direction, step_scale) in directions.items():
+        given = float(np.vdot(grad, direction))
+        slopes = _slopes(function, point, logp, direction, step_scale)
+        if not slopes or _agrees(given, slopes):
+            continue
+        detail = (
+            f"{name} {where} it gives {given:.6g}, and finite differences of the log density give "
+            f"{min(slopes)[1]:.6g}."
+        )
+        if _agrees(-given, slopes):
+            raise ValueError(f"The gradient has the wrong sign: {detail}")
+        raise ValueError(f"The gradient does not match the log density: {detail}")
 
 
-def _slope(
-    function: Function, point: np.ndarray, logp: float, direction: np.ndarray, reach: float
-) -> tuple[float, float]:
-    """Return a directional derivative and a bound on its error, infinite if none is found."""
-    best = 0.0, np.inf
-    for step in np.multiply(_STEPS, reach):
+def _agrees(given: float, slopes: list[tuple[float, float]]) -> bool:
+    """Return whether any step confirms the slope, or the surest one cannot rule it out."""
+    error, surest = min(slopes)
+    confirmed = any(abs(given - slope) <= _TOLERANCE * abs(slope) for _, slope in slopes if slope)
+    return confirmed or abs(given - surest) <= error
+
+
+def _slopes(
+    function: Function, point: np.ndarray, logp: float, direction: np.ndarray, step_scale: float
+) -> list[tuple[float, float]]:
+    """Return (a bound on its error, a directional derivative) for each step that gives one."""
+    slopes: list[tuple[float, float]] = []
+    for step in np.multiply(_STEPS, step_scale):
         ahead, behind = (_evaluate(function, point + move * direction)[0] for move in (step, -step))
         values = np.array([behind, logp, ahead])
-        with np.errstate(all="ignore"):
-            single = (values.astype(np.float32) == values).all()  # computed in float32, it seems
+        if slopes and behind == logp == ahead:  # too small a step to register
+            break
+        if np.isfinite(values).all():
+            with np.errstate(over="ignore"):
+                single = (
+                    values.astype(np.float32) == values
+                ).all()  # computed in float32, it seems
             rounding = np.finfo(np.float32 if single else np.float64).eps * np.abs(values).max()
             # The true slope lies between the one-sided ones, even at a kink.
-            error = float((abs(ahead - 2 * logp + behind) + 50 * rounding) / step)
-        if behind == logp == ahead and np.isfinite(best[1]):  # too small a step to register
-            break
-        if error < best[1]:
-            best = (ahead - behind) / (2 * step), error
-    return best
+            error = (abs(ahead - 2 * logp + behind) + 50 * float(rounding)) / step
+            slopes.append((error, (ahead - behind) / (2 * step)))
+    return slopes

@@ -12,9 +12,9 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
-from pymc.util import get_random_generator, get_untransformed_name, is_transformed_name
+from pymc.util import get_random_generator
 
-from pymc_mala._compat.pymc import to_inference_data
+from pymc_mala._compat.pymc import named_in_initvals, to_inference_data
 from pymc_mala._sampling.job import Compiled, Task
 from pymc_mala._sampling.runners import as_executor, run_on_executor, run_on_threads
 from pymc_mala._settings import whole_number
@@ -96,6 +96,7 @@ def sample(
     executor = as_executor(executor)
     step = _resolve_step(step, model)
     target = step._target
+    target.check_model()
     compiled = Compiled(target, _compiled_outputs(target, var_names))
 
     # Seeds and starts are derived as in pm.sample, so that both give the same chains.
@@ -182,8 +183,7 @@ def _starts(
     functions = [target.default_point] * len(seeds)
     if isinstance(initvals, Mapping):
         initvals = dict(initvals)
-    per_chain = initvals if isinstance(initvals, Sequence) else [initvals] * len(seeds)
-    given = [[_variable_name(key) for key in values or ()] for values in per_chain]
+    given = named_in_initvals(initvals, len(seeds))
     free = [variable.name for variable in target.model.free_RVs]
     if unknown := sorted({name for names in given for name in names} - set(free)):
         raise ValueError(f"`initvals` names {unknown}, and the model's free variables are {free}.")
@@ -193,14 +193,9 @@ def _starts(
         )
     points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
     return [
-        (point, jitter_mask(target, point, jitter, names))
+        (point, jitter_mask(target, jitter, names))
         for point, names in zip(points, given, strict=True)
     ]
-
-
-def _variable_name(key: Any) -> str:
-    name = key if isinstance(key, str) else key.name
-    return get_untransformed_name(name) if is_transformed_name(name) else name
 
 
 def _chain_error(errors: Mapping[int, BaseException], finished: int, idata: Any) -> _ChainError:

@@ -58,6 +58,7 @@ class Target:
                 f"A step samples from 1 to {MAX_SIZE:,} dimensions, and these variables have "
                 f"{self.layout.size:,}."
             )
+        self._terms = self._model_terms()
         self._others = [value for value in model.value_vars if value not in self.variables]
 
     def compile(self) -> None:
@@ -77,6 +78,16 @@ class Target:
         position, outputs = over_flat_vector([logp, grad], self.variables, self.example)
         inputs = [position, *self._others]
         self._function = FlatFunction(self.model, inputs, outputs, self.compile_kwargs)
+
+    def _model_terms(self) -> set[str]:
+        return {term.name for term in self.model.basic_RVs + self.model.potentials}
+
+    def check_model(self) -> None:
+        """Refuse to go on with a density that the model has outgrown."""
+        if added := sorted(self._model_terms() - self._terms):
+            raise ValueError(
+                f"The model gained {added} after this step was built. Rebuild the step."
+            )
 
     def bind(self, point: Mapping[str, np.ndarray]) -> Density:
         """Return the density for one chain, given the other variables' values in ``point``."""

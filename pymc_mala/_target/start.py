@@ -12,24 +12,24 @@ _TRIES = 110
 _SHRINK = 0.9
 
 
-def jitter_mask(
-    target: Target, point: Mapping[str, np.ndarray], jitter: bool, given: Collection[str] = ()
-) -> np.ndarray:
-    """Mark the coordinates whose start the user left to PyMC.
-
-    ``pm.sample`` does not tell a step about ``initvals``, so a value other than PyMC's default is
-    taken as given. ``given`` names further random variables that are.
-    """
-    mask = np.zeros(target.layout.size, dtype=bool)
-    if not jitter:
-        return mask
+def away_from_default(target: Target, point: Mapping[str, np.ndarray]) -> set[str]:
+    """Return the random variables that are not at PyMC's default, so were put where they are."""
     default = target.default_point()
+    return {
+        target.model.values_to_rvs[value].name
+        for value in target.variables
+        if not np.array_equal(point[value.name], default[value.name])
+    }
+
+
+def jitter_mask(target: Target, jitter: bool, given: Collection[str]) -> np.ndarray:
+    """Mark the coordinates of variables that are not in ``given`` and have no ``initval``."""
+    mask = np.zeros(target.layout.size, dtype=bool)
     for value in target.variables:
         variable = target.model.values_to_rvs[value]
         initval = target.model.rvs_to_initial_values.get(variable)
         chosen = variable.name in given or not (initval is None or isinstance(initval, str))
-        if not chosen and np.array_equal(point[value.name], default[value.name]):
-            mask[target.layout.parts[value.name][0]] = True
+        mask[target.layout.parts[value.name][0]] = jitter and not chosen
     return mask
 
 

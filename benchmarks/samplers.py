@@ -1,0 +1,172 @@
+"""Each sampler at its defaults, on four chains and one core, behind one interface."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+import pymc_mala
+
+CHAINS = 4
+# blackjax.mala has no defaults to follow. It thins by this much, in warm-up and after it.
+_BLACKJAX_THINNING = 50
+
+
+class Run(NamedTuple):
+    """A result, the seconds in warm-up and sampling alone, and the gradients in both."""
+
+    posterior: Any
+    seconds: float
+    gradients: float
+
+
+# From a seed, and a number of draws (None for the defaults), to a run.
+Compiled = Callable[[int, int | None], Run]
+
+
+def _lengths(draws: int | None) -> dict[str, int]:
+    return {} if draws is None else {"draws": draws, "tune": draws}
+
+
+def _run(idata: Any, seconds: float) -> Run:
+    groups = idata.warmup_sample_stats, idata.sample_stats
+    counted = "n_steps" in idata.sample_stats
+    gradients = sum(float(group["n_steps"].sum()) for group in groups) if counted else np.nan
+    return Run(idata.posterior, seconds, gradients)
+
+
+def _through(sample: Callable[..., Any], step: Any, model: pm.Model, **options: Any) -> Compiled:
+    with model:
+        step = step and step()
+
+    def run(seed: int, draws: int | None) -> Run:
+        idata = sample(
+            step=step,
+            model=model,
+            chains=CHAINS,
+            cores=1,
+            random_seed=seed,
+            progressbar=False,
+            compute_convergence_checks=False,
+            discard_tuned_samples=False,
+            **_lengths(draws),
+            **options,
+        )
+        return _run(idata, idata.posterior.attrs["sampling_time"])
+
+    return run
+
+
+def _is_finished(sampler: Any) -> bool:
+    try:
+        return sampler.is_finished
+    except TimeoutError:  # how some versions of nutpie say no
+        return False
+
+
+def _nutpie(model: pm.Model, low_rank: bool) -> Compiled:
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
+    options: dict[str, Any] = {}
+    if low_rank:
+        legacy = "adaptation" not in nutpie.sample.__code__.co_varnames
+        options = {"low_rank_modified_mass_matrix": True} if legacy else {"adaptation": "low_rank"}
+
+    def run(seed: int, draws: int | None) -> Run:
+        started = time.perf_counter()
+        sampler = nutpie.sample(
+            compiled,
+            chains=CHAINS,
+            cores=1,
+            seed=seed,
+            progress_bar=False,
+            blocking=False,
+            **_lengths(draws),
+            **options,
+        )
+        # The clock stops before the trace is converted, as it does for the others.
+        while not _is_finished(sampler):
+            time.sleep(0.001)
+        seconds = time.perf_counter() - started
+        return _run(sampler.wait(), seconds)
+
+    return run
+
+
+def _blackjax(model: pm.Model) -> Compiled:
+    import blackjax
+    import jax
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+    from jax.flatten_util import ravel_pytree
+    from pymc.sampling.jax import get_jaxified_graph, get_jaxified_logp
+
+    point = model.initial_point()
+    centre, unravel = ravel_pytree([point[value.name] for value in model.value_vars])
+    logp = get_jaxified_logp(model)
+    stored = [v for v in model.unobserved_value_vars if not v.name.endswith("__")]
+    constrain = get_jaxified_graph(model.value_vars, stored)
+    kernel = blackjax.mala.build_kernel()
+    begin, adapt, finish = dual_averaging_adaptation(0.574)
+
+    def density(position: Any) -> Any:
+        return logp(unravel(position))
+
+    def tune(carry: Any, key: Any) -> Any:
+        state, tuning = carry
+        state, info = kernel(key, state, density, jax.numpy.exp(tuning.log_step_size))
+        return (state, adapt(tuning, info.acceptance_rate)), None
+
+    def chain(key: Any, draws: int) -> Any:
+        start, warmup, sampling = jax.random.split(key, 3)
+        position = centre + jax.random.uniform(start, centre.shape, minval=-1, maxval=1)
+        carry = blackjax.mala.init(position, density), begin(0.01)
+        keys = jax.random.split(warmup, draws * _BLACKJAX_THINNING)
+        (state, tuning), _ = jax.lax.scan(tune, carry, keys)
+
+        def move(state: Any, key: Any) -> Any:
+            return kernel(key, state, density, finish(tuning))[0], None
+
+        def draw(state: Any, keys: Any) -> Any:
+            state, _ = jax.lax.scan(move, state, keys)
+            return state, constrain(*unravel(state.position))
+
+        return jax.lax.scan(draw, state, jax.random.split(sampling, (draws, _BLACKJAX_THINNING)))[1]
+
+    @functools.cache
+    def compiled(draws: int) -> Any:
+        return jax.jit(functools.partial(chain, draws=draws)).lower(jax.random.key(0)).compile()
+
+    def run(seed: int, draws: int | None) -> Run:
+        draws = draws or 1000
+        function, keys = compiled(draws), jax.random.split(jax.random.key(seed), CHAINS)
+        started = time.perf_counter()
+        chains = jax.block_until_ready([function(key) for key in keys])
+        seconds = time.perf_counter() - started
+        posterior = {v.name: np.stack([c[i] for c in chains]) for i, v in enumerate(stored)}
+        return Run(posterior, seconds, 2.0 * CHAINS * draws * _BLACKJAX_THINNING)
+
+    return run
+
+
+MALA_STEP, KINETIC_STEP = "pm.sample MALA", "pm.sample Kinetic"
+MALA, KINETIC = "sample MALA", "sample Kinetic"
+NUTS, NUTPIE, NUTPIE_LOW_RANK = "PyMC NUTS", "nutpie", "nutpie low rank"
+BLACKJAX, METROPOLIS = "blackjax.mala", "Metropolis"
+
+SAMPLERS: dict[str, Callable[[pm.Model], Compiled]] = {
+    KINETIC: functools.partial(_through, pymc_mala.sample, pymc_mala.KineticMALA),
+    MALA: functools.partial(_through, pymc_mala.sample, pymc_mala.MALA),
+    KINETIC_STEP: functools.partial(_through, pm.sample, pymc_mala.KineticMALA),
+    MALA_STEP: functools.partial(_through, pm.sample, pymc_mala.MALA),
+    # On a mixed model this is PyMC's default compound step.
+    NUTS: functools.partial(_through, pm.sample, None, nuts_sampler="pymc"),
+    NUTPIE: functools.partial(_nutpie, low_rank=False),
+    NUTPIE_LOW_RANK: functools.partial(_nutpie, low_rank=True),
+    BLACKJAX: _blackjax,
+    METROPOLIS: functools.partial(_through, pm.sample, pm.Metropolis),
+}
+FOR_MIXED_MODELS = (KINETIC_STEP, MALA_STEP, NUTS)

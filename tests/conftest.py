@@ -1,0 +1,26 @@
+import os
+
+# One thread each: workers already fill the cores. JAX gets several devices to shard over.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+
+import pytest
+
+from benchmarks.models import SUITE
+from pymc_mala import MALA, KineticMALA
+
+
+@pytest.fixture(params=[MALA, KineticMALA], ids=["mala", "kinetic"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def pima():
+    return SUITE["pima"].build(None)
+
+
+def pytest_collection_modifyitems(items):
+    """Run the tests that start JAX's threads last, since a later fork could hang."""
+    items.sort(key=lambda item: "jax" in item.keywords)

@@ -1,0 +1,160 @@
+"""Bad runs are flagged and warned of, and good ones are not."""
+
+import os
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import integrate, stats
+
+from benchmarks import measures
+from benchmarks.models import SUITE
+from benchmarks.posteriordb import PosteriorDB
+from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
+from tests.harness import assert_mean, normals, run, run_fast
+
+
+def kinds(idata):
+    return {finding.kind for finding in diagnose(idata).findings}
+
+
+@pytest.fixture(scope="module")
+def good(pima):
+    return run_fast(KineticMALA(model=pima), discard_tuned_samples=False)
+
+
+def test_report_of_a_good_run(good):
+    report, counts = diagnose(good), good.sample_stats
+    assert report.ok
+    assert [chain.chain for chain in report.chains] == [0, 1, 2, 3]
+    assert report.chains[2].step_size == counts["step_size"][2, 0]
+    assert report.chains[2].steps_per_draw == counts["n_steps"][2, 0]
+    assert report.chains[2].longest_stall == counts["longest_stall"][2].max()
+    assert report.chains[2].acceptance_rate == pytest.approx(0.95, abs=0.05)
+    bulk = az.ess(good)["beta"].to_numpy()
+    assert (report.ess_bulk.value, report.ess_bulk.variable) == (
+        bulk.min(),
+        f"beta[{bulk.argmin()}]",
+    )
+    assert report.r_hat.value == az.rhat(good)["beta"].max()
+    smallest = min(report.ess_bulk.value, report.ess_tail.value)
+    assert report.ess_per_gradient == smallest / counts["n_steps"].sum()
+    assert report.ess_per_second == smallest / good.posterior.attrs["sampling_time"]
+    for text in str(report), report._repr_html_():
+        assert "No problems found" in text
+        assert report.ess_bulk.variable in text
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("sampler", [run, run_fast])
+def test_chain_that_never_moves(method, sampler, cores, caplog):
+    with normals([0, 0], 1):
+        idata = sampler(method(step_size=100), 200, tune=0, chains=2, cores=cores)
+    assert caplog.text.count("never moved") == 2
+    [finding] = [finding for finding in diagnose(idata).findings if finding.kind == "never_moved"]
+    assert finding.chains == (0, 1)
+    assert "step_size" in finding.advice
+    assert finding.advice.split()[0] in str(diagnose(idata))
+    assert idata.sample_stats["diverging"].any()
+
+
+@pytest.mark.parametrize("sampler", [run, run_fast])
+def test_cap_on_steps_per_draw_is_reported(method, sampler, caplog):
+    with normals([0, 0], [1, 100]):
+        idata = sampler(method(preconditioner="identity", max_steps_per_draw=4), 200)
+    assert "max_steps_per_draw" in caplog.text
+    assert (idata.sample_stats["n_steps"] == 4).all()
+    assert {"reached_max_steps", "low_ess"} <= kinds(idata)
+
+
+def test_warmup_that_did_not_settle_is_reported(method, caplog):
+    with normals([0, 1e6], [1, 100]):
+        idata = run(method(preconditioner="identity", steps_per_draw=2), 100, tune=100)
+    assert "did not settle" in caplog.text
+    assert "unsettled" in kinds(idata)
+
+
+def test_good_run_warns_of_nothing(method, pima, caplog):
+    run(method(model=pima), model=pima)
+    assert [record.message for record in caplog.records if record.levelname != "INFO"] == []
+
+
+def test_step_size_that_does_not_suit():
+    with pm.Model():
+        pm.Uniform("x", 0, 1, default_transform=None)
+        assert {"acceptance", "nonfinite"} <= kinds(run_fast(MALA(step_size=3, preconditioner=[1])))
+
+
+def test_short_and_foreign_runs(good):
+    with normals([0, 0], 1):
+        assert "too_short" in kinds(run(MALA(), 2, chains=1))
+        with pytest.raises(ValueError, match="does not come from MALA"):
+            diagnose(run(pm.Metropolis(), 10, tune=0))
+    with pytest.raises(ValueError, match="no draws in a `posterior` group"):
+        diagnose(good.posterior)
+
+
+def test_plot(good):
+    titles = [axis.get_title() for axis in plot_diagnostics(good).axes]
+    report = diagnose(good)
+    slowest = min(report.ess_bulk, report.ess_tail, key=lambda worst: worst.value).variable
+    parts = "density", "trace", "autocorrelation", "ESS growth"
+    assert titles[:4] == [f"{slowest}: {part}" for part in parts]
+    assert titles[-2:] == ["acceptance through warm-up", "step size through warm-up"]
+    without_warmup = plot_diagnostics(run_fast(MALA(model=normals([0, 0], 1)), 100))
+    assert len(without_warmup.axes) == 8
+    assert all(axis.has_data() for axis in without_warmup.axes)
+
+
+def centred_schools():
+    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+    tau = pm.HalfCauchy("tau", 5)
+    pm.Deterministic("log_scale", pm.math.log(tau))
+    pm.Normal(
+        "y", pm.Normal("theta", pm.Normal("mu", 0, 5), tau, shape=8), errors, observed=effects
+    )
+    grid = np.linspace(-15, 6, 2001)  # the marginal of log τ, with μ and θ integrated out
+    marginals = [
+        stats.multivariate_normal(cov=25 + np.diag(errors**2 + np.exp(2 * t))) for t in grid
+    ]
+    density = (
+        stats.halfcauchy(scale=5).pdf(np.exp(grid))
+        * np.exp(grid)
+        * [m.pdf(effects) for m in marginals]
+    )
+    mass = integrate.cumulative_trapezoid(density, grid, initial=0)
+    return np.average(grid, weights=density), np.interp(0.05 * mass[-1], mass, grid)
+
+
+def funnel():
+    pm.Normal("x", 0, pm.math.exp(pm.Normal("log_scale", 0, 3) / 2), shape=9)
+    return 0.0, stats.norm(0, 3).ppf(0.05)
+
+
+@pytest.mark.parametrize("define", [centred_schools, funnel])
+def test_funnel_is_right_or_flagged(method, define, caplog):
+    with pm.Model():
+        mean, quantile = define()
+        step = method()
+        for seed in range(20):
+            caplog.clear()
+            idata = run_fast(step, random_seed=seed, cores=2, var_names=["log_scale"])
+            if diagnose(idata).ok:
+                assert_mean(idata.posterior["log_scale"], mean)
+                assert_mean(idata.posterior["log_scale"] < quantile, 0.05)
+            assert ("stalled for" in caplog.text) == ("stalled" in kinds(idata))
+
+
+def test_easy_posteriors_are_rarely_flagged(method):
+    """With a posteriordb checkout in POSTERIORDB this covers four models, and otherwise Pima."""
+    database = PosteriorDB(os.environ["POSTERIORDB"]) if "POSTERIORDB" in os.environ else None
+    flagged = []
+    for name in ["pima", "kidiq", "arK", "mixture"] if database else ["pima"]:
+        step = method(model=SUITE[name].build(database))
+        for seed in range(20):
+            idata = run_fast(step, random_seed=seed, cores=2)
+            flagged += [(name, seed)] if kinds(idata) else []
+        assert not measures.reference_error(name, idata.posterior, database) > 4.5
+    assert len(flagged) <= 1, flagged

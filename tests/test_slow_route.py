@@ -1,0 +1,166 @@
+"""Models that numba cannot compile, and models that raise."""
+
+import threading
+import traceback
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch import numba_funcify
+from scipy import stats
+
+from pymc_mala import MALA, KineticMALA
+from tests.harness import (
+    PythonNormal,
+    assert_distribution,
+    assert_moments,
+    normals,
+    python_normal,
+    run,
+    run_fast,
+)
+
+
+def test_python_op_that_holds_a_lock_is_called_once_a_transition(method):
+    lock, calls = threading.Lock(), []
+
+    def hook(x):
+        with lock:
+            calls.append(None)
+
+    with python_normal(hook):
+        step = method()
+        idata = run(step, discard_tuned_samples=False)
+        transitions = (
+            idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum()
+        )
+        assert len(calls) == transitions + 2  # and one at each chain's start
+        forked = run(step, cores=2, mp_ctx="fork")
+    assert_moments(idata.posterior["x"], 0, 1)
+    np.testing.assert_array_equal(forked.posterior["x"], idata.posterior["x"])
+
+
+@pytest.mark.parametrize("mode", ["CVM", pytest.param("JAX", marks=pytest.mark.jax)])
+def test_other_backends(method, mode):
+    if mode == "CVM":
+        mode = pytensor.compile.mode.Mode("cvm", "fast_run")
+    with normals([1, 2], [3, 4]):
+        step = method(compile_kwargs={"mode": mode})
+        assert_moments(run(step).posterior["x"], [1, 2], [3, 4])
+    assert not step._density.address
+
+
+def test_both_routes_run_the_same_chain(method):
+    fixed = {"step_size": 0.8, "preconditioner": "identity", "steps_per_draw": 3}
+    slow, fast = (
+        run_fast(method(model=model, **fixed), 50, tune=0).posterior["x"]
+        for model in (python_normal(), normals([0, 0], 1))
+    )
+    np.testing.assert_allclose(slow, fast, atol=1e-10)
+
+
+def test_scan_stays_on_the_compiled_path():
+    with pm.Model():
+        shocks = pm.Flat("shocks", shape=3)
+        path = pytensor.scan(
+            lambda shock, last: last + shock, [shocks], [pt.zeros(())], return_updates=False
+        )
+        pm.Potential("density", -(path**2).sum() / 2)
+        for method in MALA, KineticMALA:
+            step = method()
+            assert_moments(run(step).posterior["shocks"], 0, np.sqrt([1, 2, 2]))
+            assert step._density.address
+
+
+class CompiledFailure(PythonNormal):
+    """Raises `error` where x[0] > 1, from inside compiled code."""
+
+    def __init__(self, error):
+        self.error = error
+
+
+@numba_funcify.register(CompiledFailure)
+def _(op, **kwargs):
+    error = op.error
+
+    @numba.njit
+    def density(x):
+        if x[0] > 1:
+            raise error("not here")
+        return np.array(-(x**2).sum() / 2), -x
+
+    return density
+
+
+def failing_model(route, error):
+    def hook(x):
+        if x[0] > 1:
+            raise error("not here")
+
+    with pm.Model() as model:
+        op = PythonNormal(hook) if route == "python" else CompiledFailure(error)
+        pm.Potential("density", op(pm.Flat("x", shape=2))[0])
+    return model
+
+
+@pytest.mark.parametrize("route", ["python", "compiled"])
+def test_linalg_error_is_a_rejection(method, route):
+    with failing_model(route, np.linalg.LinAlgError):
+        step = method()
+        idata = run(step)
+    assert bool(step._density.address) == (route == "compiled")
+    assert_distribution(idata.posterior["x"][..., 0], stats.truncnorm(-np.inf, 1))
+    assert idata.sample_stats["n_nonfinite"].sum() > 0
+
+
+@pytest.mark.parametrize("route", ["python", "compiled"])
+def test_type_error_reaches_the_user(route):
+    with failing_model(route, TypeError), pytest.raises(TypeError, match="not here") as caught:
+        run(MALA())
+    if route == "python":
+        assert "in hook" in "".join(traceback.format_exception(caught.value))
+
+
+def test_chain_that_goes_on_after_an_error_rejects_that_proposal():
+    model = failing_model("python", TypeError)
+    step, point, errors = MALA(model=model, rng=0), model.initial_point(), 0
+    for _ in range(200):
+        try:
+            point, [row] = step.step(point)
+        except TypeError:
+            errors += 1
+        else:
+            assert row["lp"] == pytest.approx(-point["x"] @ point["x"] / 2)
+    assert 0 < errors < 200
+
+
+class NoGradient(Op):
+    def make_node(self, x):
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.array(inputs[0])
+
+
+def test_op_without_a_gradient_shows_how_to_split_the_model(method):
+    with pm.Model():
+        smooth, rough = pm.Normal("smooth"), pm.Normal("rough")
+        pm.Normal("y", smooth + NoGradient()(rough), observed=3.0)
+        with pytest.raises(ValueError, match=r"'rough'.*MALA\(\[smooth\]\), pm.Slice\(\[rough\]\)"):
+            method()
+        idata = run([method([smooth]), pm.Slice([rough])], 500)
+    assert_moments(idata.posterior["smooth"], 1, np.sqrt(2 / 3))
+
+
+def test_random_density_is_refused():
+    with pm.Model():
+        pm.Normal(
+            "y", pm.Normal("mu"), observed=pm.Minibatch(np.arange(9.0), batch_size=3), total_size=9
+        )
+        with pytest.raises(ValueError, match="log density is random"):
+            MALA()
