@@ -10,7 +10,6 @@ from unittest import mock
 import numba
 import numpy as np
 import pymc as pm
-from pytensor.graph.rewriting.basic import MergeOptimizer
 
 import pymc_mala
 from benchmarks.models import SUITE
@@ -77,7 +76,7 @@ def study(names: Sequence[str], database: PosteriorDB | None) -> str:
     rows = []
     for name in names:
         model, count = SUITE[name].build(database), 1000
-        with mock.patch.object(function, "vectorise", MergeOptimizer()):
+        with mock.patch.object(function, "vectorising_passes", list):
             plain = _gradients(*_density(model), count)
         times = microseconds([plain, *transition_actions(model, count)], count)
         _, gradient, noise, transition = times

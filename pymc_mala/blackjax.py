@@ -29,7 +29,7 @@ def _build_kernel() -> Callable[..., tuple[Any, Any]]:
         x, unravel = ravel_pytree(state.position)
         factor = _factor(inverse_mass_matrix, state.position, x)
         epsilon = jnp.sqrt(2 * jnp.asarray(step_size, x.dtype))
-        z = blackjax.util.generate_gaussian_noise(noise_key, x)
+        z = blackjax.util.generate_gaussian_noise(noise_key, x).astype(x.dtype)
 
         # y = x + (ε²/2) M g(x) + ε R z
         half_step = z + epsilon / 2 * factor(ravel_pytree(state.logdensity_grad)[0], True)

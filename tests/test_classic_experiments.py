@@ -13,19 +13,15 @@ from tests.harness import assert_mean, assert_pima, ess, gaussian, normals, run
 TEXTBOOK = {"preconditioner": "identity", "steps_per_draw": 1}
 
 
-@pytest.mark.parametrize("bounded", [False, True])
-def test_normal_fit(bounded):
+@pytest.mark.parametrize("bound", ["none", "hard", "transformed"])
+def test_normal_fit(bound):
     with pm.Model():
-        sigma = pm.HalfFlat("sigma") if bounded else pm.Flat("sigma")
+        options = {"default_transform": None} if bound == "hard" else {}
+        sigma = pm.Flat("sigma") if bound == "none" else pm.HalfFlat("sigma", **options)
         pm.Normal("y", pm.Flat("mu"), sigma, observed=classics.DATA)
-        # On the log scale σ is half as wide, so ε = 0.08 is large and the fall from 3 is slow.
-        idata = run(
-            MALA(step_size=0.08, **TEXTBOOK),
-            2000,
-            tune=2000,
-            chains=4,
-            initvals={"mu": 3, "sigma": 3},
-        )
+        # log σ has an SD of 0.022, past the stability limit of ε = 0.08, so there ε is tuned.
+        step = MALA(step_size=None if bound == "transformed" else 0.08, **TEXTBOOK)
+        idata = run(step, 2000, tune=2000, chains=4, initvals={"mu": 3, "sigma": 3})
     classics.assert_normal_fit(idata.posterior["mu"], idata.posterior["sigma"])
 
 

@@ -1,10 +1,13 @@
 """Beside other steps."""
 
+import io
+
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from pymc.exceptions import SamplingError
+from rich.console import Console
 from scipy import stats
 
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
@@ -46,11 +49,13 @@ def test_single_transitions_use_a_fresh_density(method, mixed):
 @pytest.mark.parametrize(
     "progressbar", [True, "combined", "split", "combined+stats", "split+stats", False]
 )
-def test_progress_bar_modes(mixed, progressbar, capsys, monkeypatch):
+def test_progress_bar_modes(mixed, progressbar, monkeypatch):
+    screen = io.StringIO()
+    monkeypatch.setattr(Console, "file", property(lambda _: screen))
     monkeypatch.setenv("COLUMNS", "200")
     with mixed:
         run([MALA(), pm.Metropolis([mixed["z"]])], 20, tune=20, progressbar=progressbar)
-    shown = "".join(capsys.readouterr())
+    shown = screen.getvalue()
     with_stats = progressbar is True or "stats" in str(progressbar)
     assert [header in shown for header in ("Acceptance", "Step size", "Steps/draw")] == [
         with_stats

@@ -55,10 +55,10 @@ def test_acceptance_ratio_equals_scipys(kind, size):
 
 @pytest.fixture(scope="module")
 def awkward():
-    """A skewed variable, a bounded one without a transform, and a correlated pair."""
+    """A skewed variable, one with hard edges, and a correlated pair."""
     with pm.Model() as model:
         pm.Gamma("skewed", 3, 1)
-        pm.Beta("bounded", 2, 3, default_transform=None)
+        pm.TruncatedNormal("bounded", 0, 0.4, lower=0, upper=1, default_transform=None)
         residual = pm.Flat("pair", shape=2)
         pm.Potential("density", -residual @ np.linalg.inv(COVARIANCE) @ residual / 2)
     return model
@@ -68,13 +68,13 @@ def check_exactness(method, model, kind):
     given, matrix = preconditioner_of_kind(kind, 4, np.random.default_rng(0))
     # Large for the bounded variable, whose SD is 0.2: over a third of proposals are rejected.
     options = {"damping": 0.5} if method is KineticMALA else {}
-    epsilon = 0.3 / np.sqrt(matrix[1, 1])
+    epsilon = 0.37 / np.sqrt(matrix[1, 1])
     step = method(
         step_size=epsilon, preconditioner=given, steps_per_draw=25, model=model, **options
     )
     idata = run_fast(step, 10_000, tune=100)
     assert_distribution(idata.posterior["skewed"], stats.gamma(3))
-    assert_distribution(idata.posterior["bounded"], stats.beta(2, 3))
+    assert_distribution(idata.posterior["bounded"], stats.truncnorm(0, 2.5, scale=0.4))
     pair = idata.posterior["pair"].to_numpy()
     assert_distribution(pair[..., 0], stats.norm(0, np.sqrt(1.5)))
     assert_mean(pair[..., 0] * pair[..., 1], 0.35)

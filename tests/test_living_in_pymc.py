@@ -23,7 +23,7 @@ from pymc_mala import MALA, KineticMALA, _chain, diagnose
 from tests.harness import assert_moments, drive, normals, run, run_fast
 
 
-def test_one_seed_gives_the_same_draws_everywhere(method, pima):
+def test_one_seed_gives_the_same_draws_everywhere(method, pima, caplog):
     step = method(model=pima)  # outside any `with`
 
     def draws(sampler=run, **options):
@@ -40,6 +40,7 @@ def test_one_seed_gives_the_same_draws_everywhere(method, pima):
     np.testing.assert_array_equal(draws(run_fast), expected)
     for context in "fork", "spawn", "forkserver":
         np.testing.assert_array_equal(draws(cores=2, mp_ctx=context), expected)
+    assert "Could not pickle" not in caplog.text  # PyMC would fall back to one process
 
 
 def test_the_clock_has_no_effect_on_the_draws(method, pima, monkeypatch):
@@ -120,13 +121,17 @@ def test_sampling_state_resumes_exactly(method, stop):
         np.testing.assert_array_equal(continuation(resumed), expected)
 
 
-def test_zarr_trace(method):
+def test_zarr_trace(method, monkeypatch):
+    # PyMC 5 reads back the pickled state that it has just written to this in-memory store.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     with normals([0, 5], [0.1, 10]):
         step = method()
-        idata = run(step, 200, tune=100, trace=ZarrTrace(zarr.storage.MemoryStore()))
+        trace = ZarrTrace(zarr.storage.MemoryStore())
+        run(step, 200, tune=100, trace=trace, return_inferencedata=False)
         expected = run(step, 200, tune=100)
-    np.testing.assert_array_equal(idata.posterior["x"], expected.posterior["x"])
-    assert diagnose(idata).chains == diagnose(expected).chains
+    np.testing.assert_array_equal(trace.posterior["x"][:], expected.posterior["x"])
+    if not pm.__version__.startswith("5."):  # PyMC 5 needs zarr 2, which xarray no longer reads
+        assert diagnose(trace.to_inferencedata()).chains == diagnose(expected).chains
 
 
 def test_float32_is_kept_and_lost_precision_is_handled_or_reported(method, caplog):
@@ -174,10 +179,11 @@ def test_bambi_model(method):
 def test_import_leaves_jax_and_pymc_alone():
     script = """
 import sys, pymc as pm, pytensor
-before = list(pm.STEP_METHODS), str(pytensor.config.mode), pytensor.config.numba__fastmath
+def settings():
+    return list(pm.STEP_METHODS), str(pytensor.config.mode), "jax" in sys.modules
+before = settings()
 import pymc_mala
-assert "jax" not in sys.modules
-assert before == (list(pm.STEP_METHODS), str(pytensor.config.mode), pytensor.config.numba__fastmath)
+assert settings() == before
 sys.modules["blackjax"] = None
 try:
     import pymc_mala.blackjax

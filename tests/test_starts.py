@@ -73,7 +73,7 @@ def test_nan_gradient_at_the_start(method):
 
 
 def test_no_valid_start_is_an_error(method):
-    with normals([np.nan, 0], 1), pytest.raises(SamplingError, match="log density of 'x' is nan"):
+    with normals([np.inf, 0], 1), pytest.raises(SamplingError, match="density of 'x' is -inf"):
         run(method())
 
 

@@ -109,9 +109,9 @@ def assert_positive_definite(step):
 
 @pytest.mark.parametrize("kind", ["auto", "diag", "low_rank", "dense"])
 def test_degenerate_windows_leave_a_valid_preconditioner(kind):
-    with normals([0, 0], 1):  # no move is accepted in the first windows
-        step = MALA(step_size=1e4, preconditioner=kind)
-        assert_moments(run(step).posterior["x"], 0, 1)
+    with normals([0, 0], 1e-4):  # no move is accepted in the first windows
+        step = MALA(step_size=1.0, preconditioner=kind, jitter=False)
+        assert_moments(run(step).posterior["x"], 0, 1e-4)
         assert_positive_definite(step)
     with pm.Model():  # the gradient is constant in the tail
         pm.Laplace("x", 0, 1, shape=2)

@@ -1,31 +1,37 @@
 """ArviZ 0.23 and ArviZ 1, behind one interface."""
 
+import importlib.metadata
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
-_LEGACY = az.__version__.startswith("0.")
+_LEGACY = importlib.metadata.version("arviz").startswith("0.")
+
+
+def _arviz() -> Any:
+    """Import ArviZ on first use: it takes seconds, and version 1 imports JAX if it is installed."""
+    return importlib.import_module("arviz")
 
 
 def bulk_ess(posterior: xr.Dataset) -> xr.Dataset:
-    return az.ess(posterior, method="bulk")
+    return _arviz().ess(posterior, method="bulk")
 
 
 def tail_ess(posterior: xr.Dataset) -> xr.Dataset:
     """Return the ESS of the 5% and 95% quantiles. The two versions' defaults differ."""
-    return az.ess(posterior, method="tail", prob=(0.05, 0.95))
+    return _arviz().ess(posterior, method="tail", prob=(0.05, 0.95))
 
 
 def r_hat(posterior: xr.Dataset) -> xr.Dataset:
-    return az.rhat(posterior)
+    return _arviz().rhat(posterior)
 
 
 def plot_parameter(name: str, draws: np.ndarray, axes: np.ndarray) -> None:
     """Draw a scalar's density, trace, autocorrelation and ESS growth on four matplotlib axes."""
     from matplotlib.lines import Line2D  # slow to import, and needed only here
 
+    az = _arviz()
     data = xr.Dataset(
         {name: (("chain", "draw"), draws)},
         coords={"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])},

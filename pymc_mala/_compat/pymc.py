@@ -25,6 +25,15 @@ def as_tensor(variable: Any) -> Any:
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
+def density_terms(model: pm.Model) -> list[Any]:
+    """Return the random variables and potentials that make up the log density, each once.
+
+    PyMC 5's ``sample_posterior_predictive`` leaves further entries in ``observed_RVs``.
+    """
+    variables = [variable for variable in model.basic_RVs if variable in model.rvs_to_values]
+    return list(dict.fromkeys(variables + model.potentials))
+
+
 def compile_for_model(
     model: pm.Model, inputs: Sequence[Any], outputs: Sequence[Any], mode: Any, **options: Any
 ) -> Any:
@@ -135,7 +144,8 @@ def to_inference_data(
     result.report._n_tune = tune if past_warmup else length
     result.report._n_draws = max(0, length - stored_tune)
     result.report._t_sampling = sampling_time
-    return pm.to_inference_data(result, model=model, save_warmup=save_warmup)
+    coords = {"chain": result.chains}
+    return pm.to_inference_data(result, model=model, save_warmup=save_warmup, coords=coords)
 
 
 def _never_called(*_: Any) -> None:

@@ -57,17 +57,27 @@ class _ExposedLinker(NumbaLinker):
         return self.function, None
 
 
-def numba_mode(requested: Any, rewrite: GraphRewriter) -> Mode | None:
-    """Return a numba mode that also applies ``rewrite``, or None for another backend."""
+class _ExtraPasses(GraphRewriter):
+    """Builds its rewriters when it runs, since used ones cannot be pickled with the function."""
+
+    def __init__(self, build: Callable[[], list[GraphRewriter]]) -> None:
+        self._build = build
+
+    def apply(self, fgraph: Any) -> None:
+        # PyTensor 3 keeps some functions, such as logsumexp's gradient, whole until fusion.
+        inline = getattr(ofg, "inline_symbolic_for_fusion", None)
+        passes = [in2out(inline), MergeOptimizer()] if inline else []
+        for rewriter in *passes, *self._build(), MergeOptimizer():
+            rewriter.rewrite(fgraph)
+
+
+def numba_mode(requested: Any, passes: Callable[[], list[GraphRewriter]]) -> Mode | None:
+    """Return a numba mode that also applies ``passes``, or None for another backend."""
     mode = get_mode("NUMBA" if requested is None else requested)
     if not isinstance(mode.linker, NumbaLinker):
         return None
-    # PyTensor 3 keeps some functions, such as logsumexp's gradient, whole until fusion.
-    inline = getattr(ofg, "inline_symbolic_for_fusion", None)
-    passes = [in2out(inline)] if inline else []
-    passes += [MergeOptimizer(), rewrite, MergeOptimizer()]
-    extra = [(step, _BEFORE_FUSION + order) for order, step in enumerate(passes)]
-    return Mode(_ExposedLinker(), mode.provided_optimizer.register(*extra))
+    extra = _ExtraPasses(passes), _BEFORE_FUSION
+    return Mode(_ExposedLinker(), mode.provided_optimizer.register(extra))
 
 
 def interpreted_mode() -> Mode:

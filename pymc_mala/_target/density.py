@@ -11,7 +11,7 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 
-from pymc_mala._compat.pymc import as_tensor, over_flat_vector
+from pymc_mala._compat.pymc import as_tensor, density_terms, over_flat_vector
 from pymc_mala._target.function import BoundFunction, FlatFunction
 from pymc_mala._target.layout import MAX_SIZE, Layout, Point
 
@@ -58,12 +58,12 @@ class Target:
                 f"A step samples from 1 to {MAX_SIZE:,} dimensions, and these variables have "
                 f"{self.layout.size:,}."
             )
-        self._terms = self._model_terms()
+        self._terms = density_terms(model)
         self._others = [value for value in model.value_vars if value not in self.variables]
 
     def compile(self) -> None:
         """Compile the density. This is apart from construction so that refusals come first."""
-        terms = [as_tensor(term) for term in self.model.logp(sum=False)]
+        terms = [as_tensor(term) for term in self.model.logp(self._terms, sum=False)]
         # The coarsest arithmetic in the density. The sum itself is in float64.
         floats = [term.dtype for term in terms if term.dtype.startswith("float")]
         self._resolution = max(float(np.finfo(dtype).eps) for dtype in floats)
@@ -79,12 +79,9 @@ class Target:
         inputs = [position, *self._others]
         self._function = FlatFunction(self.model, inputs, outputs, self.compile_kwargs)
 
-    def _model_terms(self) -> set[str]:
-        return {term.name for term in self.model.basic_RVs + self.model.potentials}
-
     def check_model(self) -> None:
         """Refuse to go on with a density that the model has outgrown."""
-        if added := sorted(self._model_terms() - self._terms):
+        if added := [term.name for term in density_terms(self.model) if term not in self._terms]:
             raise ValueError(
                 f"The model gained {added} after this step was built. Rebuild the step."
             )

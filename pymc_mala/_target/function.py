@@ -19,7 +19,7 @@ from pymc_mala._compat.pytensor import (
     numba_mode,
 )
 from pymc_mala._target import native
-from pymc_mala._target.rewrites import vectorise
+from pymc_mala._target.rewrites import vectorising_passes
 
 _log = logging.getLogger("pymc.mala")  # a child of PyMC's logger, so that it is shown alike
 
@@ -43,7 +43,7 @@ class FlatFunction:
         self.other_names = [variable.name for variable in inputs[1:]]
         self._lock = threading.Lock()
         self._entry: Any = None
-        mode = numba_mode(requested, vectorise)
+        mode = numba_mode(requested, vectorising_passes)
         if mode is not None:
             try:
                 with warnings.catch_warnings():

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import SequentialGraphRewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
@@ -169,7 +169,9 @@ def _reduce_beneath_transpose(fgraph: Any, node: Any) -> list[Any] | None:
     return [node.op.clone(axis=axes)(x.owner.inputs[0])]
 
 
-vectorise = SequentialGraphRewriter(
-    in2out(_lay_long_axis_innermost, _reduce_beneath_transpose),
-    in2out(_vectorise_function, _vectorise_product, _vectorise_solve),
-)
+def vectorising_passes() -> list[Any]:
+    """Return the rewriters, in the order in which they apply."""
+    return [
+        in2out(_lay_long_axis_innermost, _reduce_beneath_transpose),
+        in2out(_vectorise_function, _vectorise_product, _vectorise_solve),
+    ]

@@ -42,9 +42,9 @@ def conditional_time(paths: np.ndarray, lag: int) -> float:
     first, second = moves[:, :-1], moves[:, 1:]
     spread = (first**2 + second**2).sum(axis=(0, 1))
     product = (first * second).sum(axis=(0, 1))
-    correlation = 1 + 2 * np.divide(product, spread, out=np.zeros_like(spread), where=spread > 0)
+    correlation = 1 + 4 * np.divide(product, spread, out=np.zeros_like(spread), where=spread > 0)
     # The largest of many estimates is too large by about this much.
-    noise = math.sqrt(2 * math.log(correlation.size) / (first.shape[0] * first.shape[1]))
+    noise = 2 * math.sqrt(2 * math.log(correlation.size) / (first.shape[0] * first.shape[1]))
     slowest = max(correlation.mean(), correlation.max() - noise)
     # One lag says little of times far from it, so the estimate moves in bounded steps.
     return -2 * lag / math.log(min(0.8, max(0.2, slowest)))

@@ -17,8 +17,8 @@ from pymc_mala._tuning.window import Summary, Window
 
 # M is unsettled if a variance moved by the first factor. By the second, ε starts afresh too.
 _UNSETTLED_CHANGE, _LARGE_CHANGE = math.log(10), math.log(100)
-# The share of non-finite proposals that shows hard edges to the support.
-_BOUNDED_SHARE = 0.1
+# The share of rejections that, being non-finite, shows hard edges to the support.
+_BOUNDED_SHARE = 0.25
 # The transitions that tune a step size well, and the fewest that tune it at all.
 _AMPLE_STEPS, _FEWEST_STEPS = 150, 16
 # Warm-up did not settle if acceptance in its last window missed the target by this much.
@@ -145,7 +145,8 @@ class Warmup:
             return 0.0
         previous = self.factor.variances()
         if x.any():
-            bounded = state["window_nonfinite"] > _BOUNDED_SHARE * state["window_steps"]
+            rejections = state["window_steps"] - state["window_acceptance"]
+            bounded = state["window_nonfinite"] > _BOUNDED_SHARE * rejections
             with one_blas_thread():
                 self.factor = geometry.estimate(
                     x, g, kind, previous, summary.span / self.time, bounded
