@@ -16,6 +16,7 @@ from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
 from pymc_mala._chain import Chain
+from pymc_mala._compat.numba import as_bit_generator, standard_normal
 from pymc_mala._factor import Factor
 from pymc_mala._kernel import DRAW
 from pymc_mala._settings import Settings
@@ -26,10 +27,11 @@ _REPEATS = 15
 
 
 @numba.njit
-def _draw_noise(rng: np.random.Generator, out: np.ndarray, times: int) -> None:
+def _draw_noise(addresses: np.ndarray, out: np.ndarray, times: int) -> None:
+    generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
     for _ in range(times):
         for i in range(out.size):
-            out[i] = rng.standard_normal()
+            out[i] = standard_normal(generator)
 
 
 def microseconds(actions: Sequence[Callable[[], Any]], count: int) -> list[float]:
@@ -57,7 +59,7 @@ def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     chain.stop_tuning(density)
     return [
         _gradients(density, draws[0].copy(), count),
-        lambda: _draw_noise(rng, np.empty(size), count),
+        lambda: _draw_noise(chain._addresses, np.empty(size), count),
         lambda: chain.advance(density, draws, stats),
     ]
 
@@ -94,7 +96,7 @@ def _threads(database: PosteriorDB | None) -> str:
         idata = pymc_mala.sample(step=step, cores=cores, random_seed=seed, **options)
         return idata.posterior.attrs["sampling_time"]
 
-    gains = [seconds(1, seed) / seconds(2, seed) for seed in range(1, 8)]
+    gains = [seconds(1, seed) / seconds(2, seed) for seed in range(1, 10)]
     each = ", ".join(f"{gain:.2f}" for gain in gains)
     return (
         f"\nOn irt, two threads are {median(gains):.2f} times as fast as one (median of {each}).\n"

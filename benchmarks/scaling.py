@@ -87,16 +87,33 @@ def _resources(sizes: list[int]) -> str:
     rows = []
     for size in sizes:
         model, count = _normal(size), max(20, 10**6 // size)
-        [time] = microseconds(transition_actions(model, count)[2:], count)
+        gradient, noise, time = microseconds(transition_actions(model, count), count)
         step = pymc_mala.KineticMALA(model=model)
         tracemalloc.start()
         _sample(step, 20, 100)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         rows.append(
-            [number(size), *map(number, (time, 1e3 * time / size, peak / 1e6, peak / size / 1e3))]
+            [
+                number(size),
+                *map(
+                    number,
+                    (gradient, noise, time, 1e3 * time / size, peak / 1e6, peak / size / 1e3),
+                ),
+            ]
         )
-    return table(["d", "µs a transition", "ns a dimension", "peak MB", "kB a dimension"], rows)
+    return table(
+        [
+            "d",
+            "µs a gradient",
+            "µs of noise",
+            "µs a transition",
+            "ns a dimension",
+            "peak MB",
+            "kB a dimension",
+        ],
+        rows,
+    )
 
 
 def study(output: Path, quick: bool) -> str:

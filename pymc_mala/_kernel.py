@@ -147,19 +147,18 @@ def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) 
     refresh = math.sqrt(1 - persistence**2)
     x, p, white_grad = here[POSITION], here[MOMENTUM], here[WHITE_GRAD]
     y, half_step = there[POSITION], there[MOMENTUM]
+    scales, diagonal = factor[0], state.form == DIAGONAL
     energy = 0.0
+    # y = x + ε R (z + (ε/2) Rᵀ g(x)) = x + (ε²/2) M g(x) + ε R z
     for i in range(x.size):
         momentum = persistence * p[i] + refresh * half_step[i]  # for MALA, z itself
         energy += momentum * momentum
-        half_step[i] = momentum + epsilon / 2 * white_grad[i]
+        half_step[i] = kicked = momentum + epsilon / 2 * white_grad[i]
         p[i] = -momentum  # the flip: this point lives on only if the proposal is rejected
+        if diagonal:  # in the same pass over memory
+            y[i] = x[i] + epsilon * scales[i] * kicked
     state.kinetic_energy = energy / 2
-    # y = x + ε R (z + (ε/2) Rᵀ g(x)) = x + (ε²/2) M g(x) + ε R z
-    if state.form == DIAGONAL:
-        scales = factor[0]
-        for i in range(x.size):
-            y[i] = x[i] + epsilon * scales[i] * half_step[i]
-    else:
+    if not diagonal:
         _multiply(state.form, factor, half_step, y, there[SCRATCH])
         for i in range(x.size):
             y[i] = x[i] + epsilon * y[i]
@@ -168,11 +167,15 @@ def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) 
 @jit_without_allocation
 def log_acceptance(state: Any, factor: Any, here: Any, there: Any) -> float:
     """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
-    _whiten(state.form, factor, there, here[SCRATCH])
-    momentum, white_grad = there[MOMENTUM], there[WHITE_GRAD]
+    scales, diagonal = factor[0], state.form == DIAGONAL
+    if not diagonal:
+        _whiten(state.form, factor, there, here[SCRATCH])
+    momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
     half_epsilon = state.step_size / 2
     energy = 0.0
     for i in range(momentum.size):
+        if diagonal:  # in the same pass over memory
+            white_grad[i] = scales[i] * grad[i]
         end = momentum[i] + half_epsilon * white_grad[i]  # z + (ε/2) Rᵀ(g(x) + g(y))
         momentum[i] = end
         energy += end * end

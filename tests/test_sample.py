@@ -16,6 +16,7 @@ from dask.distributed import Client, LocalCluster
 
 from pymc_mala import MALA, KineticMALA, sample
 from pymc_mala._sampling import job
+from pymc_mala._sampling.turns import Turns
 from pymc_mala._target import function
 from tests.harness import assert_pima, normals, python_normal, run, run_fast
 
@@ -213,3 +214,21 @@ def test_ctrl_c_in_warmup():
     assert 40 <= idata.warmup_posterior.sizes["draw"] < 100_000
     with pytest.raises(KeyboardInterrupt):
         run_fast(interrupted_after(50), tune=100_000)
+
+
+def test_cores_limits_the_chains_that_run_at_once():
+    turns, running, most = Turns(2), set(), []
+
+    def work(index):
+        with turns.turn() as give_way:
+            for done in range(10):
+                running.add(index)
+                most.append(len(running))
+                time.sleep(0.01)
+                running.remove(index)
+                give_way(done)
+
+    with ThreadPoolExecutor(5) as pool:
+        list(pool.map(work, range(5)))
+    assert len(most) == 50
+    assert max(most) <= 2

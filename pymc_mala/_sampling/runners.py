@@ -10,6 +10,7 @@ import cloudpickle
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_mala._sampling.job import Compiled, Result, Task, run_chain, run_pickled_chain
+from pymc_mala._sampling.turns import Turns
 
 _REFRESH_SECONDS = 0.1
 
@@ -40,19 +41,23 @@ def run_on_threads(
     """Run the chains in this process. After Ctrl-C each returns the draws that it has."""
     stop = threading.Event()
     done = [0] * len(tasks)
+    cores = Turns(threads)
 
-    def keep_going(index: int, draws: int) -> bool:
-        done[index] = draws
-        return not stop.is_set()
+    def run(index: int) -> Result:
+        with cores.turn() as give_way:
 
-    with futures.ThreadPoolExecutor(threads, thread_name_prefix="pymc_mala") as pool:
+            def keep_going(draws: int) -> bool:
+                done[index] = draws
+                give_way(draws)
+                return not stop.is_set()
 
-        def submit(index: int) -> futures.Future[Result]:
-            return pool.submit(
-                run_chain, compiled, tasks[index], functools.partial(keep_going, index)
-            )
+            return run_chain(compiled, tasks[index], keep_going)
 
+    # Chains tune to unequal lengths. With two for each core taking turns, no core idles for long.
+    started = 2 * threads if threads > 1 else 1
+    with futures.ThreadPoolExecutor(started, thread_name_prefix="pymc_mala") as pool:
         try:
+            submit = functools.partial(pool.submit, run)
             pending, interrupted = _submit_and_wait(submit, tasks, done, progressbar)
         finally:
             stop.set()

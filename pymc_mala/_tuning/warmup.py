@@ -77,17 +77,19 @@ class Warmup:
         """End warm-up, leaving a step size that was tuned for the preconditioner that is left."""
         settings, last = self.settings, self.last
         learnt = isinstance(settings.preconditioner, str)
+        # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
+        unsettled = last is not None and last.summary.drifting
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
         if state["window_steps"] >= enough and state["recorded"] >= 2:
             _, _, final = self._read_window(state)
             self.time = _pooled_time(final.summary, last.summary if last else None)
+            unsettled = final.summary.drifting and (unsettled or last is None)
             last = final
         elif last and learnt and state["gain"]:
             self.factor, state["step_size"] = last.factor, last.step_size
         elif self.draws == 0 and learnt:
             self.factor = Factor.diagonal(np.ones(self.size))
 
-        unsettled = last is not None and last.summary.drifting
         if state["gain"]:
             missed = math.inf if last is None else abs(last.acceptance - settings.target_accept)
             unsettled |= missed > _MISSED_ACCEPTANCE
