@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.samplers import BLACKJAX
+
 # A short run first fills the disk caches. Compiling with empty ones may take this long.
 _PRIMING_DRAWS, _PRIMING_SECONDS = 5, 600
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -25,9 +27,9 @@ class Options(NamedTuple):
     posteriordb: str | None
 
 
-def _run(arguments: list[Any], cap: float, cpu: int | None) -> tuple[list[dict[str, float]], str]:
+def _run(jobs: list[list[Any]], cap: float, cpu: int | None) -> tuple[list[dict[str, float]], str]:
     """Return a worker's runs, and "capped" or "failed" if it did not finish them."""
-    command = [sys.executable, "-m", "benchmarks.worker", json.dumps(arguments)]
+    command = [sys.executable, "-m", "benchmarks.worker", *map(json.dumps, jobs)]
     root = Path(__file__).parent.parent
     runs, capped = [], threading.Event()
     with subprocess.Popen(
@@ -63,16 +65,23 @@ def compare(pairs: Sequence[tuple[str, str]], options: Options, log: Path) -> li
         cpus.put(pinned[job] if pinned else None)
     log.write_text("")
 
-    def measure(pair: tuple[str, str]) -> dict[str, Any]:
+    def run(jobs: list[list[Any]], cap: float) -> tuple[list[dict[str, float]], str]:
         cpu = cpus.get()
         try:
-            # JAX keeps nothing on disk by default.
-            if not pair[1].startswith("blackjax"):
-                _run([*pair, [0], _PRIMING_DRAWS, options.posteriordb], _PRIMING_SECONDS, cpu)
-            seeds = list(range(1, options.seeds + 1))
-            runs, status = _run([*pair, seeds, None, options.posteriordb], options.cap, cpu)
+            return _run(jobs, cap, cpu)
         finally:
             cpus.put(cpu)
+
+    def prime(model: str) -> None:
+        samplers = [s for m, s in pairs if m == model and s != BLACKJAX]  # JAX has no disk cache
+        run(
+            [[model, s, [0], _PRIMING_DRAWS, options.posteriordb] for s in samplers],
+            _PRIMING_SECONDS,
+        )
+
+    def measure(pair: tuple[str, str]) -> dict[str, Any]:
+        seeds = list(range(1, options.seeds + 1))
+        runs, status = run([[*pair, seeds, None, options.posteriordb]], options.cap)
         record = {"model": pair[0], "sampler": pair[1], "status": status, "runs": runs}
         with log.open("a") as file:
             print(json.dumps(record), file=file)
@@ -80,4 +89,5 @@ def compare(pairs: Sequence[tuple[str, str]], options: Options, log: Path) -> li
         return record
 
     with ThreadPoolExecutor(options.jobs) as pool:
+        list(pool.map(prime, dict.fromkeys(model for model, _ in pairs)))
         return list(pool.map(measure, pairs))

@@ -1,4 +1,4 @@
-"""Run one sampler on one model in a new process, and print a line of JSON for each seed."""
+"""Run samplers on models in a new process, and print a line of JSON for each seed."""
 
 import json
 import logging
@@ -28,6 +28,8 @@ def main(name: str, sampler: str, seeds: list[int], draws: int | None, root: str
         to_result = time.perf_counter() - called
         megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print("returned", flush=True)
+        if draws is not None:  # a short run that only fills the caches
+            continue
         ess, r_hat = measures.convergence(run.posterior, [rv.name for rv in model.free_RVs])
         result = {
             "score": ess / run.seconds,
@@ -43,4 +45,5 @@ def main(name: str, sampler: str, seeds: list[int], draws: int | None, root: str
 
 
 if __name__ == "__main__":
-    main(*json.loads(sys.argv[1]))
+    for arguments in sys.argv[1:]:
+        main(*json.loads(arguments))

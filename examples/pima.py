@@ -23,5 +23,7 @@ if __name__ == "__main__":
 
     print(az.summary(idata), diagnose(idata), sep="\n\n")
     az.plot_trace(idata)
-    plt.savefig("pima.png", dpi=60, bbox_inches="tight")
+    plt.gcf().set_size_inches(14, 7)
+    plt.tight_layout()
+    plt.savefig("pima.png", dpi=70)
     print("\nSaved the trace plot as pima.png")

@@ -216,7 +216,8 @@ def test_ctrl_c_in_warmup():
         run_fast(interrupted_after(50), tune=100_000)
 
 
-def test_cores_limits_the_chains_that_run_at_once():
+def test_cores_limits_the_chains_that_run_at_once(monkeypatch):
+    monkeypatch.setattr("pymc_mala._sampling.turns._TURN_SECONDS", 0.0)
     turns, running, most = Turns(2), set(), []
 
     def work(index):

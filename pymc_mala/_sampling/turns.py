@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_TURN_SECONDS = 0.02
+# Shorter turns lose more in moving between cores than they gain in balance.
+_TURN_SECONDS = 0.2
 
 
 class Turns:
