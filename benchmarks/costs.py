@@ -79,7 +79,8 @@ def study(names: Sequence[str], database: PosteriorDB | None) -> str:
     for name in names:
         model, count = SUITE[name].build(database), 1000
         with mock.patch.object(function, "vectorising_passes", list):
-            plain = _gradients(*_density(model), count)
+            density, position = _density(model)
+        plain = _gradients(density, position, count)
         times = microseconds([plain, *transition_actions(model, count)], count)
         _, gradient, noise, transition = times
         rows.append([name, *map(number, times), f"{(transition - noise) / gradient:.2f}"])

@@ -66,7 +66,7 @@ class Factor(NamedTuple):
 
 def triangular(root: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of root rootᵀ, without squaring its condition number."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return upper.T * np.sign(np.diag(upper))
 
 

@@ -100,7 +100,7 @@ def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterato
         ("nonfinite", nonfinite > _NONFINITE_SHARE, "proposed mostly non-finite densities"),
     ]
     for kind, failed, text in tests:
-        chains = tuple(int(label) for label in labels[failed.any(axis=1)])
+        chains = tuple(int(label) for label in labels[np.any(failed, axis=1)])
         if chains:
             subject = f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}"
             yield Finding(kind, f"{subject} {text}.", ADVICE[kind], chains)

@@ -50,8 +50,8 @@ def _check_at(
     directions = {}
     for index in np.linspace(0, point.size - 1, min(point.size, _MOST_COORDINATES)).astype(int):
         unit = np.arange(point.size).reshape(point.shape) == index
-        name = [int(i) for i in np.unravel_index(index, point.shape)]
-        directions[f"in coordinate {name or [0]}"] = unit, float(np.ravel(reach)[index])
+        coordinate = [int(i) for i in np.unravel_index(index, point.shape)]
+        directions[f"in coordinate {coordinate or [0]}"] = unit, float(np.ravel(reach)[index])
     if point.size > _MOST_COORDINATES:
         for k in range(_DIRECTIONS):
             directions[f"along random direction {k}"] = (

@@ -57,8 +57,9 @@ def run_on_threads(
     started = 2 * threads if threads > 1 else 1
     with futures.ThreadPoolExecutor(started, thread_name_prefix="pymc_mala") as pool:
         try:
-            submit = functools.partial(pool.submit, run)
-            pending, interrupted = _submit_and_wait(submit, tasks, done, progressbar)
+            pending, interrupted = _submit_and_wait(
+                lambda index: pool.submit(run, index), tasks, done, progressbar
+            )
         finally:
             stop.set()
     return _collect(pending, interrupted)
