@@ -55,7 +55,7 @@ def study() -> str:
     model, rows, identity = SUITE["pima"].build(None), [], 0.0
     for name, matrix in _sources(model).items():
         # The identity needs very long draws to reach an ESS that can be measured.
-        step = MALA(model=model, preconditioner=matrix, max_steps_per_draw=20_000)
+        step = MALA(model=model, preconditioner=matrix, max_steps_per_draw=5000)
         idata = pymc_mala.sample(step=step, **_QUIET)
         ess, r_hat = measures.convergence(idata.posterior, ["beta"])
         efficiency = ess / float(idata.sample_stats["n_steps"].sum())

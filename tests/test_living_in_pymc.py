@@ -2,10 +2,12 @@
 
 import copy
 import os
+import pickle
 import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import bambi
 import cloudpickle
@@ -119,6 +121,17 @@ def test_sampling_state_resumes_exactly(method, stop):
     step.sampling_state = state  # untouched by the draws since
     for resumed in [*copies, step]:
         np.testing.assert_array_equal(continuation(resumed), expected)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("data/*.pickle")), ids=lambda p: p.stem
+)
+def test_stored_sampling_state_still_resumes(path):
+    """Each file holds a state from 37 draws into warm-up, its point, and the next draw."""
+    state, point, expected = pickle.loads(path.read_bytes())
+    step = KineticMALA(model=normals([0, 5], [0.1, 10]))
+    step.sampling_state = state
+    np.testing.assert_allclose(step.step(point)[0]["x"], expected, rtol=1e-9)
 
 
 def test_zarr_trace(method, monkeypatch):
