@@ -119,6 +119,8 @@ class Comparison:
                 face = "none" if self.value(model, sampler, "r_hat") > 1.01 else color
                 score = self.value(model, sampler, "score")
                 axis.scatter(score, row, s=50, marker=marker, facecolors=face, edgecolors=color)
+        scores = [score for pair in self.records if (score := self.value(*pair, "score")) > 0]
+        axis.set_xlim(min(scores, default=1) / 2, max(scores, default=1) * 2)
         axis.set(xscale="log", yticks=range(len(self.models)), yticklabels=self.models)
         axis.set_xlabel(
             "smallest bulk or tail ESS per second, warm-up included\n"
