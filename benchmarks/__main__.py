@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--models", nargs="+", choices=list(POSTERIORS), metavar="MODEL")
     add("--samplers", nargs="+", choices=list(SAMPLERS), default=list(SAMPLERS), metavar="SAMPLER")
     add("--seeds", type=int, help="default: 3 to compare, 5 for accuracy")
-    add("--cap", type=float, default=120, help="seconds allowed for each run (default: 120)")
+    add("--cap", type=float, default=60, help="seconds a run (default: 60), doubled on volatility")
     add("--jobs", type=int, default=1, help="runs at a time, each on a core of its own")
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
     return parser

@@ -80,8 +80,9 @@ def compare(pairs: Sequence[tuple[str, str]], options: Options, log: Path) -> li
         )
 
     def measure(pair: tuple[str, str]) -> dict[str, Any]:
+        cap = options.cap * (2 if pair[0] == "volatility" else 1)  # by far the largest model
         seeds = list(range(1, options.seeds + 1))
-        runs, status = run([[*pair, seeds, None, options.posteriordb]], options.cap)
+        runs, status = run([[*pair, seeds, None, options.posteriordb]], cap)
         record = {"model": pair[0], "sampler": pair[1], "status": status, "runs": runs}
         with log.open("a") as file:
             print(json.dumps(record), file=file)

@@ -173,7 +173,7 @@ class Chain:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         generator = np.random.SFC64(0)
         generator.state = saved["generator"]
-        self._attach(generator, np.frombuffer(saved["state"], _kernel.STATE).copy())
+        self._attach(generator, np.frombuffer(bytearray(saved["state"]), _kernel.STATE))
         self._warmup = Warmup.__new__(Warmup)
         vars(self._warmup).update(saved["warmup"])
         self._factor = self._warmup.factor if saved["factor_is_current"] else None

@@ -1,4 +1,5 @@
 import os
+import signal
 
 # One thread each: workers already fill the cores. JAX gets several devices to shard over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -9,6 +10,9 @@ import pytest
 
 from benchmarks.models import SUITE
 from pymc_mala import MALA, KineticMALA
+
+# A shell's background job ignores SIGINT, and the Ctrl-C tests need it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(params=[MALA, KineticMALA], ids=["mala", "kinetic"])

@@ -35,7 +35,7 @@ def test_example(example, tmp_path):
     assert example.with_suffix(".png").exists()
 
 
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda path: path.stem)
 def test_code_blocks(page, tmp_path):
     assert python("-c", code(page) + "\nprint('finished')", cwd=tmp_path).endswith("finished\n")
 

@@ -39,11 +39,12 @@ def run_on_threads(
     compiled: Compiled, tasks: Sequence[Task], threads: int, progressbar: bool
 ) -> Collected:
     """Run the chains in this process. After Ctrl-C each returns the draws that it has."""
-    stop = threading.Event()
+    begin, stop = threading.Event(), threading.Event()
     done = [0] * len(tasks)
     cores = Turns(threads)
 
     def run(index: int) -> Result:
+        begin.wait()  # until every future is in hand, so that Ctrl-C can lose none with draws
         with cores.turn() as give_way:
 
             def keep_going(draws: int) -> bool:
@@ -58,10 +59,11 @@ def run_on_threads(
     with futures.ThreadPoolExecutor(started, thread_name_prefix="pymc_mala") as pool:
         try:
             pending, interrupted = _submit_and_wait(
-                lambda index: pool.submit(run, index), tasks, done, progressbar
+                lambda index: pool.submit(run, index), tasks, done, progressbar, begin.set
             )
         finally:
             stop.set()
+            begin.set()
     return _collect(pending, interrupted)
 
 
@@ -90,6 +92,7 @@ def _submit_and_wait(
     tasks: Sequence[Task],
     done: list[int],
     progressbar: bool,
+    submitted: Callable[[], None] = lambda: None,
 ) -> tuple[list[futures.Future[Result]], bool]:
     """Return the chains' futures, and whether Ctrl-C ended the wait for them."""
     total = tasks[0].tune + tasks[0].draws
@@ -101,6 +104,7 @@ def _submit_and_wait(
         if progressbar:
             progress.start()
         pending.extend(map(submit, range(len(tasks))))
+        submitted()
         while True:
             running = futures.wait(pending, timeout=_REFRESH_SECONDS).not_done
             counts = [done[i] if future in running else total for i, future in enumerate(pending)]
