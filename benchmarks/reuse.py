@@ -4,6 +4,7 @@ from typing import Any
 
 import blackjax
 import jax
+import numpy as np
 import nutpie
 import pymc as pm
 from pymc.sampling.jax import get_jaxified_logp
@@ -30,7 +31,7 @@ def _sources(model: pm.Model) -> dict[str, Any]:
         return result.parameters["inverse_mass_matrix"]
 
     with model:
-        diagonal, dense = pm.NUTS(), pm.NUTS(potential=QuadPotentialFullAdapt(8, [0.0] * 8))
+        diagonal, dense = pm.NUTS(), pm.NUTS(potential=QuadPotentialFullAdapt(8, np.zeros(8)))
         traces = [pm.sample(step=step, chains=1, cores=1, **_QUIET) for step in (diagonal, dense)]
         fitted = pm.fit(30_000, progressbar=False, random_seed=1).sample(1000, random_seed=1)
         peer = nutpie.sample(nutpie.compile_pymc_model(model), seed=1, progress_bar=False)

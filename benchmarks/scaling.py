@@ -80,7 +80,9 @@ def _mixing(sizes: list[int], chart: Path) -> str:
     axis.set(xlabel="dimension", ylabel="gradients (or densities) per effective draw")
     axis.legend(fontsize=8)
     figure.savefig(chart, dpi=110)
-    return table(["Per effective draw, at d =", *map(number, sizes), "slope", "theory"], rows)
+    return table(
+        ["Per effective draw, at d =", *map("{:,}".format, sizes), "slope", "theory"], rows
+    )
 
 
 def _resources(sizes: list[int]) -> str:

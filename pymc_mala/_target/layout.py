@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-# A chain's warm-up holds about 3 kB a dimension, so 30 GB here.
+# A chain's warm-up holds about 8 kB a dimension, so 80 GB here.
 MAX_SIZE = 10_000_000
 
 Point = dict[str, np.ndarray]
