@@ -173,6 +173,7 @@ class Chain:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         generator = np.random.SFC64(0)
         generator.state = saved["generator"]
+        # Not .copy(), which would leave the record's padding bytes undefined.
         self._attach(generator, np.frombuffer(bytearray(saved["state"]), _kernel.STATE))
         self._warmup = Warmup.__new__(Warmup)
         vars(self._warmup).update(saved["warmup"])

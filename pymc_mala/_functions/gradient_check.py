@@ -92,9 +92,7 @@ def _slopes(
             break
         if np.isfinite(values).all():
             with np.errstate(over="ignore"):
-                single = (
-                    values.astype(np.float32) == values
-                ).all()  # computed in float32, it seems
+                single = (values.astype(np.float32) == values).all()  # so computed in float32
             rounding = np.finfo(np.float32 if single else np.float64).eps * np.abs(values).max()
             # The true slope lies between the one-sided ones, even at a kink.
             error = (abs(ahead - 2 * logp + behind) + 50 * float(rounding)) / step
