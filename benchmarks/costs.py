@@ -15,10 +15,11 @@ import pymc_mala
 from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
+from pymc_mala import _noise
 from pymc_mala._chain import Chain
-from pymc_mala._compat.numba import as_bit_generator, standard_normal
+from pymc_mala._compat.numba import as_bit_generator
 from pymc_mala._factor import Factor
-from pymc_mala._kernel import DRAW
+from pymc_mala._records import DRAW, new_points
 from pymc_mala._settings import Settings
 from pymc_mala._target import function
 from pymc_mala._target.density import Target
@@ -27,11 +28,10 @@ _REPEATS = 15
 
 
 @numba.njit
-def _draw_noise(addresses: np.ndarray, out: np.ndarray, times: int) -> None:
+def _draw_noise(addresses: np.ndarray, out: np.ndarray, size: int, times: int) -> None:
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
     for _ in range(times):
-        for i in range(out.size):
-            out[i] = standard_normal(generator)
+        _noise.draw(generator, out, size)
 
 
 def microseconds(actions: Sequence[Callable[[], Any]], count: int) -> list[float]:
@@ -57,9 +57,10 @@ def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     draws, stats = np.empty((1, size)), np.empty(1, DRAW)
     chain.advance(density, draws, stats)
     chain.stop_tuning(density)
+    noise = new_points(size)[0, 0]
     return [
         _gradients(density, draws[0].copy(), count),
-        lambda: _draw_noise(chain._addresses, np.empty(size), count),
+        lambda: _draw_noise(chain._addresses, noise, size, count),
         lambda: chain.advance(density, draws, stats),
     ]
 

@@ -8,10 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_mala import _kernel
+from pymc_mala import _kernel, _records
 from pymc_mala._factor import Factor
-from pymc_mala._kernel import GRAD, MOMENTUM, POSITION
+from pymc_mala._records import GRAD, MOMENTUM, POSITION
 from pymc_mala._settings import Settings
+from pymc_mala._tuning import mixing
 from pymc_mala._tuning.blas import controller
 from pymc_mala._tuning.warmup import Outcome, Warmup
 
@@ -50,8 +51,8 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         position, logp, grad = start
-        self._attach(np.random.SFC64(rng.integers(2**63, size=4)), np.zeros(1, _kernel.STATE))
-        self._points = np.zeros((2, _kernel.POINT_ROWS, len(position)))
+        self._attach(np.random.SFC64(rng.integers(2**63, size=4)), np.zeros(1, _records.STATE))
+        self._allocate(len(position))
         self._points[0, POSITION], self._points[0, GRAD], self._state["logp"] = position, grad, logp
         self._points[0, MOMENTUM] = rng.standard_normal(len(position))
         self._state["uniform"] = rng.uniform(-1, 1)
@@ -73,6 +74,10 @@ class Chain:
         self._factor: Factor | None = None  # the one that the kernel last saw
         self._budget = 1
 
+    def _allocate(self, size: int) -> None:
+        self._padded_points, self._scales = _records.new_points(size), _records.aligned_zeros(size)
+        self._points = self._padded_points[..., :size]
+
     @property
     def factor(self) -> Factor:
         """The preconditioner now in use."""
@@ -86,7 +91,7 @@ class Chain:
         here = self._points[self._state["here"]]
         if position is not None:
             here[POSITION] = position
-        self._state["logp"] = density(here[POSITION : POSITION + 1], here[GRAD : GRAD + 1])
+        self._state["logp"] = density(here[POSITION][None], here[GRAD][None])
         self._state["whitened"] = self._state["waiting"] = False
         return float(self._state["logp"])
 
@@ -136,11 +141,12 @@ class Chain:
         form, scales, basis, stretch = warmup.factor
         if self._factor is not warmup.factor:
             self._factor, state["form"], state["whitened"] = warmup.factor, form, False
+            self._scales[:] = scales
         started = time.perf_counter()
         status: int = _kernel.run(
             self._states,
-            self._points,
-            scales,
+            self._padded_points,
+            self._scales,
             basis,
             stretch,
             self._addresses,
@@ -174,11 +180,13 @@ class Chain:
         generator = np.random.SFC64(0)
         generator.state = saved["generator"]
         # Not .copy(), which would leave the record's padding bytes undefined.
-        self._attach(generator, np.frombuffer(bytearray(saved["state"]), _kernel.STATE))
+        self._attach(generator, np.frombuffer(bytearray(saved["state"]), _records.STATE))
         self._warmup = Warmup.__new__(Warmup)
         vars(self._warmup).update(saved["warmup"])
         self._factor = self._warmup.factor if saved["factor_is_current"] else None
-        self._points, self.tuning, self.labels = saved["points"], saved["tuning"], saved["labels"]
+        self._allocate(self._warmup.size)
+        self._points[:], self._scales[:] = saved["points"], self._warmup.factor.scales
+        self.tuning, self.labels = saved["tuning"], saved["labels"]
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Chain":
@@ -190,12 +198,13 @@ class Chain:
 
 def load_kernel() -> None:
     """Compile the kernel or read it from disk, so that forked workers inherit it ready."""
-    states = np.zeros(1, _kernel.STATE)
+    states = np.zeros(1, _records.STATE)
     states["whitened"] = True
     vector, matrix, integers = np.zeros(0), np.zeros((0, 0)), np.zeros(4, dtype=np.int64)
-    stats = np.zeros(0, _kernel.DRAW)
-    points = np.zeros((2, _kernel.POINT_ROWS, 0))
+    stats = np.zeros(0, _records.DRAW)
+    points = _records.new_points(0)
     _kernel.run(
         states, points, vector, matrix, vector, integers, integers, matrix, matrix, stats, 0
     )
+    mixing.autocorrelation_times(np.zeros((2, 1)))
     controller()

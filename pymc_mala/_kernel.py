@@ -17,89 +17,27 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mala import _noise
 from pymc_mala._compat.numba import (
     as_bit_generator,
     call_density,
     jit_in_order,
     jit_without_allocation,
-    standard_normal,
     standard_uniform,
 )
-from pymc_mala._factor import DENSE, DIAGONAL
+from pymc_mala._factor import DENSE, DIAGONAL, LOW_RANK
 from pymc_mala._products import matrix_vector, vector_matrix
-
-# ``points[state.here]`` is the current point, and the other is the proposal. Each has these rows.
-POSITION, GRAD, WHITE_GRAD, MOMENTUM, SCRATCH = range(5)  # WHITE_GRAD is Rᵀ g
-POINT_ROWS = 5
+from pymc_mala._records import GRAD, MOMENTUM, POSITION, SCRATCH, WHITE_GRAD
 
 # Why ``run`` returned.
 FINISHED, PAUSED, NEEDS_DENSITY = range(3)
 
+# From this many dimensions, noise is costly, and small refreshments of the momentum are gathered
+# into fewer that each take this share of it.
+_LONG_NOISE, _LEAST_REFRESH = 128, 0.2
+
 # Tuning keeps the step size in this range, even on an improper density.
 _SMALLEST_STEP, _LARGEST_STEP = 1e-100, 1e20
-
-# What the kernel reports of each draw.
-DRAW = np.dtype(
-    [
-        ("acceptance_rate", "f8"),
-        ("step_size", "f8"),
-        ("mala_step_size", "f8"),  # beside NUTS, PyMC merges the two steps' step_size
-        ("damping", "f8"),
-        ("lp", "f8"),
-        ("n_steps", "i8"),
-        ("n_accepted", "i8"),
-        ("n_rejected", "i8"),
-        ("n_nonfinite", "i8"),
-        ("longest_stall", "i8"),
-        ("stall_limit", "i8"),
-        ("diverging", "?"),
-    ],
-    align=True,
-)
-
-STATE = np.dtype(
-    [
-        # The transition's settings.
-        ("form", "i8"),
-        ("step_size", "f8"),
-        ("damping", "f8"),  # infinite for MALA
-        ("stall_limit", "i8"),  # the rejections in a row that show trouble; 0 in warm-up
-        # The Markov chain, beside ``points``.
-        ("here", "i8"),
-        ("logp", "f8"),
-        ("uniform", "f8"),
-        ("whitened", "?"),  # clear this after changing R or the current gradient
-        # A transition that waits for Python's density.
-        ("waiting", "?"),
-        ("proposal_logp", "f8"),
-        ("kinetic_energy", "f8"),
-        # The work in hand.
-        ("steps_per_draw", "i8"),
-        ("draw", "i8"),
-        # Counts within the draw, and the current run of rejections: all, and the finite ones.
-        ("n_steps", "i8"),
-        ("n_accepted", "i8"),
-        ("n_nonfinite", "i8"),
-        ("acceptance_sum", "f8"),
-        ("longest_stall", "i8"),
-        ("diverging", "?"),
-        ("stall", "i8"),
-        ("finite_stall", "i8"),
-        # Step-size tuning. A gain of 0 turns it off.
-        ("gain", "f8"),
-        ("target_accept", "f8"),
-        ("crossings", "f8"),
-        ("last_error", "f8"),
-        # The warm-up window. A stride of 0 turns recording off.
-        ("stride", "i8"),
-        ("record_starts", "?"),  # also record where each draw starts
-        ("recorded", "i8"),
-        ("window_steps", "i8"),
-        ("window_nonfinite", "i8"),
-        ("window_acceptance", "f8"),
-    ],
-    align=True,
-)
 
 
 @jit_without_allocation
@@ -127,17 +65,33 @@ def _stretch(basis: Any, stretch: Any, vector: Any, out: Any, scratch: Any) -> N
 
 @jit_without_allocation
 def _whiten(form: int, factor: Any, point: Any, scratch: Any) -> None:
-    """Set a point's Rᵀ g from its g."""
+    """Set a point's Rᵀ g from its g, unless R is diagonal."""
     scales, basis, stretch = factor
-    grad, white_grad = point[GRAD], point[WHITE_GRAD]
+    grad, white_grad = point[GRAD], point[WHITE_GRAD, : scales.size]
     if form == DENSE:
         vector_matrix(basis, grad, white_grad, True)
-        return
-    scaled = white_grad if form == DIAGONAL else point[SCRATCH]
-    for i in range(grad.size):
-        scaled[i] = scales[i] * grad[i]
-    if form != DIAGONAL:
+    elif form == LOW_RANK:
+        scaled = point[SCRATCH]
+        for i in range(scales.size):
+            scaled[i] = scales[i] * grad[i]
         _stretch(basis, stretch, scaled, white_grad, scratch)
+
+
+@jit_without_allocation
+def _draw_noise(generator: Any, out: Any, size: int, persistence: float) -> float:
+    """Draw z, and return the share of the momentum to keep. Its mean is ``persistence``.
+
+    The choice depends on nothing in the chain, so either outcome leaves the target invariant. Being
+    random, it cannot fall in step with an oscillation and leave that one undamped.
+    """
+    if size >= _LONG_NOISE and 1 - persistence < _LEAST_REFRESH:
+        if standard_uniform(generator) * _LEAST_REFRESH >= 1 - persistence:
+            for i in range(size):
+                out[i] = 0.0
+            return 1.0
+        persistence = 1 - _LEAST_REFRESH
+    _noise.draw(generator, out, size)
+    return persistence
 
 
 @jit_without_allocation
@@ -145,22 +99,26 @@ def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) 
     """Turn the noise z in ``there[MOMENTUM]`` into the proposal y."""
     epsilon = state.step_size
     refresh = math.sqrt(1 - persistence**2)
-    x, p, white_grad = here[POSITION], here[MOMENTUM], here[WHITE_GRAD]
-    y, half_step = there[POSITION], there[MOMENTUM]
     scales, diagonal = factor[0], state.form == DIAGONAL
+    kinetic = not math.isinf(state.damping)
+    x, p, grad, white_grad = here[POSITION], here[MOMENTUM], here[GRAD], here[WHITE_GRAD]
+    y, half_step = there[POSITION, : scales.size], there[MOMENTUM]
     energy = 0.0
     # y = x + ε R (z + (ε/2) Rᵀ g(x)) = x + (ε²/2) M g(x) + ε R z
-    for i in range(x.size):
-        momentum = persistence * p[i] + refresh * half_step[i]  # for MALA, z itself
+    for i in range(y.size):
+        momentum = half_step[i]  # z
+        if kinetic:
+            momentum = persistence * p[i] + refresh * momentum
+            p[i] = -momentum  # the flip: this point lives on only if the proposal is rejected
         energy += momentum * momentum
-        half_step[i] = kicked = momentum + epsilon / 2 * white_grad[i]
-        p[i] = -momentum  # the flip: this point lives on only if the proposal is rejected
+        force = scales[i] * grad[i] if diagonal else white_grad[i]
+        half_step[i] = kicked = momentum + epsilon / 2 * force
         if diagonal:  # in the same pass over memory
             y[i] = x[i] + epsilon * scales[i] * kicked
     state.kinetic_energy = energy / 2
     if not diagonal:
         _multiply(state.form, factor, half_step, y, there[SCRATCH])
-        for i in range(x.size):
+        for i in range(y.size):
             y[i] = x[i] + epsilon * y[i]
 
 
@@ -168,17 +126,17 @@ def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) 
 def log_acceptance(state: Any, factor: Any, here: Any, there: Any) -> float:
     """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
     scales, diagonal = factor[0], state.form == DIAGONAL
-    if not diagonal:
-        _whiten(state.form, factor, there, here[SCRATCH])
+    kinetic = not math.isinf(state.damping)
+    _whiten(state.form, factor, there, here[SCRATCH])
     momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
     half_epsilon = state.step_size / 2
     energy = 0.0
-    for i in range(momentum.size):
-        if diagonal:  # in the same pass over memory
-            white_grad[i] = scales[i] * grad[i]
-        end = momentum[i] + half_epsilon * white_grad[i]  # z + (ε/2) Rᵀ(g(x) + g(y))
-        momentum[i] = end
+    for i in range(scales.size):
+        force = scales[i] * grad[i] if diagonal else white_grad[i]
+        end = momentum[i] + half_epsilon * force  # z + (ε/2) Rᵀ(g(x) + g(y))
         energy += end * end
+        if kinetic:
+            momentum[i] = end
     return _energy_change(state.proposal_logp, state.logp, energy / 2, state.kinetic_energy)
 
 
@@ -231,7 +189,7 @@ def _count(state: Any, accepted: bool, finite: bool, acceptance: float) -> None:
 
 @jit_without_allocation
 def _copy(source: Any, out: Any) -> None:
-    for i in range(source.size):
+    for i in range(out.size):
         out[i] = source[i]
 
 
@@ -239,9 +197,9 @@ def _copy(source: Any, out: Any) -> None:
 def _record(state: Any, point: Any, window: Any) -> None:
     """Write (x, g, log π) to the window's next row, over the oldest if it is full."""
     row = window[state.recorded % len(window)]
-    size = point.shape[1]
+    size = row.size // 2
     _copy(point[POSITION], row[:size])
-    _copy(point[GRAD], row[size:])
+    _copy(point[GRAD], row[size : 2 * size])
     row[2 * size] = state.logp
     state.recorded += 1
 
@@ -302,10 +260,8 @@ def run(
                 return PAUSED
             if state.n_steps == 0 and state.stride > 0 and state.record_starts:
                 _record(state, here, window)
-            noise = there[MOMENTUM]
-            for i in range(noise.size):
-                noise[i] = standard_normal(generator)
-            propose(state, factor, here, there, persistence)
+            kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
+            propose(state, factor, here, there, kept)
             if density != 0:
                 y, grad = there[POSITION].ctypes.data, there[GRAD].ctypes.data
                 state.proposal_logp = call_density(density, y, grad, table.ctypes.data)

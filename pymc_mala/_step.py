@@ -14,8 +14,8 @@ from pymc.util import get_random_generator
 
 from pymc_mala._chain import Chain, load_kernel
 from pymc_mala._compat.pymc import StepBase
-from pymc_mala._kernel import DRAW
 from pymc_mala._preconditioner import Preconditioner, resolve_preconditioner, wrap_factor
+from pymc_mala._records import DRAW
 from pymc_mala._settings import MAX_STEPS_PER_DRAW, Settings, flag, positive_number, whole_number
 from pymc_mala._target.density import Density, Target
 from pymc_mala._target.layout import Point, resolve_vars

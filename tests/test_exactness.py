@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pymc_mala import MALA, KineticMALA, _kernel, as_model
+from pymc_mala import MALA, KineticMALA, _kernel, _records, as_model
 from tests.harness import (
     KINDS,
     assert_distribution,
@@ -105,7 +105,7 @@ def test_harness_fails_without_the_hastings_term(awkward, monkeypatch):
 
 
 def test_harness_fails_without_the_momentum_flip(awkward, monkeypatch):
-    right, momentum = _kernel.propose, _kernel.MOMENTUM
+    right, momentum = _kernel.propose, _records.MOMENTUM
 
     def propose_without_flip(state, factor, here, there, persistence):
         right(state, factor, here, there, persistence)
@@ -176,3 +176,32 @@ def test_given_matrix_follows_the_order_of_vars(method):
         idata = run(step)
     assert_moments(idata.posterior["a"], 0, 0.001)
     assert_moments(idata.posterior["b"], 0, 1000)
+
+
+@pytest.mark.parametrize("kind", ["identity", "low_rank"])
+def test_gathered_refreshments_keep_a_skewed_target(kind):
+    size, rng = _kernel._LONG_NOISE + 3, np.random.default_rng(0)
+    with pm.Model() as model:
+        pm.Gamma("x", 3, 1, shape=size)
+    given, _ = preconditioner_of_kind(kind, size, rng)
+    options = {"damping": 0.4, "target_accept": 0.7, "steps_per_draw": 100}
+    idata = run_fast(KineticMALA(preconditioner=given, model=model, **options), 2000, tune=100)
+    assert (0.4 * idata.sample_stats["step_size"] < _kernel._LEAST_REFRESH).all()
+    x = idata.posterior["x"].to_numpy()
+    # Averages over all coordinates show a far smaller bias than any one of them would.
+    assert_mean(x.mean(axis=-1), 3)
+    assert_mean(((x - 3) ** 2).mean(axis=-1), 3)
+    assert_mean((x < 1).mean(axis=-1), stats.gamma(3).cdf(1))
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.5, 0.9, 0.99])
+def test_gathered_refreshments_keep_the_mean_damping(persistence):
+    @numba.njit
+    def shares(generator, row, size):
+        draws = range(20_000)
+        return [_kernel._draw_noise(generator.bit_generator, row, size, persistence) for _ in draws]
+
+    size = _kernel._LONG_NOISE
+    kept = np.array(shares(np.random.default_rng(0), _records.new_points(size)[0, 0], size))
+    assert kept.mean() == pytest.approx(persistence, abs=1e-12 + 5 * stats.sem(kept))
+    assert (kept == 1).any() == (persistence > 1 - _kernel._LEAST_REFRESH)

@@ -73,6 +73,20 @@ def test_autocorrelation_times_of_an_ar1_process():
     assert mixing.conditional_time(paths, 3) == pytest.approx(9, rel=5 * 0.035)
 
 
+def test_autocorrelation_times_equal_numpys():
+    x = np.random.default_rng(0).normal(size=(61, 19)).cumsum(axis=0)
+    x -= x.mean(axis=0)
+    x[:, 4] = 0
+
+    def time(series):
+        covariance = np.correlate(series, series, "full")[60:90]
+        positive = covariance[np.logical_and.accumulate(covariance > 0)]
+        return 2 * positive.sum() / positive[0] - 1 if positive.size else 61
+
+    expected = [list(map(time, rows.T)) for rows in (x, np.abs(x) - np.abs(x).mean(axis=0))]
+    np.testing.assert_allclose(mixing.autocorrelation_times(x), expected)
+
+
 def test_scales_from_a_millionth_to_a_million(method):
     sd = np.logspace(-6, 6, 10)
     assert_moments(run_fast(method(model=normals(np.ones(10), sd))).posterior["x"], 1, sd)

@@ -10,6 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.random.distributions import random_standard_normal as standard_normal
 from numba.np.random.generator_core import next_double as standard_uniform
+from numba.np.random.generator_core import next_uint64 as random_bits
 
 __all__ = [
     "as_bit_generator",
@@ -18,7 +19,9 @@ __all__ = [
     "call_density",
     "float_to_bits",
     "jit_in_order",
+    "jit_inline",
     "jit_without_allocation",
+    "random_bits",
     "standard_normal",
     "standard_uniform",
 ]
@@ -42,6 +45,11 @@ def jit_without_allocation(function: Callable[..., Any]) -> Any:
 def jit_in_order(function: Callable[..., Any]) -> Any:
     """Compile as ``jit_without_allocation`` does, but keep sums in the order written."""
     return numba.njit(fastmath={"contract"}, **_NO_ALLOCATION)(function)
+
+
+def jit_inline(function: Callable[..., Any]) -> Any:
+    """Compile arithmetic into the loops that call it, in the order written."""
+    return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
 
 
 @intrinsic

@@ -4,9 +4,10 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer, in2out
@@ -17,6 +18,7 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_and_cache_key,
 )
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor import subtensor
 from pytensor.tensor.rewriting import ofg
 
 try:
@@ -24,6 +26,12 @@ try:
 except ImportError:  # PyTensor 2
     from pytensor.tensor.slinalg import SolveTriangular as SolveTriangular
 
+# The Ops for ``x[index]`` and ``x[index].inc(values)``. PyTensor 2 has a further one for vectors.
+GATHER_OPS: list[Any] = [subtensor.AdvancedSubtensor]
+SCATTER_OPS: list[Any] = [subtensor.AdvancedIncSubtensor]
+if pytensor.__version__.startswith("2."):
+    GATHER_OPS.append(vars(subtensor)["AdvancedSubtensor1"])
+    SCATTER_OPS.append(vars(subtensor)["AdvancedIncSubtensor1"])
 # PyTensor's warning when an Op has no numba version.
 OBJECT_MODE_WARNING = "Numba will use object mode"
 # After every rewrite that recognises exp and log, and before elementwise Ops are fused.
@@ -47,6 +55,48 @@ def register_numba_op(op_type: type, depends_on: ModuleType) -> Callable[[Callab
         return build
 
     return register
+
+
+def register_numba_source(op_type: type) -> Callable[[Callable[..., Any]], Any]:
+    """Register ``write(op)``: the source of ``apply``, and the Composite that it calls ``step``."""
+
+    def register(write: Callable[..., Any]) -> Any:
+        @register_funcify_and_cache_key(op_type)
+        def convert(op: Any, **_: Any) -> tuple[Any, str | None]:
+            source, composite = write(op)
+            node = composite.make_node(*[x.type() for x in composite.inputs])
+            step, step_key = numba_funcify_and_cache_key(composite, node=node)
+            scope = {"__name__": __name__, "np": np, "step": step}
+            function = numba_njit(compile_numba_function_src(source, "apply", scope))
+            return function, step_key and _digest(source, step_key)
+
+        return write
+
+    return register
+
+
+class ScanLayout(NamedTuple):
+    """The inputs of a ``Scan`` that follow its number of steps, in their order."""
+
+    sequences: int
+    accumulators: tuple[tuple[tuple[int, ...], ...], ...]  # the offsets that each reads and writes
+    histories: tuple[tuple[int, ...], ...]  # the lags at which each output is read again
+    carried: int  # outputs of which only the last is kept
+    recorded: int  # outputs that are not read again; their input is a length
+    fixed: int
+
+
+def scan_layout(scan: Any) -> ScanLayout | None:
+    """Return a scan's layout, or None if it may stop early."""
+    info = scan.info
+    accumulators = tuple(
+        tuple(tuple(tap - min(0, *reads) for tap in taps) for taps in (reads, writes))
+        for reads, writes in zip(info.mit_mot_in_slices, info.mit_mot_out_slices, strict=True)
+    )
+    taps = info.mit_sot_in_slices + info.sit_sot_in_slices
+    histories = tuple(tuple(-tap for tap in each) for each in taps)
+    counts = info.n_untraced_sit_sot, info.n_nit_sot, info.n_non_seqs
+    return None if info.as_while else ScanLayout(info.n_seqs, accumulators, histories, *counts)
 
 
 class _ExposedLinker(NumbaLinker):

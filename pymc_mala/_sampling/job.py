@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_mala._chain import Chain
-from pymc_mala._kernel import DRAW
+from pymc_mala._records import DRAW
 from pymc_mala._settings import Settings
 from pymc_mala._target.density import Target
 from pymc_mala._target.layout import Layout, Point

@@ -1,5 +1,6 @@
 """PyTensor Ops whose numba versions are this package's own loops."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,17 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy.linalg import solve_triangular
 
-from pymc_mala import _products
+from pymc_mala import _products, _vector_math
 from pymc_mala._compat.pytensor import register_numba_op
-from pymc_mala._target import vector_math
 
 _MISMATCH = "A matrix and a vector in the model have shapes that do not match."
+# Below this many elements a loop of its own costs more than vectorising saves.
+_SMALLEST_ARRAY = 32
+
+
+def is_large(shape: tuple[Any, ...]) -> bool:
+    """Return whether an array of this static shape may be worth a loop of its own."""
+    return None in shape or math.prod(shape) >= _SMALLEST_ARRAY
 
 
 class VectorFunction(Op):
@@ -64,9 +71,9 @@ class TriangularSolve(Op):
         output_storage[0][0] = solve_triangular(*inputs, trans, lower=True, check_finite=False)
 
 
-@register_numba_op(VectorFunction, vector_math)
+@register_numba_op(VectorFunction, _vector_math)
 def _compile_vector_function(op: VectorFunction) -> Callable[..., np.ndarray]:
-    loop = getattr(vector_math, op.function)
+    loop = getattr(_vector_math, op.function)
 
     def apply(x: np.ndarray) -> np.ndarray:
         out = np.empty(x.shape)

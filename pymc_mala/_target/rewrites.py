@@ -17,14 +17,16 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
 from pymc_mala._compat.pytensor import SolveTriangular
-from pymc_mala._target.ops import MatrixVector, TriangularSolve, VectorFunction
+from pymc_mala._target.indexing import separate_gather, separate_scatter
+from pymc_mala._target.ops import MatrixVector, TriangularSolve, VectorFunction, is_large
+from pymc_mala._target.recurrence import scan_as_recurrence
 
-# Below this many elements a loop of its own costs more than vectorising saves.
-_SMALLEST_ARRAY = 32
 # Above this many entries a matrix is left to BLAS, which can use several cores.
 _LARGEST_MATRIX = 2**20
 # A last axis up to this long is too short to fill vector registers.
 _NARROW = 7
+# The largest float64 whose exponential rounds to 0.
+_UNDERFLOW = -745.1332191019412
 
 
 def _is_applied(variable: Any, scalar_type: type) -> bool:
@@ -35,10 +37,6 @@ def _is_applied(variable: Any, scalar_type: type) -> bool:
 def _is_transpose(variable: Any) -> bool:
     op = variable.owner.op if variable.owner else None
     return isinstance(op, DimShuffle) and op.input_ndim == 2 and tuple(op.new_order) == (1, 0)
-
-
-def _is_large(shape: tuple[Any, ...]) -> bool:
-    return None in shape or math.prod(shape) >= _SMALLEST_ARRAY
 
 
 def _under_views(function: Callable[[Any], Any], x: Any) -> Any:
@@ -95,7 +93,19 @@ def _vectorise_function(fgraph: Any, node: Any) -> list[Any] | None:
     replace = _REPLACEMENTS.get(type(node.op.scalar_op))
     if replace is None or node.inputs[0].dtype != "float64":
         return None
-    return [_under_views(replace, node.inputs[0])] if _is_large(node.inputs[0].type.shape) else None
+    return [_under_views(replace, node.inputs[0])] if is_large(node.inputs[0].type.shape) else None
+
+
+@node_rewriter([Elemwise])
+def _compare_exponent(fgraph: Any, node: Any) -> list[Any] | None:
+    """Check exp(x) > 0 on x. A scale on the log scale often needs exp(x) for nothing else."""
+    if not isinstance(node.op.scalar_op, ps.GT):
+        return None
+    left, right = node.inputs
+    is_zero = isinstance(right, Constant) and right.data.size == 1 and not right.data.any()
+    if not (is_zero and _is_applied(left, ps.Exp) and left.owner.inputs[0].dtype == "float64"):
+        return None
+    return [left.owner.inputs[0] > np.float64(_UNDERFLOW)]
 
 
 def _multiply(matrix: Any, vector: Any, transposed: bool) -> Any:
@@ -143,7 +153,7 @@ def _vectorise_solve(fgraph: Any, node: Any) -> list[Any] | None:
 
 def _is_tall(variable: Any) -> bool:
     shape = variable.type.shape
-    return len(shape) == 2 and 1 < (shape[1] or 0) <= _NARROW and _is_large(shape[:1])
+    return len(shape) == 2 and 1 < (shape[1] or 0) <= _NARROW and is_large(shape[:1])
 
 
 def _transposed(x: Any) -> Any:
@@ -173,5 +183,6 @@ def vectorising_passes() -> list[Any]:
     """Return the rewriters, in the order in which they apply."""
     return [
         in2out(_lay_long_axis_innermost, _reduce_beneath_transpose),
+        in2out(_compare_exponent, separate_gather, separate_scatter, scan_as_recurrence),
         in2out(_vectorise_function, _vectorise_product, _vectorise_solve),
     ]

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from scipy import fft
 
-# Columns are transformed this many at a time, which bounds the working memory.
-_BLOCK = 4096
+from pymc_mala._compat.numba import jit_without_allocation
+
+# Columns are copied this many at a time, which reads whole cache lines.
+_BLOCK = 8
 
 
 def autocorrelation_times(x: np.ndarray) -> np.ndarray:
@@ -15,21 +16,43 @@ def autocorrelation_times(x: np.ndarray) -> np.ndarray:
     Sums stop at the first autocorrelation that is not positive. A column that never moved gets the
     number of rows.
     """
-    blocks = [_times(x[:, start : start + _BLOCK].T) for start in range(0, x.shape[1], _BLOCK)]
-    return np.concatenate(blocks, axis=1)
+    rows, columns = x.shape
+    times = np.empty((2, columns))
+    _fill_times(np.ascontiguousarray(x), np.empty((_BLOCK, rows)), times)
+    return times
 
 
-def _times(series: np.ndarray) -> np.ndarray:
-    length = series.shape[1]
-    distance = np.abs(series)
-    series = np.concatenate([series, distance - distance.mean(axis=1, keepdims=True)])
-    padded = fft.next_fast_len(length + length // 2, real=True)
-    spectrum = fft.rfft(series, padded)
-    covariance = fft.irfft(spectrum.real**2 + spectrum.imag**2, padded)[:, : max(length // 2, 1)]
-    total = (covariance * np.logical_and.accumulate(covariance > 0, axis=1)).sum(axis=1)
-    variance = covariance[:, 0]
-    times = np.divide(2 * total, variance, out=np.full_like(total, length + 1), where=variance > 0)
-    return (times - 1).reshape(2, -1)
+@jit_without_allocation
+def _fill_times(x: np.ndarray, block: np.ndarray, times: np.ndarray) -> None:
+    rows, columns = x.shape
+    for start in range(0, columns, _BLOCK):
+        count = min(_BLOCK, columns - start)
+        for i in range(rows):
+            for j in range(count):
+                block[j, i] = x[i, start + j]
+        for j in range(count):
+            series, total = block[j], 0.0
+            times[0, start + j] = _time(series)
+            for i in range(rows):
+                total += abs(series[i])
+            for i in range(rows):
+                series[i] = abs(series[i]) - total / rows
+            times[1, start + j] = _time(series)
+
+
+@jit_without_allocation
+def _time(series: np.ndarray) -> float:
+    # Few lags are usually needed, so plain sums cost less than a Fourier transform.
+    variance = total = 0.0
+    for lag in range(max(1, series.size // 2)):
+        later, covariance = series[lag:], 0.0
+        for i in range(later.size):
+            covariance += series[i] * later[i]
+        if not covariance > 0:
+            break
+        variance = covariance if lag == 0 else variance
+        total += covariance
+    return 2 * total / variance - 1 if variance > 0 else float(series.size)
 
 
 def conditional_time(paths: np.ndarray, lag: int) -> float:
