@@ -106,6 +106,10 @@ class _ExposedLinker(NumbaLinker):
         self.function, self.cache_key = numba_funcify_and_cache_key(fgraph, **kwargs)
         return self.function, None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Unpickling converts the graph again. The function may hold pointers into SciPy.
+        return {**self.__dict__, "function": None}
+
 
 class _ExtraPasses(GraphRewriter):
     """Builds its rewriters when it runs, since used ones cannot be pickled with the function."""
