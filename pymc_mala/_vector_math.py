@@ -1,7 +1,7 @@
 """``exp``, ``log`` and ``log1p`` as loops that the compiler vectorises.
 
 numba calls the C library once an element, and that is most of the cost of a likelihood.
-The functions here have no calls and no branches, and err by under one unit in the last place.
+The functions here have no calls and no branches, and err by about one unit in the last place.
 Their sums must stay in the order written, or the splittings below would be undone.
 """
 

@@ -49,11 +49,11 @@ def scan(*args, **kwargs):
 
 
 def time_series():
-    """Several lags, a lagged sequence, an integer state, and outputs that are not read again."""
+    """Lags, an integer state, outputs that are not read again, and an Op with no C code."""
     x, y = pm.Normal("x", shape=4), np.random.default_rng(0).normal(size=20)
 
     def step(y_before, y_now, level_3, level_1, total, count, a, b):
-        level = pt.tanh(a * level_1 + b * level_3) + y_before / count
+        level = pt.erfinv(pt.tanh(a * level_1 + b * level_3) / 2) + y_before / count
         return level, total + pt.log(1 + pt.exp(level)), count + 1, (y_now - level) ** 2, level_1
 
     level, total, _, error, late = scan(
@@ -86,10 +86,12 @@ def nodes_of(target):
 
 
 @pytest.mark.parametrize("define", [regression, mixture, groups, time_series, scans_that_stay])
-def test_rewritten_density_equals_pymcs(define):
+def test_rewritten_density_equals_pymcs(define, caplog):
     with pm.Model() as model:
         expected_ops = define()
-    target = pickle.loads(cloudpickle.dumps(compiled(model)))
+    target = compiled(model)
+    assert "Rewrite failure" not in caplog.text
+    target = pickle.loads(cloudpickle.dumps(target))
     used = {type(node.op).__name__ for node in nodes_of(target)}
     assert expected_ops <= used
     assert ("Scan" in used) == ("Scan" in expected_ops)

@@ -23,9 +23,10 @@ _TOO_SHORT = "A scan in the model has more steps than its sequences, or a negati
 
 
 class Recurrence(Op):
-    """A ``Scan`` with the same inputs and outputs, whose step is a function of scalars."""
+    """A ``Scan`` with the same inputs and outputs, whose step is a function of scalars.
 
-    __props__ = ("layout", "step", "output_types")
+    It is compared by identity, since PyTensor 2 cannot hash a step that has no C code.
+    """
 
     def __init__(self, layout: ScanLayout, step: Any, output_types: tuple[Any, ...]) -> None:
         self.layout, self.step, self.output_types = layout, step, output_types
