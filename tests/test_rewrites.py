@@ -140,6 +140,15 @@ def test_positive_exponential_is_decided_as_numpy_does():
         np.testing.assert_array_equal(function(values)[0], np.exp(values) > 0)
 
 
+@pytest.mark.parametrize(("length", "separated"), [(100, True), (2**20 + 1, False)])
+def test_a_huge_index_stays_fused(length, separated):
+    x, index = pt.vector(), pytensor.shared(np.zeros(length, dtype=int))
+    graph = FunctionGraph([x, index], [x[index]])
+    for rewriter in vectorising_passes():
+        rewriter.rewrite(graph)
+    assert ("Gather" in str(graph)) == separated
+
+
 def test_index_can_change_and_is_checked():
     with pm.Model() as model:
         index = pm.Data("index", np.array([0, 1, 1]))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
@@ -20,6 +21,8 @@ from pymc_mala._target.ops import is_large
 
 # Sorted indices make each addition wait for the one before, so this many stretches take turns.
 _STRETCHES = 8
+# Past this length, the further passes over memory cost more than vectorising saves.
+_LONGEST_INDEX = 2**20
 _OUT_OF_RANGE = "An index in the model is out of range for the vector that it selects from."
 _MISMATCH = "An index and its values in the model have different lengths."
 
@@ -133,6 +136,9 @@ def _positions(x: Any, indices: list[Any]) -> Any:
     if getattr(index, "ndim", None) != 1 or not np.can_cast(index.dtype, np.int64):
         return None
     if index.dtype == "bool" or not is_large(index.type.shape):
+        return None
+    known = index.get_value(borrow=True) if isinstance(index, SharedVariable) else index.type
+    if (known.shape[0] or 0) > _LONGEST_INDEX:
         return None
     length = x.shape[0] if x.type.shape[0] is None else pt.constant(np.int64(x.type.shape[0]))
     if isinstance(index, Constant) and isinstance(length, Constant):

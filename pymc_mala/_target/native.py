@@ -5,6 +5,7 @@ that the function sets if the graph raised, and the length of ``out``. Then come
 (other steps' variables, and data) as its address and shape, so these change without compiling.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,8 +32,19 @@ def entry(position, out_pointer, table_pointer):
 """
 
 
+@functools.cache  # once is enough for a process
+def _keep_temporaries_mapped() -> None:
+    """Free one large array, untouched, as any NumPy program might.
+
+    glibc hands freed memory back to the system unless it is small beside the largest block freed so
+    far, up to 32 MiB. On large data, a gradient would spend most of its time faulting it back in.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def compile_native(function: Any, size: int, extra_inputs: Sequence[Any]) -> Any:
     """Compile the C function. Its ``address`` is valid while the returned object lives."""
+    _keep_temporaries_mapped()
     arguments, slot = [], 2
     for variable in extra_inputs:
         shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.type.ndim))
