@@ -20,7 +20,9 @@ _LEAST_TIMES = 8
 # Autocorrelation times in a draw. 0.7 gives about 0.6 effective draws for each one stored, beyond
 # which ESS per gradient falls. Warm-up draws are thrown away, so they are shorter.
 TIMES_PER_DRAW, _TIMES_PER_WARMUP_DRAW = 0.7, 0.2
-_LONG_TIME, _LONG_DRAW = 50, 1024
+_LONG_TIME = 50
+# A cap on steps shortens warm-up draws too, but one below this would starve tuning.
+_LOWEST_CAP = 1024
 
 
 class Plan(NamedTuple):
@@ -60,8 +62,7 @@ def plan_window(
     length = float(_FIRST_LENGTH)
     if previous:
         least = min(_USUAL_LENGTH, max(2 * _FIRST_LENGTH, _EARLY_STEPS * draws))
-        # Where stored draws will be cut short, warm-up draws shorten with them.
-        each = _TIMES_PER_WARMUP_DRAW * min(time, max(_LONG_DRAW, settings.max_steps_per_draw))
+        each = _TIMES_PER_WARMUP_DRAW * min(time, max(_LOWEST_CAP, settings.max_steps_per_draw))
         wanted = max(least, time * _LEAST_TIMES, each * draws)
         # A poor preconditioner is about to improve, so its long times are followed with caution.
         length = min(wanted, 2 * previous.length * max(1, draws / previous.draws))
