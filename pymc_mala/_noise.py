@@ -33,9 +33,10 @@ _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, 
 _COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 
 
+@jit_in_order
 def room_for(size: int) -> int:
     """Return the length of an array in which ``draw`` can make ``size`` variates."""
-    return math.ceil(size / _GROUP) * _GROUP
+    return (size + _GROUP - 1) // _GROUP * _GROUP
 
 
 @jit_in_order
@@ -45,7 +46,7 @@ def draw(generator: Any, out: np.ndarray, size: int) -> None:
         for i in range(size):
             out[i] = standard_normal(generator)
         return
-    key, end = random_bits(generator), (size + _GROUP - 1) // _GROUP * _GROUP
+    key, end = random_bits(generator), room_for(size)
     for start in range(0, end, _BLOCK):
         block = out[start : min(end, start + _BLOCK)]
         split_mix(key + np.uint64(start) * _INCREMENT, block)
