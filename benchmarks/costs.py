@@ -15,14 +15,14 @@ import pymc_mala
 from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
-from pymc_mala import _noise
-from pymc_mala._chain import Chain
+from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.settings import Settings
 from pymc_mala._compat.numba import as_bit_generator
-from pymc_mala._factor import Factor
-from pymc_mala._records import DRAW, new_points
-from pymc_mala._settings import Settings
-from pymc_mala._target import function
-from pymc_mala._target.density import Target
+from pymc_mala._compiler import function
+from pymc_mala._kernel import noise
+from pymc_mala._kernel.factor import Factor
+from pymc_mala._kernel.records import DRAW, new_points
+from pymc_mala._model.density import Target
 
 _REPEATS = 15
 
@@ -31,7 +31,7 @@ _REPEATS = 15
 def _draw_noise(addresses: np.ndarray, out: np.ndarray, size: int, times: int) -> None:
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
     for _ in range(times):
-        _noise.draw(generator, out, size)
+        noise.draw(generator, out, size)
 
 
 def microseconds(actions: Sequence[Callable[[], Any]], count: int) -> list[float]:

@@ -3,9 +3,9 @@
 from pymc_mala._diagnostics.diagnose import diagnose
 from pymc_mala._diagnostics.plots import plot_diagnostics
 from pymc_mala._functions.model import as_model
-from pymc_mala._preconditioner import Preconditioner
+from pymc_mala._preconditioner.preconditioner import Preconditioner
 from pymc_mala._sampling.sample import sample
-from pymc_mala._step import MALA, KineticMALA
+from pymc_mala._steps.langevin import MALA, KineticMALA
 
 __all__ = [
     "MALA",

@@ -6,9 +6,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from pymc_mala._jax import blackjax, jax, jnp, ravel_pytree
-from pymc_mala._preconditioner import Preconditioner
-from pymc_mala._settings import positive_number
+from pymc_mala._arguments import positive_number
+from pymc_mala._preconditioner.jax import blackjax, jax, jnp, ravel_pytree
+from pymc_mala._preconditioner.preconditioner import Preconditioner
 
 __all__ = ["mala"]
 

@@ -6,7 +6,8 @@ import numpy as np
 import pymc as pm
 import pytest
 
-from pymc_mala import MALA, Preconditioner, _kernel, _records
+from pymc_mala import MALA, Preconditioner
+from pymc_mala._kernel import loop, records
 from tests.harness import (
     KINDS,
     assert_mean,
@@ -124,15 +125,15 @@ def test_both_kernels_make_the_same_transition(kind):
         before = mala.init(jnp.asarray(rng.normal(0.5, 0.7, 7)), skewed)
         after, info = mala.build_kernel()(key, before, skewed, epsilon**2 / 2, matrix)
 
-        state, (here, there) = np.zeros(1, _records.STATE)[0], np.zeros((2, _records.POINT_ROWS, 7))
+        state, (here, there) = np.zeros(1, records.STATE)[0], np.zeros((2, records.POINT_ROWS, 7))
         state["form"], state["step_size"], state["logp"] = form, epsilon, before.logdensity
-        here[_records.POSITION], here[_records.GRAD] = before.position, before.logdensity_grad
-        there[_records.MOMENTUM] = jax.random.normal(jax.random.split(key)[0], (7,))
-        _kernel._whiten(form, tuple(factor), here, there[_records.SCRATCH])
-        _kernel.propose(state, tuple(factor), here, there, 0.0)
-        proposal = there[_records.POSITION].copy()
-        state["proposal_logp"], there[_records.GRAD] = jax.value_and_grad(skewed)(proposal)
-        log_alpha = _kernel.log_acceptance(state, tuple(factor), here, there)
+        here[records.POSITION], here[records.GRAD] = before.position, before.logdensity_grad
+        there[records.MOMENTUM] = jax.random.normal(jax.random.split(key)[0], (7,))
+        loop._whiten(form, tuple(factor), here, there[records.SCRATCH])
+        loop.propose(state, tuple(factor), here, there, 0.0)
+        proposal = there[records.POSITION].copy()
+        state["proposal_logp"], there[records.GRAD] = jax.value_and_grad(skewed)(proposal)
+        log_alpha = loop.log_acceptance(state, tuple(factor), here, there)
 
         assert info.acceptance_rate == pytest.approx(min(1, np.exp(log_alpha)), rel=1e-9)
         np.testing.assert_allclose(

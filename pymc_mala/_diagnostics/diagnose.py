@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mala._advice import ADVICE, FLAGS
 from pymc_mala._diagnostics import reading
+from pymc_mala._diagnostics.advice import ADVICE, FLAGS
 from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
 
 # The limits of Vehtari and others (arXiv:1903.08008), which PyMC also applies.

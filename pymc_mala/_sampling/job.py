@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._chain import Chain
-from pymc_mala._records import DRAW
-from pymc_mala._settings import Settings
-from pymc_mala._target.density import Target
-from pymc_mala._target.layout import Layout, Point
-from pymc_mala._target.outputs import Outputs
-from pymc_mala._target.start import find_start
-from pymc_mala._tuning.blas import one_blas_thread
-from pymc_mala._watch import Watch
+from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.settings import Settings
+from pymc_mala._diagnostics.watch import Watch
+from pymc_mala._kernel.records import DRAW
+from pymc_mala._model.density import Target
+from pymc_mala._model.layout import Layout, Point
+from pymc_mala._model.outputs import Outputs
+from pymc_mala._model.start import find_start
 
 # Draws are made and converted in batches of about this many numbers, 4 MB.
 _BATCH_VALUES = 2**19

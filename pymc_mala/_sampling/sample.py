@@ -14,15 +14,15 @@ from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 
+from pymc_mala._arguments import whole_number
 from pymc_mala._compat.pymc import named_in_initvals, to_inference_data
+from pymc_mala._model.density import Target
+from pymc_mala._model.layout import Point
+from pymc_mala._model.outputs import Outputs, stored_variables
+from pymc_mala._model.start import jitter_mask
 from pymc_mala._sampling.job import Compiled, Task
 from pymc_mala._sampling.runners import as_executor, run_on_executor, run_on_threads
-from pymc_mala._settings import whole_number
-from pymc_mala._step import MALA, KineticMALA
-from pymc_mala._target.density import Target
-from pymc_mala._target.layout import Point
-from pymc_mala._target.outputs import Outputs, stored_variables
-from pymc_mala._target.start import jitter_mask
+from pymc_mala._steps.langevin import MALA, KineticMALA
 
 _log = logging.getLogger("pymc.mala")
 

@@ -1,0 +1,1 @@
+"""One chain, and its warm-up with the windows and estimators."""

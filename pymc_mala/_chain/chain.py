@@ -1,0 +1,208 @@
+"""One chain's state, and how it advances by any number of draws."""
+
+import copy
+import ctypes
+import time
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_mala._chain import mixing
+from pymc_mala._chain.blas import controller
+from pymc_mala._chain.settings import Settings
+from pymc_mala._chain.warmup import Outcome, Warmup
+from pymc_mala._kernel import loop, records
+from pymc_mala._kernel.factor import Factor
+from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION
+
+# The kernel returns about this often, in seconds, so that Ctrl-C is answered. It resumes exactly
+# where it paused, so the clock has no effect on the draws.
+_ATTENTION_SPAN = 0.05
+# At an acceptance rate of 0.574, this many rejections in a row have a chance of 1e-37.
+_SHORTEST_STALL = 100
+# Rounding error in the log density above this can bias the Metropolis test.
+_LARGEST_ROUNDING = 0.05
+
+
+class LogDensity(Protocol):
+    """What a chain needs of its target."""
+
+    address: int  # of the C function, or 0
+    table: np.ndarray  # the C function's last argument
+    is_conditional: bool  # whether other steps change the target between draws
+    resolution: float  # the relative precision of its arithmetic
+
+    def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
+        """Return the log density, and write its gradient to ``out``."""
+
+    def __call__(self, positions: np.ndarray, out: np.ndarray) -> float:
+        """Do the same by the fastest route, for arrays of one row."""
+
+
+class Chain:
+    """A Markov chain with its tuning and its random numbers."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        density: LogDensity,
+        start: tuple[np.ndarray, float, np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
+        position, logp, grad = start
+        self._attach(np.random.SFC64(rng.integers(2**63, size=4)), np.zeros(1, records.STATE))
+        self._allocate(len(position))
+        self._points[0, POSITION], self._points[0, GRAD], self._state["logp"] = position, grad, logp
+        self._points[0, MOMENTUM] = rng.standard_normal(len(position))
+        self._state["uniform"] = rng.uniform(-1, 1)
+        self._warmup = Warmup(settings, self._state, grad, density.is_conditional)
+        self.tuning = True
+        # The statistics that the kernel does not report.
+        self.labels: dict[str, Any] = {
+            "target_accept": settings.target_accept,
+            **Outcome()._asdict(),
+            "imprecise": False,
+        }
+
+    def _attach(self, generator: np.random.BitGenerator, states: np.ndarray) -> None:
+        self._generator, self._states, self._state = generator, states, states[0]
+        interface = generator.ctypes
+        functions = interface.next_uint64, interface.next_double
+        pointers = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
+        self._addresses = np.array([0, interface.state_address, *pointers], dtype=np.int64)
+        self._factor: Factor | None = None  # the one that the kernel last saw
+        self._budget = 1
+
+    def _allocate(self, size: int) -> None:
+        self._padded_points, self._scales = records.new_points(size), records.aligned_zeros(size)
+        self._points = self._padded_points[..., :size]
+
+    @property
+    def factor(self) -> Factor:
+        """The preconditioner now in use."""
+        return self._warmup.factor
+
+    def refresh(self, density: LogDensity, position: np.ndarray | None = None) -> float:
+        """Evaluate a target that has changed, or a position that has. Return the log density.
+
+        The momentum and the persistent uniform are independent of both, so they stay.
+        """
+        here = self._points[self._state["here"]]
+        if position is not None:
+            here[POSITION] = position
+        self._state["logp"] = density(here[POSITION][None], here[GRAD][None])
+        self._state["whitened"] = self._state["waiting"] = False
+        return float(self._state["logp"])
+
+    def stop_tuning(self, density: LogDensity) -> None:
+        """Freeze every setting."""
+        state = self._state
+        self.tuning = False
+        self.labels.update(self._warmup.freeze(state)._asdict())
+        self.labels["imprecise"] = bool(abs(state["logp"]) * density.resolution > _LARGEST_ROUNDING)
+        state["stall"] = state["finite_stall"] = 0
+        # A stall is trouble if it outlasts chance, a whole draw, and two turns of the persistent
+        # uniform, which gathers rejections on purpose.
+        by_chance = max(_SHORTEST_STALL, 50 / self.labels["target_accept"])
+        turn = 4 / max(1e-15, float(state["damping"] * state["step_size"]))
+        state["stall_limit"] = min(1e18, max(by_chance, state["steps_per_draw"], 2 * turn))
+
+    def advance(
+        self,
+        density: LogDensity,
+        draws: np.ndarray,
+        stats: np.ndarray,
+        keep_going: Callable[[int], bool] | None = None,
+    ) -> int:
+        """Fill the rows of ``draws`` and ``stats``, and return how many were filled.
+
+        ``keep_going`` is told that count now and then, and may end the run by returning False.
+        """
+        state, warmup = self._state, self._warmup
+        self._addresses[0] = density.address
+        state["draw"] = done = 0
+        while done < len(draws):
+            end = len(draws)
+            if self.tuning:
+                end = min(end, done + warmup.draws_left_in_window(state))
+            if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
+                end = int(state["draw"])
+            if self.tuning:
+                warmup.draws += end - done
+            done = end
+            if keep_going is not None and not keep_going(done):
+                break
+        return done
+
+    def _run(self, density: LogDensity, draws: np.ndarray, stats: np.ndarray) -> int:
+        """Enter the kernel once, and serve what it returns for."""
+        state, warmup = self._state, self._warmup
+        form, scales, basis, stretch = warmup.factor
+        if self._factor is not warmup.factor:
+            self._factor, state["form"], state["whitened"] = warmup.factor, form, False
+            self._scales[:] = scales
+        started = time.perf_counter()
+        status: int = loop.run(
+            self._states,
+            self._padded_points,
+            self._scales,
+            basis,
+            stretch,
+            self._addresses,
+            density.table,
+            warmup.window.rows,
+            draws,
+            stats,
+            self._budget,
+        )
+        if status == loop.NEEDS_DENSITY:
+            there = self._points[1 - state["here"]]
+            state["proposal_logp"] = density.through_python(there[POSITION], there[GRAD])
+        elif status == loop.PAUSED:
+            growth = min(32.0, _ATTENTION_SPAN / max(1e-9, time.perf_counter() - started))
+            self._budget = max(1, int(self._budget * growth))
+        return status
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the whole state as plain data, which shares the chain's arrays."""
+        return {
+            "generator": self._generator.state,
+            "state": self._states.tobytes(),
+            "points": self._points,
+            "warmup": vars(self._warmup),
+            "factor_is_current": self._factor is self._warmup.factor,
+            "tuning": self.tuning,
+            "labels": self.labels,
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        generator = np.random.SFC64(0)
+        generator.state = saved["generator"]
+        # Not .copy(), which would leave the record's padding bytes undefined.
+        self._attach(generator, np.frombuffer(bytearray(saved["state"]), records.STATE))
+        self._warmup = Warmup.__new__(Warmup)
+        vars(self._warmup).update(saved["warmup"])
+        self._factor = self._warmup.factor if saved["factor_is_current"] else None
+        self._allocate(self._warmup.size)
+        self._points[:], self._scales[:] = saved["points"], self._warmup.factor.scales
+        self.tuning, self.labels = saved["tuning"], saved["labels"]
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "Chain":
+        """Return an independent chain from what ``__getstate__`` returned."""
+        chain = cls.__new__(cls)
+        chain.__setstate__(copy.deepcopy(saved))
+        return chain
+
+
+def load_kernel() -> None:
+    """Compile the kernel or read it from disk, so that forked workers inherit it ready."""
+    states = np.zeros(1, records.STATE)
+    states["whitened"] = True
+    vector, matrix, integers = np.zeros(0), np.zeros((0, 0)), np.zeros(4, dtype=np.int64)
+    stats = np.zeros(0, records.DRAW)
+    points = records.new_points(0)
+    loop.run(states, points, vector, matrix, vector, integers, integers, matrix, matrix, stats, 0)
+    mixing.autocorrelation_times(np.zeros((2, 1)))
+    controller()

@@ -1,0 +1,84 @@
+"""When warm-up windows end, and how many transitions each one takes.
+
+The schedule never looks at the length of warm-up, which PyMC 5 does not tell a step: it is right to
+stop at any draw. Windows end at fixed draws, with short ones added while the chain is unsettled.
+"""
+
+import math
+from typing import NamedTuple
+
+from pymc_mala._chain.settings import Settings
+
+# After the last of these, each end is twice the one before.
+_ENDS = (4, 16, 64, 160, 400, 800)
+# An unsettled chain's next window is this share of the draws so far.
+_SHORT_SHARE = 1 / 6
+# The fewest transitions in a window. It has six for each of its draws too, up to the last figure.
+_FIRST_LENGTH, _EARLY_STEPS, _USUAL_LENGTH = 32, 6, 400
+# A window spans at least this many autocorrelation times.
+_LEAST_TIMES = 8
+# Autocorrelation times in a draw. 0.7 gives about 0.6 effective draws for each one stored, beyond
+# which ESS per gradient falls. Warm-up draws are thrown away, so they are shorter.
+TIMES_PER_DRAW, _TIMES_PER_WARMUP_DRAW = 0.7, 0.2
+_LONG_TIME = 50
+# A cap on steps shortens warm-up draws too, but one below this would starve tuning.
+_LOWEST_CAP = 1024
+
+
+class Plan(NamedTuple):
+    """One window."""
+
+    start: int
+    end: int
+    steps_per_draw: int
+
+    @property
+    def draws(self) -> int:
+        return self.end - self.start
+
+    @property
+    def length(self) -> int:
+        """The window's transitions."""
+        return self.draws * self.steps_per_draw
+
+
+def steps_for(time: float, conditional: bool) -> int:
+    """Return the transitions in a stored draw, for an autocorrelation time in transitions."""
+    if conditional:  # the time is then measured within draws, which takes two transitions
+        return max(2, math.ceil(TIMES_PER_DRAW * time))
+    # A long time comes from a shape that M cannot fit, whose slow tails a window tends to miss.
+    margin = 1 + 0.5 * time / (time + _LONG_TIME)
+    return max(1, math.ceil(TIMES_PER_DRAW * margin * time))
+
+
+def plan_window(
+    settings: Settings, previous: Plan | None, time: float, settled: bool, conditional: bool
+) -> Plan:
+    """Plan the window after ``previous``, for the slowest autocorrelation time seen in it."""
+    start = previous.end if previous else 0
+    draws = _next_end(start) - start
+    if not settled:
+        draws = min(draws, max(1, int(start * _SHORT_SHARE)))
+    length = float(_FIRST_LENGTH)
+    if previous:
+        least = min(_USUAL_LENGTH, max(2 * _FIRST_LENGTH, _EARLY_STEPS * draws))
+        each = _TIMES_PER_WARMUP_DRAW * min(time, max(_LOWEST_CAP, settings.max_steps_per_draw))
+        wanted = max(least, time * _LEAST_TIMES, each * draws)
+        # A poor preconditioner is about to improve, so its long times are followed with caution.
+        length = min(wanted, 2 * previous.length * max(1, draws / previous.draws))
+    if settings.steps_per_draw is not None:  # only more draws can lengthen the window
+        steps = settings.steps_per_draw
+        needed = min(length, max(_FIRST_LENGTH, start * steps / 2))
+        return Plan(start, start + max(draws, math.ceil(needed / steps)), steps)
+    steps = math.ceil(length / draws)
+    if conditional:  # other steps' variables warm up only as fast as this step's draws mix
+        steps = max(steps, steps_for(time, conditional))
+    steps = min(steps, settings.max_steps_per_draw)
+    return Plan(start, start + max(draws, math.ceil(_FIRST_LENGTH / steps)), steps)
+
+
+def _next_end(draw: int) -> int:
+    end = next((end for end in _ENDS if end > draw), _ENDS[-1])
+    while end <= draw:
+        end *= 2
+    return end

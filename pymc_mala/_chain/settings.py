@@ -1,0 +1,24 @@
+"""A sampler's settings, once they are checked."""
+
+from typing import NamedTuple
+
+from pymc_mala._kernel.factor import Factor
+
+# A draw of this many transitions takes minutes on the smallest model.
+MAX_STEPS_PER_DRAW = 10**9
+
+
+class Settings(NamedTuple):
+    """What the user gave. ``None``, or a kind in place of a factor, asks for tuning."""
+
+    step_size: float | None
+    preconditioner: Factor | str
+    steps_per_draw: int | None
+    target_accept: float
+    max_steps_per_draw: int
+    damping: float | None  # infinite for MALA
+
+    @property
+    def needs_tuning(self) -> bool:
+        numbers = self.step_size, self.steps_per_draw, self.damping
+        return isinstance(self.preconditioner, str) or None in numbers

@@ -1,0 +1,178 @@
+"""Run warm-up window by window, and freeze what it found.
+
+Warm-up and the kernel share one state record. The kernel tunes the step size in it and counts the
+window's transitions. Everything else changes here, between windows.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_mala._chain import geometry, schedule, step_size
+from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._chain.settings import Settings
+from pymc_mala._chain.window import Summary, Window
+from pymc_mala._kernel.factor import Factor
+
+# M is unsettled if a variance moved by the first factor. By the second, ε starts afresh too.
+_UNSETTLED_CHANGE, _LARGE_CHANGE = math.log(10), math.log(100)
+# The share of rejections that, being non-finite, shows hard edges to the support.
+_BOUNDED_SHARE = 0.25
+# The transitions that tune a step size well, and the fewest that tune it at all.
+_AMPLE_STEPS, _FEWEST_STEPS = 150, 16
+# Warm-up did not settle if acceptance in its last window missed the target by this much.
+_MISSED_ACCEPTANCE = 0.2
+# Damping at the start, and while the chain falls toward the typical set and must shed energy.
+_FIRST_DAMPING, _FALLING_DAMPING = 1.0, 2.0
+
+_NO_WINDOW = Window(np.zeros((0, 0)), 0, 0)
+
+
+class Outcome(NamedTuple):
+    """What warm-up has to report. The names are those of sampler statistics."""
+
+    reached_max_steps: bool = False
+    unsettled: bool = False
+
+
+class _Finished(NamedTuple):
+    """A finished window, with the preconditioner that it ran on and the step size tuned for it."""
+
+    factor: Factor
+    step_size: float
+    steps: int
+    acceptance: float
+    summary: Summary
+
+
+class Warmup:
+    """The tuning of one chain. Its attributes are plain data, so that they can be saved."""
+
+    def __init__(self, settings: Settings, state: Any, grad: np.ndarray, conditional: bool) -> None:
+        self.settings = settings
+        self.conditional = conditional
+        self.size = len(grad)
+        self.draws = 0
+        given = settings.preconditioner
+        self.factor = given if isinstance(given, Factor) else geometry.initial_factor(grad)
+        self.time = 3 * self.size ** (1 / 3)  # MALA's on a standard normal, until it is measured
+        self.last: _Finished | None = None
+        self.window = _NO_WINDOW
+        state["step_size"] = settings.step_size or self._first_step_size()
+        state["gain"] = 0 if settings.step_size else step_size.gain(settings.target_accept)
+        state["target_accept"] = settings.target_accept
+        state["crossings"] = 1
+        state["damping"] = settings.damping or _FIRST_DAMPING
+        self._open_window(state, None, settled=False)
+
+    def draws_left_in_window(self, state: Any) -> int:
+        """Return the draws to run before asking again. A full window is first learnt from."""
+        if self.draws == self.plan.end:
+            settled = not self.settings.needs_tuning or self._learn(state)
+            self._open_window(state, self.plan, settled)
+        return self.plan.end - self.draws
+
+    def freeze(self, state: Any) -> Outcome:
+        """End warm-up, leaving a step size that was tuned for the preconditioner that is left."""
+        settings, last = self.settings, self.last
+        learnt = isinstance(settings.preconditioner, str)
+        # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
+        unsettled = last is not None and last.summary.drifting
+        enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
+        if state["window_steps"] >= enough and state["recorded"] >= 2:
+            _, _, final = self._read_window(state)
+            self.time = _pooled_time(final.summary, last.summary if last else None)
+            unsettled = final.summary.drifting and (unsettled or last is None)
+            last = final
+        elif last and learnt and state["gain"]:
+            self.factor, state["step_size"] = last.factor, last.step_size
+        elif self.draws == 0 and learnt:
+            self.factor = Factor.diagonal(np.ones(self.size))
+
+        if state["gain"]:
+            missed = math.inf if last is None else abs(last.acceptance - settings.target_accept)
+            unsettled |= missed > _MISSED_ACCEPTANCE
+        wanted = schedule.steps_for(self.time, self.conditional)
+        most = settings.max_steps_per_draw
+        state["steps_per_draw"] = settings.steps_per_draw or min(wanted, most)
+        state["gain"] = state["stride"] = 0
+        self.window, self.last = _NO_WINDOW, None
+        return Outcome(settings.steps_per_draw is None and wanted > most, bool(unsettled))
+
+    def _first_step_size(self) -> float:
+        return step_size.initial_step_size(self.size, self.settings.target_accept)
+
+    def _open_window(self, state: Any, previous: schedule.Plan | None, settled: bool) -> None:
+        settings, kind = self.settings, self.settings.preconditioner
+        self.plan = schedule.plan_window(settings, previous, self.time, settled, self.conditional)
+        self.window = _NO_WINDOW  # frees the old one first
+        if settings.needs_tuning:
+            dense = isinstance(kind, str) and geometry.may_be_dense(kind, self.size)
+            self.window = Window.for_plan(self.plan, self.size, self.time, dense, self.conditional)
+        state["steps_per_draw"] = self.plan.steps_per_draw
+        state["stride"], state["record_starts"] = self.window.stride, self.conditional
+        for count in "recorded", "window_steps", "window_nonfinite", "window_acceptance":
+            state[count] = 0
+
+    def _read_window(self, state: Any) -> tuple[np.ndarray, np.ndarray, _Finished]:
+        with np.errstate(all="ignore"):
+            x, g, summary = self.window.read(int(state["recorded"]), self.time)
+        steps = int(state["window_steps"])
+        acceptance = float(state["window_acceptance"]) / steps
+        return x, g, _Finished(self.factor, float(state["step_size"]), steps, acceptance, summary)
+
+    def _learn(self, state: Any) -> bool:
+        """Update everything from the full window, and return whether the chain is settled."""
+        x, g, self.last = self._read_window(state)
+        summary = self.last.summary
+        self.time = float(summary.times.max())
+        change = self._learn_preconditioner(state, x, g, summary)
+        settled = not summary.drifting and change < _UNSETTLED_CHANGE
+        if self.settings.damping is None:
+            state["damping"] = _damping(summary, self.last.step_size, self.size)
+        if change > _LARGE_CHANGE and state["gain"]:
+            state["step_size"] = self._first_step_size()
+        # The more M changed, the less the earlier transitions say about the new step size.
+        kept = 0.5 / (1 + 10 * change) if settled else 0.0
+        state["crossings"] = max(1.0, kept * state["crossings"])
+        return settled
+
+    def _learn_preconditioner(
+        self, state: Any, x: np.ndarray, g: np.ndarray, summary: Summary
+    ) -> float:
+        """Replace M, and return the largest change in the log of its diagonal."""
+        kind = self.settings.preconditioner
+        if not isinstance(kind, str):
+            return 0.0
+        previous = self.factor.variances()
+        if x.any():
+            rejections = state["window_steps"] - state["window_acceptance"]
+            bounded = state["window_nonfinite"] > _BOUNDED_SHARE * rejections
+            with one_blas_thread():
+                self.factor = geometry.estimate(
+                    x, g, kind, previous, summary.span / self.time, bounded
+                )
+        elif not state["gain"]:  # nothing moved, and the step size may not shrink
+            self.factor = Factor.diagonal(geometry.scales_in_range(previous / 100))
+        return float(np.abs(np.log(self.factor.variances() / previous)).max())
+
+
+def _pooled_time(final: Summary, earlier: Summary | None) -> float:
+    """Return the slowest autocorrelation time, from the last two windows if they are alike."""
+    if earlier is None or earlier.drifting or earlier.times.max() > 3 * final.times.max():
+        return float(final.times.max())
+    total = final.times * final.span + earlier.times * earlier.span
+    return float(total.max()) / (final.span + earlier.span)
+
+
+def _damping(summary: Summary, epsilon: float, size: int) -> float:
+    """Balance the two ways in which the kinetic chain is slow.
+
+    It crosses a direction of width L in a time of about γ L², and renews its energy H in one of
+    about Var(H)/(γ d). The slowest time measured stands for L².
+    """
+    if summary.drifting:
+        return _FALLING_DAMPING
+    energy_variance = max(1.0, summary.logp_variance / size + 0.5)  # for each dimension
+    return min(_FIRST_DAMPING, math.sqrt(energy_variance / (summary.times[0].max() * epsilon)))

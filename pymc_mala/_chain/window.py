@@ -1,0 +1,85 @@
+"""A warm-up window: which transitions the kernel records, and what they show."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_mala._chain import mixing
+from pymc_mala._chain.schedule import TIMES_PER_DRAW, Plan
+
+# A window's rows: the usual number, those for each dimension of a dense M, and the fewest. Between
+# the first and the last, the draws of a window take at most _MOST_VALUES numbers.
+_USUAL_ROWS, _DENSE_ROWS, _FEWEST_ROWS = 256, 4, 64
+_MOST_VALUES = 2**20
+# Tail indicators decorrelate about twice as fast as the |x| that stands for them.
+_TAIL_WEIGHT = 0.5
+# The log density drifts if its mean moves between halves by more than this many SDs of the second.
+# A steady trend gives 3.5.
+_DRIFT = 2.5
+
+
+class Summary(NamedTuple):
+    """What a window shows of mixing."""
+
+    times: np.ndarray  # autocorrelation times in transitions: of each x (row 0), and of its tails
+    span: int  # the transitions behind them
+    logp_variance: float
+    drifting: bool
+
+
+class Window(NamedTuple):
+    """A ring of rows (x, g, log π), one every ``stride`` transitions.
+
+    Under other steps each draw has its own conditional target. A draw then fills ``group`` rows,
+    its start among them, and is centred on its own mean. Otherwise ``group`` is 0.
+    """
+
+    rows: np.ndarray
+    stride: int
+    group: int
+
+    @classmethod
+    def for_plan(
+        cls, plan: Plan, size: int, time: float, dense: bool, conditional: bool
+    ) -> "Window":
+        """Size a window, given the slowest autocorrelation time so far."""
+        affordable = max(_FEWEST_ROWS, _MOST_VALUES // size)
+        rows = min(affordable, max(_USUAL_ROWS, plan.draws // 2))
+        if dense:
+            rows = max(rows, min(_DENSE_ROWS * size, max(affordable, 2 * size)))
+        # Rows further apart than the autocorrelation time could not measure it.
+        stride = max(1, min(math.ceil(plan.length / rows), math.ceil(time)))
+        if not conditional:
+            return cls(np.zeros((min(rows, plan.length // stride), 2 * size + 1)), stride, 0)
+        steps = plan.steps_per_draw
+        stride = max(min(stride, steps // 2), math.ceil(steps / rows))
+        group = 1 + steps // stride
+        draws = max(1, min(plan.draws, max(rows, min(affordable, 4 * rows)) // group))
+        return cls(np.zeros((draws * group, 2 * size + 1)), stride, group)
+
+    def read(self, recorded: int, time: float) -> tuple[np.ndarray, np.ndarray, Summary]:
+        """Return the centred draws and gradients, and their summary. This spends the window."""
+        size = self.rows.shape[1] // 2
+        rows = self.rows[:recorded]
+        if recorded > len(rows):
+            rows = np.roll(rows, -recorded, axis=0)
+        half = len(rows) // 2
+        early, late = rows[:half, -1], rows[half:, -1]
+        # A stationary log density has an SD of about √(d/2), so smaller moves are no drift.
+        drifting = abs(late.mean() - early.mean()) > max(_DRIFT * late.std(), 2 * size**0.5 + 2)
+        paths = rows.reshape(-1, self.group or len(rows), rows.shape[1])
+        paths -= paths[:, :1].copy()  # a column that never moved is then exactly 0
+        paths -= paths.mean(axis=1, keepdims=True)
+        x, g = rows[:, :size], rows[:, size:-1]
+        if not self.group:
+            times = mixing.autocorrelation_times(x)
+            times[1] *= _TAIL_WEIGHT
+        elif self.group < 3:  # one transition a draw: nothing to measure
+            times = np.full((2, 1), time)
+        else:
+            lag = max(1, min((self.group - 1) // 2, round(TIMES_PER_DRAW * time / 2 / self.stride)))
+            times = np.full((2, 1), mixing.conditional_time(paths[..., :size], lag))
+        logp_variance = float(rows[:, -1] @ rows[:, -1]) / len(rows)
+        span = len(rows) * self.stride
+        return x, g, Summary(times * self.stride, span, logp_variance, bool(drifting))

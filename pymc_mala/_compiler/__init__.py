@@ -1,0 +1,1 @@
+"""A PyTensor graph as a fast C function. Nothing here knows PyMC."""

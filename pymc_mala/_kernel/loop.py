@@ -1,0 +1,293 @@
+"""The compiled transition loop, shared by MALA and its kinetic form.
+
+With g the gradient of log π, M = R Rᵀ and z ~ N(0, I), MALA is
+
+    y = x + (ε²/2) M g(x) + ε R z
+    log α = log π(y) − log π(x) − ½‖z + (ε/2) Rᵀ(g(x) + g(y))‖² + ½‖z‖²
+
+which is one leapfrog step from the momentum z. The kinetic form starts that step from
+p ← a p + √(1 − a²) z instead, and negates p on a rejection.
+
+The loop calls the density by its address, so it compiles once for all models. It can stop and
+resume at any transition, also halfway through one for Python to supply the density.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_mala._compat.numba import (
+    as_bit_generator,
+    call_density,
+    jit_in_order,
+    jit_without_allocation,
+    standard_uniform,
+)
+from pymc_mala._kernel import noise
+from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK
+from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, SCRATCH, WHITE_GRAD
+from pymc_mala._vector.products import matrix_vector, vector_matrix
+
+# Why ``run`` returned.
+FINISHED, PAUSED, NEEDS_DENSITY = range(3)
+
+# From this many dimensions, noise is costly, and small refreshments of the momentum are gathered
+# into fewer that each take this share of it.
+_LONG_NOISE, _LEAST_REFRESH = 128, 0.2
+
+# Tuning keeps the step size in this range, even on an improper density.
+_SMALLEST_STEP, _LARGEST_STEP = 1e-100, 1e20
+
+
+@jit_without_allocation
+def _multiply(form: int, factor: Any, vector: Any, out: Any, scratch: Any) -> None:
+    """Set ``out`` to R vector, for a dense or low-rank R."""
+    scales, basis, stretch = factor
+    if form == DENSE:
+        matrix_vector(basis, vector, out, True)
+        return
+    _stretch(basis, stretch, vector, out, scratch)
+    for i in range(out.size):
+        out[i] *= scales[i]
+
+
+@jit_without_allocation
+def _stretch(basis: Any, stretch: Any, vector: Any, out: Any, scratch: Any) -> None:
+    """Set ``out`` to (I + basisᵀ diag(stretch) basis) vector."""
+    matrix_vector(basis, vector, scratch, False)
+    for k in range(stretch.size):
+        scratch[k] *= stretch[k]
+    vector_matrix(basis, scratch, out, False)
+    for i in range(out.size):
+        out[i] += vector[i]
+
+
+@jit_without_allocation
+def _whiten(form: int, factor: Any, point: Any, scratch: Any) -> None:
+    """Set a point's Rᵀ g from its g, unless R is diagonal."""
+    scales, basis, stretch = factor
+    grad, white_grad = point[GRAD], point[WHITE_GRAD, : scales.size]
+    if form == DENSE:
+        vector_matrix(basis, grad, white_grad, True)
+    elif form == LOW_RANK:
+        scaled = point[SCRATCH]
+        for i in range(scales.size):
+            scaled[i] = scales[i] * grad[i]
+        _stretch(basis, stretch, scaled, white_grad, scratch)
+
+
+@jit_without_allocation
+def _draw_noise(generator: Any, out: Any, size: int, persistence: float) -> float:
+    """Draw z, and return the share of the momentum to keep. Its mean is ``persistence``.
+
+    The choice depends on nothing in the chain, so either outcome leaves the target invariant. Being
+    random, it cannot fall in step with an oscillation and leave that one undamped.
+    """
+    if size >= _LONG_NOISE and 1 - persistence < _LEAST_REFRESH:
+        if standard_uniform(generator) * _LEAST_REFRESH >= 1 - persistence:
+            for i in range(size):
+                out[i] = 0.0
+            return 1.0
+        persistence = 1 - _LEAST_REFRESH
+    noise.draw(generator, out, size)
+    return persistence
+
+
+@jit_without_allocation
+def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) -> None:
+    """Turn the noise z in ``there[MOMENTUM]`` into the proposal y."""
+    epsilon = state.step_size
+    refresh = math.sqrt(1 - persistence**2)
+    scales, diagonal = factor[0], state.form == DIAGONAL
+    kinetic = not math.isinf(state.damping)
+    x, p, grad, white_grad = here[POSITION], here[MOMENTUM], here[GRAD], here[WHITE_GRAD]
+    y, half_step = there[POSITION, : scales.size], there[MOMENTUM]
+    energy = 0.0
+    # y = x + ε R (z + (ε/2) Rᵀ g(x)) = x + (ε²/2) M g(x) + ε R z
+    for i in range(y.size):
+        momentum = half_step[i]  # z
+        if kinetic:
+            momentum = persistence * p[i] + refresh * momentum
+            p[i] = -momentum  # the flip: this point lives on only if the proposal is rejected
+        energy += momentum * momentum
+        force = scales[i] * grad[i] if diagonal else white_grad[i]
+        half_step[i] = kicked = momentum + epsilon / 2 * force
+        if diagonal:  # in the same pass over memory
+            y[i] = x[i] + epsilon * scales[i] * kicked
+    state.kinetic_energy = energy / 2
+    if not diagonal:
+        _multiply(state.form, factor, half_step, y, there[SCRATCH])
+        for i in range(y.size):
+            y[i] = x[i] + epsilon * y[i]
+
+
+@jit_without_allocation
+def log_acceptance(state: Any, factor: Any, here: Any, there: Any) -> float:
+    """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
+    scales, diagonal = factor[0], state.form == DIAGONAL
+    kinetic = not math.isinf(state.damping)
+    _whiten(state.form, factor, there, here[SCRATCH])
+    momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
+    half_epsilon = state.step_size / 2
+    energy = 0.0
+    for i in range(scales.size):
+        force = scales[i] * grad[i] if diagonal else white_grad[i]
+        end = momentum[i] + half_epsilon * force  # z + (ε/2) Rᵀ(g(x) + g(y))
+        energy += end * end
+        if kinetic:
+            momentum[i] = end
+    return _energy_change(state.proposal_logp, state.logp, energy / 2, state.kinetic_energy)
+
+
+@jit_in_order
+def _energy_change(logp_y: float, logp_x: float, end_energy: float, start_energy: float) -> float:
+    return (logp_y - logp_x) - end_energy + start_energy
+
+
+@jit_without_allocation
+def _accepts(state: Any, log_alpha: float, persistence: float, generator: Any) -> bool:
+    """Decide, with a fresh uniform for MALA and Neal's persistent one (arXiv:2001.11950) if not."""
+    if math.isinf(state.damping):
+        uniform = standard_uniform(generator)
+        return math.isfinite(log_alpha) and math.log(uniform) < log_alpha
+    state.uniform += (1 - persistence) / 2
+    if state.uniform > 1:
+        state.uniform -= 2
+    log_uniform = math.log(abs(state.uniform))
+    if not (math.isfinite(log_alpha) and log_uniform < log_alpha):
+        return False
+    state.uniform = math.copysign(math.exp(log_uniform - log_alpha), state.uniform)
+    return True
+
+
+@jit_without_allocation
+def _tune_step_size(state: Any, acceptance: float) -> None:
+    """Take a Robbins-Monro step in log ε, whose gain falls each time the error changes sign."""
+    error = acceptance - state.target_accept
+    if error * state.last_error < 0:
+        state.crossings += 1
+    state.last_error = error
+    change = min(1.0, max(-1.0, state.gain * error / state.crossings))
+    state.step_size = min(_LARGEST_STEP, max(_SMALLEST_STEP, state.step_size * math.exp(change)))
+
+
+@jit_without_allocation
+def _count(state: Any, accepted: bool, finite: bool, acceptance: float) -> None:
+    state.n_steps += 1
+    state.acceptance_sum += acceptance
+    state.n_nonfinite += not finite
+    state.n_accepted += accepted
+    state.stall = 0 if accepted else state.stall + 1
+    state.finite_stall = 0 if accepted else state.finite_stall + finite
+    state.longest_stall = max(state.longest_stall, state.stall)
+    state.diverging |= 0 < state.stall_limit <= state.finite_stall
+    state.window_steps += 1
+    state.window_nonfinite += not finite
+    state.window_acceptance += acceptance
+
+
+@jit_without_allocation
+def _copy(source: Any, out: Any) -> None:
+    for i in range(out.size):
+        out[i] = source[i]
+
+
+@jit_without_allocation
+def _record(state: Any, point: Any, window: Any) -> None:
+    """Write (x, g, log π) to the window's next row, over the oldest if it is full."""
+    row = window[state.recorded % len(window)]
+    size = row.size // 2
+    _copy(point[POSITION], row[:size])
+    _copy(point[GRAD], row[size : 2 * size])
+    row[2 * size] = state.logp
+    state.recorded += 1
+
+
+@jit_without_allocation
+def _report(state: Any, stats: Any) -> None:
+    stats.acceptance_rate = state.acceptance_sum / state.n_steps
+    stats.step_size = stats.mala_step_size = state.step_size
+    stats.damping = state.damping
+    stats.lp = state.logp
+    stats.n_steps = state.n_steps
+    stats.n_accepted = state.n_accepted
+    stats.n_rejected = state.n_steps - state.n_accepted
+    stats.n_nonfinite = state.n_nonfinite
+    stats.longest_stall = state.longest_stall
+    stats.stall_limit = state.stall_limit
+    stats.diverging = state.diverging
+    state.n_steps = state.n_accepted = state.n_nonfinite = state.longest_stall = 0
+    state.acceptance_sum = 0.0
+    state.diverging = False
+
+
+@jit_without_allocation
+def run(
+    states: Any,
+    points: np.ndarray,
+    scales: np.ndarray,
+    basis: np.ndarray,
+    stretch: np.ndarray,
+    addresses: np.ndarray,
+    table: np.ndarray,
+    window: np.ndarray,
+    draws: np.ndarray,
+    stats: Any,
+    budget: int,
+) -> int:
+    """Fill ``draws`` and ``stats`` from row ``state.draw``, in at most ``budget`` transitions.
+
+    ``addresses`` holds the density's (0 if it has none), then the three of the bit generator.
+    ``table`` is passed to the density, which sets its first entry if it failed. On
+    ``NEEDS_DENSITY``, set the proposal's gradient and ``state.proposal_logp``, and call again.
+    """
+    state = states[0]
+    factor = (scales, basis, stretch)
+    density = addresses[0]
+    generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
+    if not state.whitened:
+        _whiten(state.form, factor, points[state.here], points[1 - state.here, SCRATCH])
+        state.whitened = True
+
+    while state.draw < len(draws):
+        here, there = points[state.here], points[1 - state.here]
+        persistence = 0.0  # a
+        if not math.isinf(state.damping):
+            persistence = math.exp(-state.damping * state.step_size)
+        if not state.waiting:
+            if budget == 0:
+                return PAUSED
+            if state.n_steps == 0 and state.stride > 0 and state.record_starts:
+                _record(state, here, window)
+            kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
+            propose(state, factor, here, there, kept)
+            if density != 0:
+                y, grad = there[POSITION].ctypes.data, there[GRAD].ctypes.data
+                state.proposal_logp = call_density(density, y, grad, table.ctypes.data)
+            if density == 0 or table[0] != 0:
+                state.waiting = True
+                state.proposal_logp = np.nan  # a rejection, should Python be interrupted
+                return NEEDS_DENSITY
+        state.waiting = False
+        budget -= 1
+
+        log_alpha = log_acceptance(state, factor, here, there)
+        accepted = _accepts(state, log_alpha, persistence, generator)
+        if accepted:
+            state.here = 1 - state.here
+            state.logp = state.proposal_logp
+
+        finite = math.isfinite(log_alpha)
+        acceptance = math.exp(min(0.0, log_alpha)) if finite else 0.0
+        _count(state, accepted, finite, acceptance)
+        if state.gain > 0:
+            _tune_step_size(state, acceptance)
+        elapsed = state.n_steps if state.record_starts else state.window_steps
+        if state.stride > 0 and elapsed % state.stride == 0:
+            _record(state, points[state.here], window)
+        if state.n_steps == state.steps_per_draw:
+            _copy(points[state.here, POSITION], draws[state.draw])
+            _report(state, stats[state.draw])
+            state.draw += 1
+    return FINISHED

@@ -1,0 +1,1 @@
+"""The public ``Preconditioner``, and all that it converts from and to."""

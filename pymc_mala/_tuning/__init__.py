@@ -1,1 +1,0 @@
-"""Warm-up: the step size, the preconditioner, steps per draw and damping, and their schedule."""

@@ -1,0 +1,1 @@
+"""Products, ``exp`` and ``log`` as loops that vectorise."""

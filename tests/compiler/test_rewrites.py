@@ -1,0 +1,183 @@
+"""The compiled density equals PyMC's own, with every rewrite and private interface in use."""
+
+import pickle
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile import SharedVariable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.scan import until
+
+from pymc_mala._compiler.rewrites import vectorising_passes
+from pymc_mala._model.density import Target
+from tests.harness import random_covariance
+
+
+def regression():
+    rng = np.random.default_rng(0)
+    beta = pm.MvNormal("beta", np.ones(5), cov=random_covariance(5, rng))
+    data = pm.Data("data", np.asfortranarray(rng.normal(size=(70, 5))))
+    pm.Bernoulli("yes", logit_p=data @ beta, observed=rng.integers(2, size=70))
+    pm.Poisson("count", pt.exp(beta @ rng.normal(size=(5, 41)) / 5), observed=rng.poisson(2, 41))
+    return {"VectorFunction", "MatrixVector", "TriangularSolve"}
+
+
+def mixture():
+    y = np.random.default_rng(0).normal(size=50)
+    mu = pm.Normal("mu", shape=3)
+    pm.NormalMixture("y", w=np.array([0.2, 0.3, 0.5]), mu=mu, sigma=1.0, observed=y)
+    return {"VectorFunction"}
+
+
+def groups():
+    rng = np.random.default_rng(0)
+    a, b = pm.Normal("a", shape=7), pm.Normal("b", shape=40)
+    index = pm.Data("index", rng.integers(-7, 7, size=45))
+    mean = a[index] + b[np.sort(rng.integers(40, size=45))]
+    pm.Normal("y", mean, pt.exp(b[rng.integers(-40, 40, size=45)]), observed=rng.normal(size=45))
+    return {"Positions", "Gather", "ScatterAdd"}
+
+
+def scan(*args, **kwargs):
+    return pytensor.scan(*args, **kwargs, return_updates=False)
+
+
+def time_series():
+    """Lags, an integer state, outputs that are not read again, and an Op with no C code."""
+    x, y = pm.Normal("x", shape=4), np.random.default_rng(0).normal(size=20)
+
+    def step(y_before, y_now, level_3, level_1, total, count, a, b):
+        level = pt.erfinv(pt.tanh(a * level_1 + b * level_3) / 2) + y_before / count
+        return level, total + pt.log(1 + pt.exp(level)), count + 1, (y_now - level) ** 2, level_1
+
+    level, total, _, error, late = scan(
+        step,
+        sequences=[{"input": pt.as_tensor(y), "taps": [-1, 0]}],
+        outputs_info=[{"initial": x[:3], "taps": [-3, -1]}, x[0], np.int64(1), None, None],
+        non_sequences=[x[2], x[3]],
+    )
+    pm.Potential("fit", level[-2] - total[-1] - error.sum() + late[::3].sum())
+    return {"Recurrence"}
+
+
+def scans_that_stay():
+    """One may stop early, and one has a vector for its state."""
+    x = pm.Normal("x", shape=2)
+    halved = scan(lambda s: (s / 2, until(s < 1)), outputs_info=[9 + x[0] ** 2], n_steps=30)
+    turned = scan(lambda s: pt.sin(s[::-1] + 1), outputs_info=[x], n_steps=5)
+    pm.Potential("fit", halved.sum() + turned.sum())
+    return {"Scan"}
+
+
+def compiled(model):
+    target = Target(model, model.value_vars)
+    target.compile()
+    return target
+
+
+def nodes_of(target):
+    return target._function._function.maker.fgraph.toposort()
+
+
+@pytest.mark.parametrize("define", [regression, mixture, groups, time_series, scans_that_stay])
+def test_rewritten_density_equals_pymcs(define, caplog):
+    with pm.Model() as model:
+        expected_ops = define()
+    target = compiled(model)
+    assert "Rewrite failure" not in caplog.text
+    target = pickle.loads(cloudpickle.dumps(target))
+    used = {type(node.op).__name__ for node in nodes_of(target)}
+    assert expected_ops <= used
+    assert ("Scan" in used) == ("Scan" in expected_ops)
+    density, plain = target.bind({}), {"mode": "FAST_COMPILE"}
+    assert density.address
+    logp, dlogp = model.compile_logp(**plain), model.compile_dlogp(**plain)
+    for position in np.random.default_rng(1).normal(size=(10, 1, target.layout.size)):
+        grad, point = np.empty_like(position), target.layout.unflatten(position[0])
+        assert density(position, grad) == pytest.approx(logp(point), rel=1e-12)
+        np.testing.assert_allclose(grad[0], dlogp(point), rtol=1e-9, atol=1e-11)
+
+
+def logp_at(target, *position):
+    return target.bind({})(np.array([position], dtype=float), np.empty((1, len(position))))
+
+
+def in_python(inputs, outputs, passes=()):
+    """Return a function that runs each Op's Python version, after these rewrites alone."""
+    data = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
+    outputs = clone_replace(outputs, {x: x.type.make_constant(x.get_value()) for x in data})
+    graph = FunctionGraph(inputs, outputs)
+    for rewriter in passes:
+        rewriter.rewrite(graph)
+    mode = pytensor.Mode("py", None)
+    return pytensor.function(graph.inputs, graph.outputs, mode=mode, on_unused_input="ignore")
+
+
+@pytest.mark.parametrize("define", [groups, time_series])
+def test_python_versions_of_the_ops_agree(define):
+    with pm.Model() as model:
+        expected_ops = define()
+    inputs, outputs = model.value_vars, [model.logp(), model.dlogp()]
+    rewritten = in_python(inputs, outputs, vectorising_passes())
+    assert expected_ops & {type(node.op).__name__ for node in rewritten.maker.fgraph.apply_nodes}
+    point = [value + 0.3 for value in model.initial_point().values()]
+    expected = in_python(inputs, outputs)(*point)
+    np.testing.assert_allclose(np.hstack(rewritten(*point)), np.hstack(expected), rtol=1e-10)
+
+
+def test_positive_exponential_is_decided_as_numpy_does():
+    x, edge = pt.vector(), -745.1332191019412
+    values = np.array([-np.inf, edge, np.nextafter(edge, 0), 0, 800, np.inf, np.nan])
+    function = in_python([x], [pt.exp(x) > np.zeros(1)], vectorising_passes())
+    assert "VectorFunction" not in str(function.maker.fgraph)
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(function(values)[0], np.exp(values) > 0)
+
+
+@pytest.mark.parametrize(("length", "separated"), [(100, True), (2**20 + 1, False)])
+def test_a_huge_index_stays_fused(length, separated):
+    x, index = pt.vector(), pytensor.shared(np.zeros(length, dtype=int))
+    graph = FunctionGraph([x, index], [x[index]])
+    for rewriter in vectorising_passes():
+        rewriter.rewrite(graph)
+    assert ("Gather" in str(graph)) == separated
+
+
+def test_index_can_change_and_is_checked():
+    with pm.Model() as model:
+        index = pm.Data("index", np.array([0, 1, 1]))
+        pm.Potential("fit", -(pm.Flat("x", shape=2)[index] ** 2).sum())
+    target = compiled(model)
+    model.set_data("index", np.array([-1] * 20 + [0]))
+    assert logp_at(target, 1, 2) == -81
+    for wrong in 2, -3:
+        model.set_data("index", np.array([0, wrong]))
+        with pytest.raises(IndexError, match="out of range"):
+            logp_at(target, 1, 2)
+
+
+def test_scan_follows_its_data_and_keeps_its_constants_apart():
+    for decay in 0.5, 0.25:  # these must not share an entry in the disk cache
+        with pm.Model() as model:
+            y, steps = pm.Data("y", np.ones(3)), pm.Data("steps", np.int64(3))
+            level = scan(
+                lambda y, level, decay=decay: y + decay * level,
+                sequences=[y],
+                outputs_info=[pm.Flat("x")],
+                n_steps=steps,
+            )
+            pm.Potential("fit", level[-1])
+            target = compiled(model)
+            for length in 1, 2, 7:
+                pm.set_data({"y": np.ones(7), "steps": np.array(length)})
+                expected = 3 * decay**length + (1 - decay**length) / (1 - decay)
+                assert logp_at(target, 3) == pytest.approx(expected)
+            pm.set_data({"steps": np.array(8)})
+            with pytest.raises(ValueError, match="more steps than its sequences"):
+                logp_at(target, 3)

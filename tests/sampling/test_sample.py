@@ -1,0 +1,235 @@
+"""pymc_mala.sample: its result, and its chains on threads and executors."""
+
+import multiprocessing
+import os
+import signal
+import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from dask.distributed import Client, LocalCluster
+
+from pymc_mala import MALA, KineticMALA, sample
+from pymc_mala._compiler import function
+from pymc_mala._sampling import job
+from pymc_mala._sampling.turns import Turns
+from tests.harness import assert_pima, normals, python_normal, run, run_fast
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model(coords={"group": ["u", "v"], "row": np.arange(40)}) as model:
+        index = pm.Data("index", np.arange(40) % 2, dims="row")
+        effect, sigma = pm.Normal("effect", dims="group"), pm.HalfNormal("sigma")
+        mean = pm.Deterministic("mean", effect[index], dims="row")
+        pm.Deterministic("larger", effect[0] > effect[1])
+        pm.Normal("y", mean, sigma, observed=np.random.default_rng(0).normal(size=40), dims="row")
+    return model
+
+
+def groups(idata):
+    names = idata.children if isinstance(idata, xr.DataTree) else idata.groups()
+    return {name: xr.Dataset(dict(idata[name].data_vars)) for name in names}
+
+
+@pytest.mark.parametrize("discard", [True, False])
+def test_result_is_that_of_pm_sample(method, model, discard):
+    with model:
+        step, options = method(), {"tune": 150, "chains": 2, "discard_tuned_samples": discard}
+        found, expected = run_fast(step, 100, **options), run(step, 100, **options)
+    assert type(found) is type(expected)
+    assert groups(found).keys() == groups(expected).keys()
+    for name, group in groups(expected).items():
+        xr.testing.assert_allclose(groups(found)[name], group, rtol=1e-12)
+        assert dict(groups(found)[name].dtypes) == dict(group.dtypes)
+    assert found.posterior.attrs.keys() == expected.posterior.attrs.keys()
+    assert found.posterior.attrs["tuning_steps"] == 150
+
+
+def test_prediction_and_loo(model):
+    with model:
+        idata = sample(random_seed=1, progressbar=False)
+        predictive = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
+        pm.compute_log_likelihood(idata, progressbar=False)
+    assert "damping" in idata.sample_stats  # the default step is kinetic
+    assert predictive.posterior_predictive["y"].shape == (4, 1000, 40)
+    loo = az.loo(idata)
+    assert 1 < (loo.p if hasattr(loo, "p") else loo.p_loo) < 5  # three parameters
+
+
+def test_convergence_checks_and_progress_bar(caplog, capsys):
+    with normals([0, 0], [1, 100]):
+        sample(200, step=MALA(preconditioner="identity", steps_per_draw=1), random_seed=1)
+    assert "effective sample size" in caplog.text
+    assert "4800/4800" in capsys.readouterr().out
+
+
+def test_step_is_reused_without_compiling(model, monkeypatch):
+    step = MALA(model=model)
+    run_fast(step, 10, tune=10)
+    monkeypatch.setattr(function.FlatFunction, "__init__", None)
+    assert run_fast(step, 10, tune=10).posterior["mean"].shape == (4, 10, 40)
+
+
+def test_var_names(model):
+    step = MALA(model=model)
+    idata = run_fast(step, 100, var_names=["mean"], compute_convergence_checks=True)
+    assert list(idata.posterior) == ["mean"]
+    np.testing.assert_array_equal(idata.posterior["mean"], run_fast(step, 100).posterior["mean"])
+
+
+def test_unstored_variables_are_never_allocated():
+    with pm.Model():
+        pm.Normal("kept")
+        pm.Normal("rest", shape=100_000)
+        step = MALA(step_size=0.01, preconditioner="identity", steps_per_draw=1)
+        tracemalloc.start()
+        idata = run_fast(step, 1000, tune=0, chains=1, var_names=["kept"])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert idata.posterior["kept"].shape == (1, 1000)
+    assert peak < 1000 * 100_000 * 8 / 4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"draws": 0}, "`draws`"),
+        ({"tune": -1}, "`tune`"),
+        ({"chains": 1.5}, "`chains`"),
+        ({"cores": 0}, "`cores`"),
+        ({"var_names": ["nothing"]}, "`var_names`.*nothing"),
+        ({"initvals": {"nothing": 1}}, "`initvals`.*nothing"),
+        ({"initvals": [{}, {}]}, "number of chains"),
+        ({"executor": "dask"}, "`executor`"),
+        ({"step": "nuts"}, "pm.sample"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with normals([0, 0], 1), pytest.raises((ValueError, TypeError), match=message):
+        sample(**options)
+
+
+def test_models_and_steps_that_need_pm_sample(model):
+    with pm.Model():
+        pm.Normal("x", pm.Poisson("count", 1))
+        with pytest.raises(ValueError, match=r"discrete.*count.*pm\.sample"):
+            sample()
+    with pytest.raises(ValueError, match=r"leaves out \['sigma_log__'\]"):
+        sample(step=MALA([model["effect"]], model=model))
+    with pytest.raises(ValueError, match="another model"):
+        sample(step=MALA(model=normals([0, 0], 1)), model=model)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def count_models():
+    return len(job._models)
+
+
+def test_one_seed_gives_the_same_draws_on_every_executor(pima, client):
+    step = KineticMALA(model=pima)
+    expected = run_fast(step).posterior["beta"]
+    assert_pima(expected)
+    np.testing.assert_array_equal(run_fast(step, cores=2).posterior["beta"], expected)
+    spawn = multiprocessing.get_context("spawn")
+    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(1, spawn) as processes:
+        for executor in threads, processes, client:
+            np.testing.assert_array_equal(
+                run_fast(step, executor=executor).posterior["beta"], expected
+            )
+        assert processes.submit(count_models).result() == 1
+
+
+def test_dask_worker_killed_mid_run(client, tmp_path):
+    parent, marker, calls = os.getpid(), tmp_path / "killed", []
+
+    def die_once(x):  # the worker kills itself, partway through a chain
+        calls.append(None)
+        if os.getpid() != parent and len(calls) == 500:
+            try:
+                marker.touch(exist_ok=False)
+            except FileExistsError:
+                return
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    step = KineticMALA(model=python_normal(die_once))
+    found = run_fast(step, 200, tune=200, executor=client)
+    assert marker.exists()
+    np.testing.assert_array_equal(
+        found.posterior["x"], run_fast(step, 200, tune=200).posterior["x"]
+    )
+
+
+@pytest.mark.parametrize("where", ["threads", "dask"])
+def test_failed_chain_is_named_and_the_rest_are_kept(where, request):
+    def fail_far_out(x):
+        if x[0] == 50:
+            raise KeyError("far out")
+
+    step = MALA(model=python_normal(fail_far_out))
+    starts = [{"x": [50.0 * (chain == 2), 0.0]} for chain in range(4)]
+    executor = request.getfixturevalue("client") if where == "dask" else None
+    with pytest.raises(RuntimeError, match="Chain 2 failed with KeyError") as caught:
+        run_fast(step, 50, tune=50, initvals=starts, executor=executor)
+    assert caught.value.chain == 2
+    assert isinstance(caught.value.__cause__, KeyError)
+    assert caught.value.idata.posterior["x"].shape == (3, 50, 2)
+    assert list(caught.value.idata.posterior["chain"]) == [0, 1, 3]
+
+
+def interrupted_after(count):
+    calls = []
+
+    def hook(x):
+        calls.append(None)
+        if len(calls) == count:
+            os.kill(os.getpid(), signal.SIGINT)
+        if len(calls) >= count:
+            time.sleep(0.01)
+
+    return MALA(model=python_normal(hook), steps_per_draw=1)
+
+
+def test_ctrl_c_returns_the_draws_so_far():
+    idata = run_fast(interrupted_after(400), 100_000, tune=100)
+    draws = idata.posterior.sizes["draw"]
+    assert 290 <= draws < 100_000
+    complete = run_fast(interrupted_after(np.inf), draws, tune=100, chains=1)
+    np.testing.assert_array_equal(idata.posterior["x"], complete.posterior["x"])
+
+
+def test_ctrl_c_in_warmup():
+    idata = run_fast(interrupted_after(50), tune=100_000, discard_tuned_samples=False)
+    assert 40 <= idata.warmup_posterior.sizes["draw"] < 100_000
+    with pytest.raises(KeyboardInterrupt):
+        run_fast(interrupted_after(50), tune=100_000)
+
+
+def test_cores_limits_the_chains_that_run_at_once(monkeypatch):
+    monkeypatch.setattr("pymc_mala._sampling.turns._TURN_SECONDS", 0.0)
+    turns, running, most = Turns(2), set(), []
+
+    def work(index):
+        with turns.turn() as give_way:
+            for done in range(10):
+                running.add(index)
+                most.append(len(running))
+                time.sleep(0.01)
+                running.remove(index)
+                give_way(done)
+
+    with ThreadPoolExecutor(5) as pool:
+        list(pool.map(work, range(5)))
+    assert len(most) == 50
+    assert max(most) <= 2
