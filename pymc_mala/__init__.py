@@ -1,11 +1,14 @@
 """The Metropolis-adjusted Langevin algorithm for PyMC: ``pm.sample(step=MALA())``."""
 
+from pymc_mala._compat import old_names as _old_names
 from pymc_mala._diagnostics.diagnose import diagnose
 from pymc_mala._diagnostics.plots import plot_diagnostics
 from pymc_mala._functions.model import as_model
 from pymc_mala._preconditioner.preconditioner import Preconditioner
 from pymc_mala._sampling.sample import sample
 from pymc_mala._steps.langevin import MALA, KineticMALA
+
+_old_names.install()
 
 __all__ = [
     "MALA",

@@ -126,13 +126,15 @@ def test_both_kernels_make_the_same_transition(kind):
         after, info = mala.build_kernel()(key, before, skewed, epsilon**2 / 2, matrix)
 
         state, (here, there) = np.zeros(1, records.STATE)[0], np.zeros((2, records.POINT_ROWS, 7))
-        state["form"], state["step_size"], state["logp"] = form, epsilon, before.logdensity
+        state["warmup"]["form"], now = form, state["transition"]
+        now["step_size"], now["logp"] = epsilon, before.logdensity
         here[records.POSITION], here[records.GRAD] = before.position, before.logdensity_grad
         there[records.MOMENTUM] = jax.random.normal(jax.random.split(key)[0], (7,))
         loop._whiten(form, tuple(factor), here, there[records.SCRATCH])
         loop.propose(state, tuple(factor), here, there, 0.0)
         proposal = there[records.POSITION].copy()
-        state["proposal_logp"], there[records.GRAD] = jax.value_and_grad(skewed)(proposal)
+        logp, there[records.GRAD] = jax.value_and_grad(skewed)(proposal)
+        state["caller"]["proposal_logp"] = logp
         log_alpha = loop.log_acceptance(state, tuple(factor), here, there)
 
         assert info.acceptance_rate == pytest.approx(min(1, np.exp(log_alpha)), rel=1e-9)

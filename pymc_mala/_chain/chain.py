@@ -1,6 +1,5 @@
 """One chain's state, and how it advances by any number of draws."""
 
-import copy
 import ctypes
 import time
 from collections.abc import Callable
@@ -10,11 +9,12 @@ import numpy as np
 
 from pymc_mala._chain import mixing
 from pymc_mala._chain.blas import controller
+from pymc_mala._chain.plain import from_plain, to_plain
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.warmup import Outcome, Warmup
 from pymc_mala._kernel import loop, records
 from pymc_mala._kernel.factor import Factor
-from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION
+from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, WHITE_GRAD
 
 # The kernel returns about this often, in seconds, so that Ctrl-C is answered. It resumes exactly
 # where it paused, so the clock has no effect on the draws.
@@ -23,6 +23,8 @@ _ATTENTION_SPAN = 0.05
 _SHORTEST_STALL = 100
 # Rounding error in the log density above this can bias the Metropolis test.
 _LARGEST_ROUNDING = 0.05
+
+_SAVED_ROWS = {"position": POSITION, "grad": GRAD, "white_grad": WHITE_GRAD, "momentum": MOMENTUM}
 
 
 class LogDensity(Protocol):
@@ -51,11 +53,15 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         position, logp, grad = start
-        self._attach(np.random.SFC64(rng.integers(2**63, size=4)), np.zeros(1, records.STATE))
+        self._attach(np.random.SFC64(rng.integers(2**63, size=4)))
         self._allocate(len(position))
-        self._points[0, POSITION], self._points[0, GRAD], self._state["logp"] = position, grad, logp
+        self._points[0, POSITION], self._points[0, GRAD], self._state.transition.logp = (
+            position,
+            grad,
+            logp,
+        )
         self._points[0, MOMENTUM] = rng.standard_normal(len(position))
-        self._state["uniform"] = rng.uniform(-1, 1)
+        self._state.transition.uniform = rng.uniform(-1, 1)
         self._warmup = Warmup(settings, self._state, grad, density.is_conditional)
         self.tuning = True
         # The statistics that the kernel does not report.
@@ -65,8 +71,9 @@ class Chain:
             "imprecise": False,
         }
 
-    def _attach(self, generator: np.random.BitGenerator, states: np.ndarray) -> None:
-        self._generator, self._states, self._state = generator, states, states[0]
+    def _attach(self, generator: np.random.BitGenerator) -> None:
+        self._generator, self._state = generator, records.State()
+        self._states = records.as_array(self._state)
         interface = generator.ctypes
         functions = interface.next_uint64, interface.next_double
         pointers = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
@@ -88,25 +95,28 @@ class Chain:
 
         The momentum and the persistent uniform are independent of both, so they stay.
         """
-        here = self._points[self._state["here"]]
+        here = self._points[self._state.transition.here]
         if position is not None:
             here[POSITION] = position
-        self._state["logp"] = density(here[POSITION][None], here[GRAD][None])
-        self._state["whitened"] = self._state["waiting"] = False
-        return float(self._state["logp"])
+        self._state.transition.logp = density(here[POSITION][None], here[GRAD][None])
+        self._state.caller.whitened = self._state.caller.waiting = False
+        return self._state.transition.logp
 
     def stop_tuning(self, density: LogDensity) -> None:
         """Freeze every setting."""
         state = self._state
         self.tuning = False
         self.labels.update(self._warmup.freeze(state)._asdict())
-        self.labels["imprecise"] = bool(abs(state["logp"]) * density.resolution > _LARGEST_ROUNDING)
-        state["stall"] = state["finite_stall"] = 0
+        self.labels["imprecise"] = bool(
+            abs(state.transition.logp) * density.resolution > _LARGEST_ROUNDING
+        )
+        state.transition.stall = state.transition.finite_stall = 0
         # A stall is trouble if it outlasts chance, a whole draw, and two turns of the persistent
         # uniform, which gathers rejections on purpose.
         by_chance = max(_SHORTEST_STALL, 50 / self.labels["target_accept"])
-        turn = 4 / max(1e-15, float(state["damping"] * state["step_size"]))
-        state["stall_limit"] = min(1e18, max(by_chance, state["steps_per_draw"], 2 * turn))
+        turn = 4 / max(1e-15, state.warmup.damping * state.transition.step_size)
+        longest = max(by_chance, state.warmup.steps_per_draw, 2 * turn)
+        state.warmup.stall_limit = int(min(1e18, longest))
 
     def advance(
         self,
@@ -121,13 +131,13 @@ class Chain:
         """
         state, warmup = self._state, self._warmup
         self._addresses[0] = density.address
-        state["draw"] = done = 0
+        state.caller.draw = done = 0
         while done < len(draws):
             end = len(draws)
             if self.tuning:
                 end = min(end, done + warmup.draws_left_in_window(state))
             if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
-                end = int(state["draw"])
+                end = state.caller.draw
             if self.tuning:
                 warmup.draws += end - done
             done = end
@@ -140,7 +150,7 @@ class Chain:
         state, warmup = self._state, self._warmup
         form, scales, basis, stretch = warmup.factor
         if self._factor is not warmup.factor:
-            self._factor, state["form"], state["whitened"] = warmup.factor, form, False
+            self._factor, state.warmup.form, state.caller.whitened = warmup.factor, form, False
             self._scales[:] = scales
         started = time.perf_counter()
         status: int = loop.run(
@@ -157,49 +167,47 @@ class Chain:
             self._budget,
         )
         if status == loop.NEEDS_DENSITY:
-            there = self._points[1 - state["here"]]
-            state["proposal_logp"] = density.through_python(there[POSITION], there[GRAD])
+            there = self._points[1 - state.transition.here]
+            state.caller.proposal_logp = density.through_python(there[POSITION], there[GRAD])
         elif status == loop.PAUSED:
             growth = min(32.0, _ATTENTION_SPAN / max(1e-9, time.perf_counter() - started))
             self._budget = max(1, int(self._budget * growth))
         return status
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Return the whole state as plain data, which shares the chain's arrays."""
+    def save(self) -> dict[str, Any]:
+        """Return the whole state as named, plain data, which shares the chain's arrays."""
         return {
             "generator": self._generator.state,
-            "state": self._states.tobytes(),
-            "points": self._points,
-            "warmup": vars(self._warmup),
+            "record": to_plain(records.fields(self._state)),
+            "points": {name: self._points[:, row] for name, row in _SAVED_ROWS.items()},
+            "warmup": to_plain(self._warmup),
             "factor_is_current": self._factor is self._warmup.factor,
             "tuning": self.tuning,
-            "labels": self.labels,
+            "labels": to_plain(self.labels),
         }
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        generator = np.random.SFC64(0)
-        generator.state = saved["generator"]
-        # Not .copy(), which would leave the record's padding bytes undefined.
-        self._attach(generator, np.frombuffer(bytearray(saved["state"]), records.STATE))
-        self._warmup = Warmup.__new__(Warmup)
-        vars(self._warmup).update(saved["warmup"])
-        self._factor = self._warmup.factor if saved["factor_is_current"] else None
-        self._allocate(self._warmup.size)
-        self._points[:], self._scales[:] = saved["points"], self._warmup.factor.scales
-        self.tuning, self.labels = saved["tuning"], saved["labels"]
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Chain":
-        """Return an independent chain from what ``__getstate__`` returned."""
-        chain = cls.__new__(cls)
-        chain.__setstate__(copy.deepcopy(saved))
+        """Return an independent chain from what ``save`` returned."""
+        chain, generator = cls.__new__(cls), np.random.SFC64(0)
+        generator.state = saved["generator"]
+        chain._attach(generator)
+        records.fill(chain._state, saved["record"])
+        chain._warmup = warmup = from_plain(Warmup, saved["warmup"])
+        chain._factor = warmup.factor if saved["factor_is_current"] else None
+        chain._allocate(warmup.size)
+        chain._scales[:] = warmup.factor.scales
+        for name, row in _SAVED_ROWS.items():
+            chain._points[:, row] = saved["points"][name]
+        chain.tuning, chain.labels = saved["tuning"], dict(saved["labels"])
         return chain
 
 
 def load_kernel() -> None:
     """Compile the kernel or read it from disk, so that forked workers inherit it ready."""
-    states = np.zeros(1, records.STATE)
-    states["whitened"] = True
+    state = records.State()
+    state.caller.whitened = True
+    states = records.as_array(state)
     vector, matrix, integers = np.zeros(0), np.zeros((0, 0)), np.zeros(4, dtype=np.int64)
     stats = np.zeros(0, records.DRAW)
     points = records.new_points(0)

@@ -5,7 +5,7 @@ window's transitions. Everything else changes here, between windows.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
 from pymc_mala._kernel.factor import Factor
+from pymc_mala._kernel.records import State
 
 # M is unsettled if a variance moved by the first factor. By the second, ε starts afresh too.
 _UNSETTLED_CHANGE, _LARGE_CHANGE = math.log(10), math.log(100)
@@ -47,9 +48,22 @@ class _Finished(NamedTuple):
 
 
 class Warmup:
-    """The tuning of one chain. Its attributes are plain data, so that they can be saved."""
+    """The tuning of one chain."""
 
-    def __init__(self, settings: Settings, state: Any, grad: np.ndarray, conditional: bool) -> None:
+    # All that it holds, which ``plain`` saves and restores by these names and types.
+    settings: Settings
+    conditional: bool
+    size: int
+    draws: int
+    factor: Factor
+    time: float
+    last: _Finished | None
+    window: Window
+    plan: schedule.Plan
+
+    def __init__(
+        self, settings: Settings, state: State, grad: np.ndarray, conditional: bool
+    ) -> None:
         self.settings = settings
         self.conditional = conditional
         self.size = len(grad)
@@ -57,72 +71,73 @@ class Warmup:
         given = settings.preconditioner
         self.factor = given if isinstance(given, Factor) else geometry.initial_factor(grad)
         self.time = 3 * self.size ** (1 / 3)  # MALA's on a standard normal, until it is measured
-        self.last: _Finished | None = None
+        self.last = None
         self.window = _NO_WINDOW
-        state["step_size"] = settings.step_size or self._first_step_size()
-        state["gain"] = 0 if settings.step_size else step_size.gain(settings.target_accept)
-        state["target_accept"] = settings.target_accept
-        state["crossings"] = 1
-        state["damping"] = settings.damping or _FIRST_DAMPING
+        state.transition.step_size = settings.step_size or self._first_step_size()
+        state.warmup.gain = 0 if settings.step_size else step_size.gain(settings.target_accept)
+        state.warmup.target_accept = settings.target_accept
+        state.transition.crossings = 1
+        state.warmup.damping = settings.damping or _FIRST_DAMPING
         self._open_window(state, None, settled=False)
 
-    def draws_left_in_window(self, state: Any) -> int:
+    def draws_left_in_window(self, state: State) -> int:
         """Return the draws to run before asking again. A full window is first learnt from."""
         if self.draws == self.plan.end:
             settled = not self.settings.needs_tuning or self._learn(state)
             self._open_window(state, self.plan, settled)
         return self.plan.end - self.draws
 
-    def freeze(self, state: Any) -> Outcome:
+    def freeze(self, state: State) -> Outcome:
         """End warm-up, leaving a step size that was tuned for the preconditioner that is left."""
         settings, last = self.settings, self.last
         learnt = isinstance(settings.preconditioner, str)
         # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
         unsettled = last is not None and last.summary.drifting
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
-        if state["window_steps"] >= enough and state["recorded"] >= 2:
+        if state.transition.window_steps >= enough and state.transition.recorded >= 2:
             _, _, final = self._read_window(state)
             self.time = _pooled_time(final.summary, last.summary if last else None)
             unsettled = final.summary.drifting and (unsettled or last is None)
             last = final
-        elif last and learnt and state["gain"]:
-            self.factor, state["step_size"] = last.factor, last.step_size
+        elif last and learnt and state.warmup.gain:
+            self.factor, state.transition.step_size = last.factor, last.step_size
         elif self.draws == 0 and learnt:
             self.factor = Factor.diagonal(np.ones(self.size))
 
-        if state["gain"]:
+        if state.warmup.gain:
             missed = math.inf if last is None else abs(last.acceptance - settings.target_accept)
             unsettled |= missed > _MISSED_ACCEPTANCE
         wanted = schedule.steps_for(self.time, self.conditional)
         most = settings.max_steps_per_draw
-        state["steps_per_draw"] = settings.steps_per_draw or min(wanted, most)
-        state["gain"] = state["stride"] = 0
+        state.warmup.steps_per_draw = settings.steps_per_draw or min(wanted, most)
+        state.warmup.gain = state.warmup.stride = 0
         self.window, self.last = _NO_WINDOW, None
         return Outcome(settings.steps_per_draw is None and wanted > most, bool(unsettled))
 
     def _first_step_size(self) -> float:
         return step_size.initial_step_size(self.size, self.settings.target_accept)
 
-    def _open_window(self, state: Any, previous: schedule.Plan | None, settled: bool) -> None:
+    def _open_window(self, state: State, previous: schedule.Plan | None, settled: bool) -> None:
         settings, kind = self.settings, self.settings.preconditioner
         self.plan = schedule.plan_window(settings, previous, self.time, settled, self.conditional)
         self.window = _NO_WINDOW  # frees the old one first
         if settings.needs_tuning:
             dense = isinstance(kind, str) and geometry.may_be_dense(kind, self.size)
             self.window = Window.for_plan(self.plan, self.size, self.time, dense, self.conditional)
-        state["steps_per_draw"] = self.plan.steps_per_draw
-        state["stride"], state["record_starts"] = self.window.stride, self.conditional
-        for count in "recorded", "window_steps", "window_nonfinite", "window_acceptance":
-            state[count] = 0
+        state.warmup.steps_per_draw = self.plan.steps_per_draw
+        state.warmup.stride, state.warmup.record_starts = self.window.stride, self.conditional
+        now = state.transition
+        now.recorded = now.window_steps = now.window_nonfinite = 0
+        now.window_acceptance = 0.0
 
-    def _read_window(self, state: Any) -> tuple[np.ndarray, np.ndarray, _Finished]:
+    def _read_window(self, state: State) -> tuple[np.ndarray, np.ndarray, _Finished]:
         with np.errstate(all="ignore"):
-            x, g, summary = self.window.read(int(state["recorded"]), self.time)
-        steps = int(state["window_steps"])
-        acceptance = float(state["window_acceptance"]) / steps
-        return x, g, _Finished(self.factor, float(state["step_size"]), steps, acceptance, summary)
+            x, g, summary = self.window.read(state.transition.recorded, self.time)
+        steps = state.transition.window_steps
+        acceptance = state.transition.window_acceptance / steps
+        return x, g, _Finished(self.factor, state.transition.step_size, steps, acceptance, summary)
 
-    def _learn(self, state: Any) -> bool:
+    def _learn(self, state: State) -> bool:
         """Update everything from the full window, and return whether the chain is settled."""
         x, g, self.last = self._read_window(state)
         summary = self.last.summary
@@ -130,16 +145,16 @@ class Warmup:
         change = self._learn_preconditioner(state, x, g, summary)
         settled = not summary.drifting and change < _UNSETTLED_CHANGE
         if self.settings.damping is None:
-            state["damping"] = _damping(summary, self.last.step_size, self.size)
-        if change > _LARGE_CHANGE and state["gain"]:
-            state["step_size"] = self._first_step_size()
+            state.warmup.damping = _damping(summary, self.last.step_size, self.size)
+        if change > _LARGE_CHANGE and state.warmup.gain:
+            state.transition.step_size = self._first_step_size()
         # The more M changed, the less the earlier transitions say about the new step size.
         kept = 0.5 / (1 + 10 * change) if settled else 0.0
-        state["crossings"] = max(1.0, kept * state["crossings"])
+        state.transition.crossings = max(1.0, kept * state.transition.crossings)
         return settled
 
     def _learn_preconditioner(
-        self, state: Any, x: np.ndarray, g: np.ndarray, summary: Summary
+        self, state: State, x: np.ndarray, g: np.ndarray, summary: Summary
     ) -> float:
         """Replace M, and return the largest change in the log of its diagonal."""
         kind = self.settings.preconditioner
@@ -147,13 +162,13 @@ class Warmup:
             return 0.0
         previous = self.factor.variances()
         if x.any():
-            rejections = state["window_steps"] - state["window_acceptance"]
-            bounded = state["window_nonfinite"] > _BOUNDED_SHARE * rejections
+            rejections = state.transition.window_steps - state.transition.window_acceptance
+            bounded = state.transition.window_nonfinite > _BOUNDED_SHARE * rejections
             with one_blas_thread():
                 self.factor = geometry.estimate(
                     x, g, kind, previous, summary.span / self.time, bounded
                 )
-        elif not state["gain"]:  # nothing moved, and the step size may not shrink
+        elif not state.warmup.gain:  # nothing moved, and the step size may not shrink
             self.factor = Factor.diagonal(geometry.scales_in_range(previous / 100))
         return float(np.abs(np.log(self.factor.variances() / previous)).max())
 

@@ -1,6 +1,6 @@
 """The preconditioner M as its factor R, with M = R Rᵀ, in the form that the kernel reads."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -8,6 +8,9 @@ import numpy as np
 MAX_DENSE_SIZE = 5000
 
 DIAGONAL, LOW_RANK, DENSE = range(3)
+
+# A factor's scales, basis and stretch. The kernel finds its form in the state.
+FactorArrays: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Factor(NamedTuple):

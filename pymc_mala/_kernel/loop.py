@@ -13,9 +13,11 @@ resume at any transition, also halfway through one for Python to supply the dens
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.random import BitGenerator
+from numpy.typing import NDArray
 
 from pymc_mala._compat.numba import (
     as_bit_generator,
@@ -25,8 +27,19 @@ from pymc_mala._compat.numba import (
     standard_uniform,
 )
 from pymc_mala._kernel import noise
-from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK
-from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, SCRATCH, WHITE_GRAD
+from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, FactorArrays
+from pymc_mala._kernel.records import (
+    GRAD,
+    MOMENTUM,
+    POSITION,
+    SCRATCH,
+    WHITE_GRAD,
+    Draw,
+    Matrix,
+    Point,
+    State,
+    Vector,
+)
 from pymc_mala._vector.products import matrix_vector, vector_matrix
 
 # Why ``run`` returned.
@@ -41,7 +54,9 @@ _SMALLEST_STEP, _LARGEST_STEP = 1e-100, 1e20
 
 
 @jit_without_allocation
-def _multiply(form: int, factor: Any, vector: Any, out: Any, scratch: Any) -> None:
+def _multiply(
+    form: int, factor: FactorArrays, vector: Vector, out: Vector, scratch: Vector
+) -> None:
     """Set ``out`` to R vector, for a dense or low-rank R."""
     scales, basis, stretch = factor
     if form == DENSE:
@@ -53,7 +68,7 @@ def _multiply(form: int, factor: Any, vector: Any, out: Any, scratch: Any) -> No
 
 
 @jit_without_allocation
-def _stretch(basis: Any, stretch: Any, vector: Any, out: Any, scratch: Any) -> None:
+def _stretch(basis: Matrix, stretch: Vector, vector: Vector, out: Vector, scratch: Vector) -> None:
     """Set ``out`` to (I + basisᵀ diag(stretch) basis) vector."""
     matrix_vector(basis, vector, scratch, False)
     for k in range(stretch.size):
@@ -64,7 +79,7 @@ def _stretch(basis: Any, stretch: Any, vector: Any, out: Any, scratch: Any) -> N
 
 
 @jit_without_allocation
-def _whiten(form: int, factor: Any, point: Any, scratch: Any) -> None:
+def _whiten(form: int, factor: FactorArrays, point: Point, scratch: Vector) -> None:
     """Set a point's Rᵀ g from its g, unless R is diagonal."""
     scales, basis, stretch = factor
     grad, white_grad = point[GRAD], point[WHITE_GRAD, : scales.size]
@@ -78,7 +93,7 @@ def _whiten(form: int, factor: Any, point: Any, scratch: Any) -> None:
 
 
 @jit_without_allocation
-def _draw_noise(generator: Any, out: Any, size: int, persistence: float) -> float:
+def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: float) -> float:
     """Draw z, and return the share of the momentum to keep. Its mean is ``persistence``.
 
     The choice depends on nothing in the chain, so either outcome leaves the target invariant. Being
@@ -95,12 +110,14 @@ def _draw_noise(generator: Any, out: Any, size: int, persistence: float) -> floa
 
 
 @jit_without_allocation
-def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) -> None:
+def propose(
+    state: State, factor: FactorArrays, here: Point, there: Point, persistence: float
+) -> None:
     """Turn the noise z in ``there[MOMENTUM]`` into the proposal y."""
-    epsilon = state.step_size
+    epsilon = state.transition.step_size
     refresh = math.sqrt(1 - persistence**2)
-    scales, diagonal = factor[0], state.form == DIAGONAL
-    kinetic = not math.isinf(state.damping)
+    scales, diagonal = factor[0], state.warmup.form == DIAGONAL
+    kinetic = not math.isinf(state.warmup.damping)
     x, p, grad, white_grad = here[POSITION], here[MOMENTUM], here[GRAD], here[WHITE_GRAD]
     y, half_step = there[POSITION, : scales.size], there[MOMENTUM]
     energy = 0.0
@@ -115,21 +132,21 @@ def propose(state: Any, factor: Any, here: Any, there: Any, persistence: float) 
         half_step[i] = kicked = momentum + epsilon / 2 * force
         if diagonal:  # in the same pass over memory
             y[i] = x[i] + epsilon * scales[i] * kicked
-    state.kinetic_energy = energy / 2
+    state.transition.kinetic_energy = energy / 2
     if not diagonal:
-        _multiply(state.form, factor, half_step, y, there[SCRATCH])
+        _multiply(state.warmup.form, factor, half_step, y, there[SCRATCH])
         for i in range(y.size):
             y[i] = x[i] + epsilon * y[i]
 
 
 @jit_without_allocation
-def log_acceptance(state: Any, factor: Any, here: Any, there: Any) -> float:
+def log_acceptance(state: State, factor: FactorArrays, here: Point, there: Point) -> float:
     """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
-    scales, diagonal = factor[0], state.form == DIAGONAL
-    kinetic = not math.isinf(state.damping)
-    _whiten(state.form, factor, there, here[SCRATCH])
+    scales, diagonal = factor[0], state.warmup.form == DIAGONAL
+    kinetic = not math.isinf(state.warmup.damping)
+    _whiten(state.warmup.form, factor, there, here[SCRATCH])
     momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
-    half_epsilon = state.step_size / 2
+    half_epsilon = state.transition.step_size / 2
     energy = 0.0
     for i in range(scales.size):
         force = scales[i] * grad[i] if diagonal else white_grad[i]
@@ -137,7 +154,12 @@ def log_acceptance(state: Any, factor: Any, here: Any, there: Any) -> float:
         energy += end * end
         if kinetic:
             momentum[i] = end
-    return _energy_change(state.proposal_logp, state.logp, energy / 2, state.kinetic_energy)
+    return _energy_change(
+        state.caller.proposal_logp,
+        state.transition.logp,
+        energy / 2,
+        state.transition.kinetic_energy,
+    )
 
 
 @jit_in_order
@@ -146,148 +168,153 @@ def _energy_change(logp_y: float, logp_x: float, end_energy: float, start_energy
 
 
 @jit_without_allocation
-def _accepts(state: Any, log_alpha: float, persistence: float, generator: Any) -> bool:
+def _accepts(state: State, log_alpha: float, persistence: float, generator: BitGenerator) -> bool:
     """Decide, with a fresh uniform for MALA and Neal's persistent one (arXiv:2001.11950) if not."""
-    if math.isinf(state.damping):
+    now = state.transition
+    if math.isinf(state.warmup.damping):
         uniform = standard_uniform(generator)
         return math.isfinite(log_alpha) and math.log(uniform) < log_alpha
-    state.uniform += (1 - persistence) / 2
-    if state.uniform > 1:
-        state.uniform -= 2
-    log_uniform = math.log(abs(state.uniform))
+    now.uniform += (1 - persistence) / 2
+    if now.uniform > 1:
+        now.uniform -= 2
+    log_uniform = math.log(abs(now.uniform))
     if not (math.isfinite(log_alpha) and log_uniform < log_alpha):
         return False
-    state.uniform = math.copysign(math.exp(log_uniform - log_alpha), state.uniform)
+    now.uniform = math.copysign(math.exp(log_uniform - log_alpha), now.uniform)
     return True
 
 
 @jit_without_allocation
-def _tune_step_size(state: Any, acceptance: float) -> None:
+def _tune_step_size(state: State, acceptance: float) -> None:
     """Take a Robbins-Monro step in log ε, whose gain falls each time the error changes sign."""
-    error = acceptance - state.target_accept
-    if error * state.last_error < 0:
-        state.crossings += 1
-    state.last_error = error
-    change = min(1.0, max(-1.0, state.gain * error / state.crossings))
-    state.step_size = min(_LARGEST_STEP, max(_SMALLEST_STEP, state.step_size * math.exp(change)))
+    now = state.transition
+    error = acceptance - state.warmup.target_accept
+    if error * now.last_error < 0:
+        now.crossings += 1
+    now.last_error = error
+    change = min(1.0, max(-1.0, state.warmup.gain * error / now.crossings))
+    now.step_size = min(_LARGEST_STEP, max(_SMALLEST_STEP, now.step_size * math.exp(change)))
 
 
 @jit_without_allocation
-def _count(state: Any, accepted: bool, finite: bool, acceptance: float) -> None:
-    state.n_steps += 1
-    state.acceptance_sum += acceptance
-    state.n_nonfinite += not finite
-    state.n_accepted += accepted
-    state.stall = 0 if accepted else state.stall + 1
-    state.finite_stall = 0 if accepted else state.finite_stall + finite
-    state.longest_stall = max(state.longest_stall, state.stall)
-    state.diverging |= 0 < state.stall_limit <= state.finite_stall
-    state.window_steps += 1
-    state.window_nonfinite += not finite
-    state.window_acceptance += acceptance
+def _count(state: State, accepted: bool, finite: bool, acceptance: float) -> None:
+    now = state.transition
+    now.n_steps += 1
+    now.acceptance_sum += acceptance
+    now.n_nonfinite += not finite
+    now.n_accepted += accepted
+    now.stall = 0 if accepted else now.stall + 1
+    now.finite_stall = 0 if accepted else now.finite_stall + finite
+    now.longest_stall = max(now.longest_stall, now.stall)
+    now.diverging |= 0 < state.warmup.stall_limit <= now.finite_stall
+    now.window_steps += 1
+    now.window_nonfinite += not finite
+    now.window_acceptance += acceptance
 
 
 @jit_without_allocation
-def _copy(source: Any, out: Any) -> None:
+def _copy(source: Vector, out: Vector) -> None:
     for i in range(out.size):
         out[i] = source[i]
 
 
 @jit_without_allocation
-def _record(state: Any, point: Any, window: Any) -> None:
+def _record(state: State, point: Point, window: Matrix) -> None:
     """Write (x, g, log π) to the window's next row, over the oldest if it is full."""
-    row = window[state.recorded % len(window)]
+    row = window[state.transition.recorded % len(window)]
     size = row.size // 2
     _copy(point[POSITION], row[:size])
     _copy(point[GRAD], row[size : 2 * size])
-    row[2 * size] = state.logp
-    state.recorded += 1
+    row[2 * size] = state.transition.logp
+    state.transition.recorded += 1
 
 
 @jit_without_allocation
-def _report(state: Any, stats: Any) -> None:
-    stats.acceptance_rate = state.acceptance_sum / state.n_steps
-    stats.step_size = stats.mala_step_size = state.step_size
-    stats.damping = state.damping
-    stats.lp = state.logp
-    stats.n_steps = state.n_steps
-    stats.n_accepted = state.n_accepted
-    stats.n_rejected = state.n_steps - state.n_accepted
-    stats.n_nonfinite = state.n_nonfinite
-    stats.longest_stall = state.longest_stall
-    stats.stall_limit = state.stall_limit
-    stats.diverging = state.diverging
-    state.n_steps = state.n_accepted = state.n_nonfinite = state.longest_stall = 0
-    state.acceptance_sum = 0.0
-    state.diverging = False
+def _report(state: State, stats: Draw) -> None:
+    now = state.transition
+    stats.acceptance_rate = now.acceptance_sum / now.n_steps
+    stats.step_size = stats.mala_step_size = now.step_size
+    stats.damping = state.warmup.damping
+    stats.lp = now.logp
+    stats.n_steps = now.n_steps
+    stats.n_accepted = now.n_accepted
+    stats.n_rejected = now.n_steps - now.n_accepted
+    stats.n_nonfinite = now.n_nonfinite
+    stats.longest_stall = now.longest_stall
+    stats.stall_limit = state.warmup.stall_limit
+    stats.diverging = now.diverging
+    now.n_steps = now.n_accepted = now.n_nonfinite = now.longest_stall = 0
+    now.acceptance_sum = 0.0
+    now.diverging = False
 
 
 @jit_without_allocation
 def run(
-    states: Any,
-    points: np.ndarray,
-    scales: np.ndarray,
-    basis: np.ndarray,
-    stretch: np.ndarray,
-    addresses: np.ndarray,
-    table: np.ndarray,
-    window: np.ndarray,
-    draws: np.ndarray,
-    stats: Any,
+    states: Sequence[State],
+    points: NDArray[np.float64],
+    scales: Vector,
+    basis: Matrix,
+    stretch: Vector,
+    addresses: NDArray[np.int64],
+    table: NDArray[np.int64],
+    window: Matrix,
+    draws: Matrix,
+    stats: Sequence[Draw],
     budget: int,
 ) -> int:
-    """Fill ``draws`` and ``stats`` from row ``state.draw``, in at most ``budget`` transitions.
+    """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` transitions.
 
     ``addresses`` holds the density's (0 if it has none), then the three of the bit generator.
     ``table`` is passed to the density, which sets its first entry if it failed. On
-    ``NEEDS_DENSITY``, set the proposal's gradient and ``state.proposal_logp``, and call again.
+    ``NEEDS_DENSITY``, set the proposal's gradient and ``caller.proposal_logp``, and call again.
     """
     state = states[0]
+    now, tuned, call = state.transition, state.warmup, state.caller
     factor = (scales, basis, stretch)
     density = addresses[0]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
-    if not state.whitened:
-        _whiten(state.form, factor, points[state.here], points[1 - state.here, SCRATCH])
-        state.whitened = True
+    if not call.whitened:
+        _whiten(tuned.form, factor, points[now.here], points[1 - now.here, SCRATCH])
+        call.whitened = True
 
-    while state.draw < len(draws):
-        here, there = points[state.here], points[1 - state.here]
+    while call.draw < len(draws):
+        here, there = points[now.here], points[1 - now.here]
         persistence = 0.0  # a
-        if not math.isinf(state.damping):
-            persistence = math.exp(-state.damping * state.step_size)
-        if not state.waiting:
+        if not math.isinf(tuned.damping):
+            persistence = math.exp(-tuned.damping * now.step_size)
+        if not call.waiting:
             if budget == 0:
                 return PAUSED
-            if state.n_steps == 0 and state.stride > 0 and state.record_starts:
+            if now.n_steps == 0 and tuned.stride > 0 and tuned.record_starts:
                 _record(state, here, window)
             kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
             propose(state, factor, here, there, kept)
             if density != 0:
                 y, grad = there[POSITION].ctypes.data, there[GRAD].ctypes.data
-                state.proposal_logp = call_density(density, y, grad, table.ctypes.data)
+                call.proposal_logp = call_density(density, y, grad, table.ctypes.data)
             if density == 0 or table[0] != 0:
-                state.waiting = True
-                state.proposal_logp = np.nan  # a rejection, should Python be interrupted
+                call.waiting = True
+                call.proposal_logp = np.nan  # a rejection, should Python be interrupted
                 return NEEDS_DENSITY
-        state.waiting = False
+        call.waiting = False
         budget -= 1
 
         log_alpha = log_acceptance(state, factor, here, there)
         accepted = _accepts(state, log_alpha, persistence, generator)
         if accepted:
-            state.here = 1 - state.here
-            state.logp = state.proposal_logp
+            now.here = 1 - now.here
+            now.logp = call.proposal_logp
 
         finite = math.isfinite(log_alpha)
         acceptance = math.exp(min(0.0, log_alpha)) if finite else 0.0
         _count(state, accepted, finite, acceptance)
-        if state.gain > 0:
+        if tuned.gain > 0:
             _tune_step_size(state, acceptance)
-        elapsed = state.n_steps if state.record_starts else state.window_steps
-        if state.stride > 0 and elapsed % state.stride == 0:
-            _record(state, points[state.here], window)
-        if state.n_steps == state.steps_per_draw:
-            _copy(points[state.here, POSITION], draws[state.draw])
-            _report(state, stats[state.draw])
-            state.draw += 1
+        elapsed = now.n_steps if tuned.record_starts else now.window_steps
+        if tuned.stride > 0 and elapsed % tuned.stride == 0:
+            _record(state, points[now.here], window)
+        if now.n_steps == tuned.steps_per_draw:
+            _copy(points[now.here, POSITION], draws[call.draw])
+            _report(state, stats[call.draw])
+            call.draw += 1
     return FINISHED

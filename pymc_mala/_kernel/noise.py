@@ -6,7 +6,6 @@ Box-Muller transform turns each pair of outputs into a pair of variates.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ def room_for(size: int) -> int:
 
 
 @jit_in_order
-def draw(generator: Any, out: np.ndarray, size: int) -> None:
+def draw(generator: np.random.BitGenerator, out: np.ndarray, size: int) -> None:
     """Start ``out`` with ``size`` variates. It must have room for them, and all that is spent."""
     if size < _GROUP:
         for i in range(size):

@@ -1,83 +1,143 @@
 """The memory that the kernel shares with Python: a chain's points, its state and its statistics.
 
-Users store a chain's state, so a change to these layouts needs a migration.
+Each record is declared once, as a class. Python reads it through ctypes, and the kernel through the
+NumPy dtype of the same layout. Saved states hold the fields by name, so their order is free.
 """
 
+import ctypes
 import math
+from typing import Any, NewType, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_mala._kernel import noise
 
-# ``points[state.here]`` is the current point, and the other is the proposal. Each has these rows,
-# padded as ``new_points`` says. WHITE_GRAD is Rᵀ g, and is kept only if R is not diagonal.
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+
+# A point has these rows, padded as ``new_points`` says. WHITE_GRAD is Rᵀ g, and is kept only if R
+# is not diagonal.
+Point = NewType("Point", Matrix)
 POSITION, GRAD, WHITE_GRAD, MOMENTUM, SCRATCH = range(5)
 POINT_ROWS = 5
 
 _LINE = 8  # the numbers in a cache line
 
-# What the kernel reports of each draw.
-DRAW = np.dtype(
-    [
-        ("acceptance_rate", "f8"),
-        ("step_size", "f8"),
-        ("mala_step_size", "f8"),  # beside NUTS, PyMC merges the two steps' step_size
-        ("damping", "f8"),
-        ("lp", "f8"),
-        ("n_steps", "i8"),
-        ("n_accepted", "i8"),
-        ("n_rejected", "i8"),
-        ("n_nonfinite", "i8"),
-        ("longest_stall", "i8"),
-        ("stall_limit", "i8"),
-        ("diverging", "?"),
-    ],
-    align=True,
-)
+_Record = TypeVar("_Record", bound=type[ctypes.Structure])
+_C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
 
-STATE = np.dtype(
-    [
-        # The transition's settings.
-        ("form", "i8"),
-        ("step_size", "f8"),
-        ("damping", "f8"),  # infinite for MALA
-        ("stall_limit", "i8"),  # the rejections in a row that show trouble; 0 in warm-up
-        # The Markov chain, beside ``points``.
-        ("here", "i8"),
-        ("logp", "f8"),
-        ("uniform", "f8"),
-        ("whitened", "?"),  # clear this after changing R or the current gradient
-        # A transition that waits for Python's density.
-        ("waiting", "?"),
-        ("proposal_logp", "f8"),
-        ("kinetic_energy", "f8"),
-        # The work in hand.
-        ("steps_per_draw", "i8"),
-        ("draw", "i8"),
-        # Counts within the draw, and the current run of rejections: all, and the finite ones.
-        ("n_steps", "i8"),
-        ("n_accepted", "i8"),
-        ("n_nonfinite", "i8"),
-        ("acceptance_sum", "f8"),
-        ("longest_stall", "i8"),
-        ("diverging", "?"),
-        ("stall", "i8"),
-        ("finite_stall", "i8"),
-        # Step-size tuning. A gain of 0 turns it off.
-        ("gain", "f8"),
-        ("target_accept", "f8"),
-        ("crossings", "f8"),
-        ("last_error", "f8"),
-        # The warm-up window. A stride of 0 turns recording off.
-        ("stride", "i8"),
-        ("record_starts", "?"),  # also record where each draw starts
-        ("recorded", "i8"),
-        ("window_steps", "i8"),
-        ("window_nonfinite", "i8"),
-        ("window_acceptance", "f8"),
-    ],
-    align=True,
-)
+
+def _record(cls: _Record) -> _Record:
+    """Lay out a structure's fields as its annotations list them."""
+    kinds: dict[str, type] = cls.__annotations__
+    cls._fields_ = [(name, _C_TYPES.get(kind, kind)) for name, kind in kinds.items()]
+    return cls
+
+
+@_record
+class Draw(ctypes.Structure):
+    """What the kernel reports of each draw."""
+
+    acceptance_rate: float
+    step_size: float
+    mala_step_size: float  # beside NUTS, PyMC merges the two steps' step_size
+    damping: float
+    lp: float
+    n_steps: int
+    n_accepted: int
+    n_rejected: int
+    n_nonfinite: int
+    longest_stall: int
+    stall_limit: int
+    diverging: bool
+
+
+@_record
+class ByTransition(ctypes.Structure):
+    """What each transition writes. Between transitions, others may give these a fresh start."""
+
+    # The Markov chain, beside ``points``. ``points[here]`` is current, and the other is proposed.
+    here: int
+    logp: float
+    uniform: float
+    kinetic_energy: float
+    # The step size, and what its tuning remembers.
+    step_size: float
+    crossings: float
+    last_error: float
+    # Counts within the draw.
+    n_steps: int
+    n_accepted: int
+    n_nonfinite: int
+    acceptance_sum: float
+    longest_stall: int
+    diverging: bool
+    # The current run of rejections: all, and the finite ones.
+    stall: int
+    finite_stall: int
+    # Counts within the warm-up window.
+    recorded: int
+    window_steps: int
+    window_nonfinite: int
+    window_acceptance: float
+
+
+@_record
+class ByWarmup(ctypes.Structure):
+    """What warm-up sets between windows. The kernel only reads these."""
+
+    form: int  # of the factor R
+    damping: float  # infinite for MALA
+    steps_per_draw: int
+    stall_limit: int  # the rejections in a row that show trouble; 0 in warm-up
+    target_accept: float
+    gain: float  # of step-size tuning; 0 turns it off
+    stride: int  # the transitions between a window's rows; 0 turns recording off
+    record_starts: bool  # also record where each draw starts
+
+
+@_record
+class ByCaller(ctypes.Structure):
+    """What the caller sets before it enters the kernel, and finds updated on return."""
+
+    draw: int  # the next row to fill
+    whitened: bool  # clear this after changing R or the current gradient
+    waiting: bool  # a transition waits for Python's density
+    proposal_logp: float
+
+
+@_record
+class State(ctypes.Structure):
+    """A chain's numbers, grouped by who writes them."""
+
+    transition: ByTransition
+    warmup: ByWarmup
+    caller: ByCaller
+
+
+DRAW: np.dtype[Any] = np.dtype(Draw)
+STATE: np.dtype[Any] = np.dtype(State)
+
+
+def as_array(state: State) -> NDArray[np.void]:
+    """Return the same memory as an array of one record, which the kernel can take."""
+    return np.frombuffer(memoryview(state).cast("B"), STATE)
+
+
+def fields(record: ctypes.Structure) -> dict[str, Any]:
+    """Return a record as nested dicts."""
+    values = {name: getattr(record, name) for name in type(record).__annotations__}
+    return {k: fields(v) if isinstance(v, ctypes.Structure) else v for k, v in values.items()}
+
+
+def fill(record: ctypes.Structure, values: dict[str, Any]) -> None:
+    """Set a record from nested dicts."""
+    for name, value in values.items():
+        if isinstance(value, dict):
+            fill(getattr(record, name), value)
+        else:
+            setattr(record, name, type(record).__annotations__[name](value))
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -89,6 +149,6 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def new_points(size: int) -> np.ndarray:
-    """Return ``points``, with room in each row for its noise."""
+    """Return the two points, with room in each row for its noise."""
     # One line more, since rows a power of two apart would compete for the same places in the cache.
     return aligned_zeros(2, POINT_ROWS, noise.room_for(size) + _LINE)

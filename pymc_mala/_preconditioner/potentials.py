@@ -8,6 +8,8 @@ import numpy as np
 import pytensor
 from pymc.step_methods.hmc.quadpotential import QuadPotential, QuadPotentialDiag, QuadPotentialFull
 
+from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._compat import migrations
 from pymc_mala._compat.pymc import is_untuned
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, Factor, check_dense_size
 from pymc_mala._preconditioner import matrices
@@ -25,6 +27,13 @@ class _LowRankPotential(QuadPotential):
         super().__init__()
         self.factor = factor
         self.dtype = pytensor.config.floatX
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format": migrations.FORMAT, "factor": to_plain(self.factor)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migrations.potential(state)
+        self.__dict__.update(state, factor=from_plain(Factor, state["factor"]))
 
     def _power(self, vector: np.ndarray, exponent: float) -> np.ndarray:
         basis = self.factor.basis

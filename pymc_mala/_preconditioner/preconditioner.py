@@ -9,6 +9,8 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotential
 
 from pymc_mala._chain import geometry
+from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._compat import migrations
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, Factor, check_dense_size
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Layout, resolve_vars
@@ -148,6 +150,15 @@ class Preconditioner:
         starts = {name: end - size for (name, size), end in zip(self._parts, ends, strict=True)}
         order = np.concatenate([starts[name] + np.arange(size) for name, size in parts])
         return self._factor.permuted(order)
+
+    def __getstate__(self) -> dict[str, Any]:
+        parts = {} if self._parts is None else {"parts": dict(self._parts)}
+        return {"format": migrations.FORMAT, "factor": to_plain(self._factor), **parts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migrations.preconditioner(state)
+        self._factor = from_plain(Factor, state["factor"])
+        self._parts = tuple(state["parts"].items()) if "parts" in state else None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.to_array(), dtype=dtype)

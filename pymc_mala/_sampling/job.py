@@ -10,13 +10,11 @@ import numpy as np
 
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.chain import Chain
-from pymc_mala._chain.settings import Settings
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._kernel.records import DRAW
-from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Layout, Point
 from pymc_mala._model.outputs import Outputs
-from pymc_mala._model.start import find_start
+from pymc_mala._steps.recipe import Recipe
 
 # Draws are made and converted in batches of about this many numbers, 4 MB.
 _BATCH_VALUES = 2**19
@@ -27,14 +25,13 @@ _KEPT_MODELS = 4
 class Compiled(NamedTuple):
     """The model's functions."""
 
-    target: Target
+    recipe: Recipe
     outputs: Outputs
 
 
 class Task(NamedTuple):
     """All else that a chain needs. Running leaves it as it is, so a rerun gives the same draws."""
 
-    settings: Settings
     layout: Layout  # of the computed outputs
     tune: int
     draws: int
@@ -56,8 +53,8 @@ def run_chain(
     compiled: Compiled, task: Task, keep_going: Callable[[int], bool] = lambda _: True
 ) -> Result:
     """Run a chain. ``keep_going`` is told the draws so far, and stops it by returning False."""
-    target, outputs = compiled
-    density, rng = target.bind({}), pickle.loads(task.generator)
+    recipe, outputs = compiled
+    target, rng = recipe.target, pickle.loads(task.generator)
     first_stored, total = 0 if task.keep_warmup else task.tune, task.tune + task.draws
     values = outputs.allocate(task.layout, total - first_stored)
     write = outputs.writer(task.layout, values)
@@ -66,8 +63,7 @@ def run_chain(
     batch = np.empty((rows, target.layout.size))
     done = 0
     with one_blas_thread():
-        start = find_start(target, density, task.position, task.jitter_mask, rng)
-        chain = Chain(task.settings, density, start, rng)
+        chain, density = recipe.start({}, task.position, task.jitter_mask, rng, task.tune > 0)
         warmup_labels = dict(chain.labels)
         while done < total and keep_going(done):
             if done == task.tune and chain.tuning:

@@ -22,7 +22,7 @@ from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.start import jitter_mask
 from pymc_mala._sampling.job import Compiled, Task
 from pymc_mala._sampling.runners import as_executor, run_on_executor, run_on_threads
-from pymc_mala._steps.langevin import MALA, KineticMALA
+from pymc_mala._steps.langevin import MALA, KineticMALA, recipe_of
 
 _log = logging.getLogger("pymc.mala")
 
@@ -95,16 +95,16 @@ def sample(
     threads = min(chains, _cpus() if cores is None else whole_number("cores", cores))
     executor = as_executor(executor)
     step = _resolve_step(step, model)
-    target = step._target
+    target, _, jitter = recipe = recipe_of(step)
     target.check_model()
-    compiled = Compiled(target, _compiled_outputs(target, var_names))
+    compiled = Compiled(recipe, _compiled_outputs(target, var_names))
 
     # Seeds and starts are derived as in pm.sample, so that both give the same chains.
     rngs = get_random_generator(random_seed).spawn(chains)
-    starts = _starts(target, initvals, [rng.integers(2**30) for rng in rngs], step._jitter)
+    starts = _starts(target, initvals, [rng.integers(2**30) for rng in rngs], jitter)
     positions = [target.layout.flatten(point) for point, _ in starts]
     layout = compiled.outputs.measure(starts[0][0])
-    run = step._settings, layout, tune, draws, not discard_tuned_samples
+    run = layout, tune, draws, not discard_tuned_samples
     tasks = [
         Task(*run, position, mask, pickle.dumps(rng))
         for position, (_, mask), rng in zip(positions, starts, rngs, strict=True)
@@ -149,7 +149,7 @@ def _resolve_step(step: Any, model: pm.Model | None) -> MALA | KineticMALA:
             "For other steps or several, use `pm.sample(step=...)`."
         )
     if step is not None and model is None:
-        model = pm.Model.get_context(error_if_none=False) or step._target.model
+        model = pm.Model.get_context(error_if_none=False) or recipe_of(step).target.model
     model = pm.modelcontext(model)
     if model.discrete_value_vars:
         names = [variable.name for variable in model.discrete_value_vars]

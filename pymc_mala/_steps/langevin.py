@@ -1,31 +1,34 @@
 """MALA and KineticMALA as PyMC step methods."""
 
+import copy
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import Competence, StepMethodState
-from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
+from pymc.step_methods.compound import Competence
+from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 
 from pymc_mala._arguments import flag, positive_number, whole_number
 from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._chain.settings import MAX_STEPS_PER_DRAW, Settings
+from pymc_mala._compat import migrations
 from pymc_mala._compat.pymc import StepBase
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._model.density import Density, Target
 from pymc_mala._model.layout import Point, resolve_vars
-from pymc_mala._model.start import away_from_default, find_start, jitter_mask
+from pymc_mala._model.start import away_from_default, jitter_mask
 from pymc_mala._preconditioner.preconditioner import (
     Preconditioner,
     resolve_preconditioner,
     wrap_factor,
 )
+from pymc_mala._steps.recipe import Recipe
+from pymc_mala._steps.saved import LangevinState, for_model, pack, unpack
 
 _DRAW_NAMES = tuple(DRAW.names or ())
 _STATS: dict[str, Any] = {
@@ -39,17 +42,14 @@ _STATS: dict[str, Any] = {
 }
 
 
-@dataclass_state
-class _LangevinState(StepMethodState):
-    tune: bool
-    _saved_chain: dict[str, Any] | None
-
-
 class _Langevin(StepBase):
     """What the two step methods share: all but the damping."""
 
+    _chain: Chain | None
+    _density: Density | None
+
     default_blocked = True
-    _state_class = _LangevinState
+    _state_class = LangevinState
     _progress_columns: ClassVar = {
         "acceptance_rate": ("Acceptance", "0.2f"),
         "step_size": ("Step size", "0.3g"),
@@ -79,13 +79,13 @@ class _Langevin(StepBase):
         blocked: bool,
     ) -> None:
         model = pm.modelcontext(model)
-        self.vars = resolve_vars(model, variables)
+        variables = resolve_vars(model, variables)
         self.blocked = flag("blocked", blocked)
-        self._jitter = flag("jitter", jitter)
-        self._target = Target(model, self.vars, initial_point, compile_kwargs)
-        self._settings = Settings(
+        jitter = flag("jitter", jitter)
+        target = Target(model, variables, initial_point, compile_kwargs)
+        settings = Settings(
             step_size=None if step_size is None else positive_number("step_size", step_size),
-            preconditioner=resolve_preconditioner(preconditioner, self._target.layout),
+            preconditioner=resolve_preconditioner(preconditioner, target.layout),
             steps_per_draw=_steps_per_draw(steps_per_draw),
             target_accept=positive_number("target_accept", target_accept, below=1),
             max_steps_per_draw=whole_number(
@@ -93,11 +93,14 @@ class _Langevin(StepBase):
             ),
             damping=damping,
         )
-        self._target.compile()
-        load_kernel()
-        self._draw = np.empty((1, self._target.layout.size))
-        self._stats = np.empty(1, DRAW)
+        target.compile()
+        self._follow(Recipe(target, settings, jitter))
         self.set_rng(get_random_generator(rng))
+
+    def _follow(self, recipe: Recipe) -> None:
+        load_kernel()
+        self._recipe, self.vars = recipe, list(recipe.target.variables)
+        self._draw, self._stats = np.empty((1, recipe.target.layout.size)), np.empty(1, DRAW)
 
     @property
     def preconditioner(self) -> Preconditioner | None:
@@ -106,8 +109,9 @@ class _Langevin(StepBase):
         After ``pm.sample(cores=1)`` it is the last chain's. After any other run, use
         :meth:`Preconditioner.from_trace`.
         """
-        factor = self._settings.preconditioner if self._chain is None else self._chain.factor
-        return None if isinstance(factor, str) else wrap_factor(factor, self._target.layout)
+        target, settings, _ = self._recipe
+        factor = settings.preconditioner if self._chain is None else self._chain.factor
+        return None if isinstance(factor, str) else wrap_factor(factor, target.layout)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -127,24 +131,81 @@ class _Langevin(StepBase):
 
     def reset_tuning(self) -> None:
         """Forget the chain and all that was tuned."""
-        self._saved_chain = None
+        self._resume({})
+
+    def _save(self) -> dict[str, Any]:
+        if self._chain is None:
+            return {}
+        watch, returned = dict(vars(self._watch)), np.frombuffer(self._returned, np.uint8)
+        return {"chain": self._chain.save(), "watch": watch, "returned": returned}
+
+    def _resume(self, saved: Mapping[str, Any]) -> None:
+        self._chain, self._density = self._recipe.resume(saved["chain"]) if saved else (None, None)
+        self._watch = Watch(**saved["watch"]) if saved else Watch()
+        self._returned = saved["returned"].tobytes() if saved else b""
+        self._stale = True  # the data or other steps' variables may differ from what it last saw
 
     @property
-    def _saved_chain(self) -> dict[str, Any] | None:
-        if self._chain is None:
-            return None
-        watch = dict(vars(self._watch))
-        return {"chain": self._chain.__getstate__(), "watch": watch, "returned": self._returned}
+    def sampling_state(self) -> LangevinState:
+        """All that another step for the same model needs to go on with this chain, exactly."""
+        return LangevinState(
+            var_names=[variable.name for variable in self.vars],
+            rng=get_state_from_generator(self.rng),
+            format=migrations.FORMAT,
+            tune=self.tune,
+            progress=copy.deepcopy(self._save()),
+        )
 
-    @_saved_chain.setter
-    def _saved_chain(self, saved: dict[str, Any] | None) -> None:
-        self._chain: Chain | None = Chain.restore(saved["chain"]) if saved else None
-        self._watch: Watch = Watch(**saved["watch"]) if saved else Watch()
-        self._returned: list[bytes] = saved["returned"] if saved else []
-        self._density: Density | None = None
+    @sampling_state.setter
+    def sampling_state(self, state: LangevinState) -> None:
+        if not isinstance(state, LangevinState):
+            raise TypeError(f"{state!r:.80} is not the `sampling_state` of MALA or KineticMALA.")
+        fields = migrations.sampling_state(state.__dict__)
+        names = [variable.name for variable in self.vars]
+        if fields["var_names"] != names:
+            raise ValueError(
+                f"This `sampling_state` is for {fields['var_names']}, and the step samples {names}."
+            )
+        self._resume(fields["progress"])
+        self.rng, self.tune = random_generator_from_state(fields["rng"]), fields["tune"]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_density": None}  # it holds this process's addresses
+    def _extras(self) -> dict[str, Any]:
+        """Return the attributes that PyMC, a subclass or a user has set."""
+        private = (
+            "_recipe",
+            "_vars",
+            "_chain",
+            "_watch",
+            "_returned",
+            "_density",
+            "_draw",
+            "_stats",
+            "_stale",
+        )
+        return {name: value for name, value in vars(self).items() if name not in private}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"format": migrations.FORMAT, "recipe": pack(self._recipe)}
+        state |= {"progress": self._save(), "extras": self._extras()}
+        return object.__new__, (type(self),), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migrations.step(state)
+        self.__dict__.update(state["extras"])
+        self._follow(unpack(state["recipe"]))
+        self._resume(state["progress"])
+
+    def __copy__(self) -> Self:
+        return self.__deepcopy__({})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy the chain. The model and its compiled density are shared, so the copy is of use."""
+        step = object.__new__(type(self))
+        step.__dict__.update(self._extras(), rng=copy.deepcopy(self.rng, memo))
+        model = memo.get(id(self._recipe.target.model))  # copied just before, in one call
+        step._follow(self._recipe if model is None else for_model(self._recipe, model))
+        step._resume(self._save())
+        return step
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the next draw, and its statistics."""
@@ -152,8 +213,8 @@ class _Langevin(StepBase):
         if chain.tuning and not self.tune:
             chain.stop_tuning(density)
         chain.advance(density, self._draw, self._stats)
-        values = self._target.layout.unflatten(self._draw[0])
-        self._returned = [value.tobytes() for value in values.values()]
+        values = self._recipe.target.layout.unflatten(self._draw[0])
+        self._returned = b"".join([value.tobytes() for value in values.values()])
 
         stats = dict(
             zip(_DRAW_NAMES, self._stats.item(), strict=True), **chain.labels, warning=None
@@ -167,32 +228,33 @@ class _Langevin(StepBase):
 
     def _chain_at(self, point: Point) -> tuple[Chain, Density]:
         """Return the chain, started or brought up to date with whatever changed since its draw."""
-        target, chain, density = self._target, self._chain, self._density
-        if density is None:
-            self._density = density = target.bind(point)
-            changed = True
-        else:
-            changed = density.update(point)
-        if chain is None:
-            position = target.layout.flatten(point)
+        (target, _, jitter), chain, density = self._recipe, self._chain, self._density
+        if chain is None or density is None:
             target.check_model()
+            position = target.layout.flatten(point)
             given = self._named_in_initvals | away_from_default(target, point)
-            mask = jitter_mask(target, self._jitter, given)
-            start = find_start(target, density, position, mask, self.rng)
-            self._chain = chain = Chain(self._settings, density, start, self.rng)
+            mask = jitter_mask(target, jitter, given)
+            chain, density = self._recipe.start(point, position, mask, self.rng, self.tune)
+            self._chain, self._density, self._stale = chain, density, False
             return chain, density
-        moved = self._returned != [
-            np.asarray(point[name]).tobytes() for name in target.layout.parts
-        ]
+        changed, self._stale = density.update(point) or self._stale, False
+        moved = self._returned != b"".join(
+            [np.asarray(point[name]).tobytes() for name in target.layout.parts]
+        )
         if moved or changed:
             logp = chain.refresh(density, target.layout.flatten(point) if moved else None)
             if not math.isfinite(logp):
-                self._returned = []
+                self._returned = b""
                 raise SamplingError(
                     f"The log density is {logp} at the point given to {type(self).__name__}: "
                     "another step or new data moved it outside the support."
                 )
         return chain, density
+
+
+def recipe_of(step: _Langevin) -> Recipe:
+    """Return what it takes to run a step's chains without the step."""
+    return step._recipe
 
 
 def _steps_per_draw(value: Any) -> int | None:

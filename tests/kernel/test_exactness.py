@@ -98,7 +98,8 @@ def test_harness_fails_without_the_hastings_term(awkward, monkeypatch):
     right = loop.log_acceptance
 
     def metropolis_ratio(state, factor, here, there):
-        return 0 * right(state, factor, here, there) + state.proposal_logp - state.logp
+        change = state.caller.proposal_logp - state.transition.logp
+        return 0 * right(state, factor, here, there) + change
 
     rebuild_kernel(monkeypatch, log_acceptance=metropolis_ratio)
     with pytest.raises(AssertionError, match="is off"):

@@ -12,7 +12,7 @@ from pymc_mala._kernel import noise, records
 
 def seeded_chain(seed):
     chain = Chain.__new__(Chain)
-    chain._attach(np.random.SFC64(seed), np.zeros(1))
+    chain._attach(np.random.SFC64(seed))
     return chain
 
 

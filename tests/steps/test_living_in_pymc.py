@@ -2,12 +2,10 @@
 
 import copy
 import os
-import pickle
 import signal
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import bambi
 import cloudpickle
@@ -124,15 +122,22 @@ def test_sampling_state_resumes_exactly(method, stop):
         np.testing.assert_array_equal(continuation(resumed), expected)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[1].glob("data/*.pickle")), ids=lambda p: p.stem
-)
-def test_stored_sampling_state_still_resumes(path):
-    """Each file holds a state from 37 draws into warm-up, its point, and the next draw."""
-    state, point, expected = pickle.loads(path.read_bytes())
-    step = KineticMALA(model=normals([0, 5], [0.1, 10]))
-    step.sampling_state = state
-    np.testing.assert_allclose(step.step(point)[0]["x"], expected, rtol=1e-9)
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_copy_goes_on_alone_and_serves_the_same_model(method, duplicate):
+    with normals([0, 5], [0.1, 10]) as model:
+        step = method(rng=1)
+        point, _, _ = drive(step, model.initial_point(), 37)
+        copied = duplicate(step)
+        np.testing.assert_array_equal(drive(copied, point, 50)[1], drive(step, point, 50)[1])
+        draws = [run(each, 20, tune=20).posterior["x"] for each in (step, copied)]
+    np.testing.assert_array_equal(*draws)
+
+
+def test_step_copied_with_its_model_serves_the_copy():
+    model = normals([0, 5], [0.1, 10])
+    model, step = copy.deepcopy((model, MALA(model=model)))
+    pm.set_data({"mean": np.array([1.0, 2.0])}, model)
+    assert_moments(run_fast(step, model=model).posterior["x"], [1, 2], [0.1, 10])
 
 
 def test_zarr_trace(method, monkeypatch):
@@ -222,7 +227,7 @@ def test_ctrl_c_inside_a_long_draw_returns_the_draws_so_far(method):
 
         def callback(trace, draw):
             if draw.draw_idx == 4:
-                step._chain._state["steps_per_draw"] = 10**12
+                step._chain._state.warmup.steps_per_draw = 10**12
                 threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
         assert run(step, 100, tune=0, chains=1, callback=callback).posterior.sizes["draw"] == 5

@@ -1,0 +1,39 @@
+"""The interface between a step and ``sample``."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.settings import Settings
+from pymc_mala._model.density import Density, Target
+from pymc_mala._model.start import find_start
+
+
+class Recipe(NamedTuple):
+    """All that a step's chains have in common. Running a chain leaves it as it is."""
+
+    target: Target  # compiled
+    settings: Settings
+    jitter: bool
+
+    def start(
+        self,
+        others: Mapping[str, np.ndarray],
+        position: np.ndarray,
+        jitter_mask: np.ndarray,
+        rng: np.random.Generator,
+        warms_up: bool,
+    ) -> tuple[Chain, Density]:
+        """Return a new chain near ``position``, and its density given other steps' variables."""
+        density = self.target.bind(others)
+        start = find_start(self.target, density, position, jitter_mask, rng)
+        return Chain(self.settings, density, start, rng), density
+
+    def resume(self, saved: dict[str, Any]) -> tuple[Chain, Density]:
+        """Return the chain that ``Chain.save`` saved, and its density.
+
+        Other steps' variables are yet to be given to the density.
+        """
+        return Chain.restore(saved), self.target.bind(self.target.example)

@@ -1,0 +1,100 @@
+"""What users store of a step: its ``sampling_state``, and the recipe in its pickle.
+
+A pickle holds the model and the step's arguments, from which any later release can compile again.
+It also holds the compiled target, so that worker processes need not, and do the very same
+arithmetic. That part is sealed in bytes, and opened only by the source code that wrote it.
+"""
+
+import hashlib
+import io
+import pickle
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import pymc as pm
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
+
+from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._chain.settings import Settings
+from pymc_mala._model.density import Target
+from pymc_mala._steps.recipe import Recipe
+
+
+@dataclass_state
+class LangevinState(StepMethodState):
+    """A step's ``sampling_state``. ``progress`` is plain data, and empty before the first draw."""
+
+    format: int
+    tune: bool
+    progress: dict[str, Any]
+
+
+def pack(recipe: Recipe) -> dict[str, Any]:
+    """Return a recipe as data that names no private class."""
+    return {**_arguments(recipe), "source": _SOURCE, "sealed": _seal(recipe.target)}
+
+
+def unpack(packed: dict[str, Any]) -> Recipe:
+    """Return the recipe, compiled again unless this very source code packed it."""
+    if packed.get("source") == _SOURCE:
+        target = _unseal(*packed["sealed"])
+    else:
+        model = packed["model"]
+        by_name = {variable.name: variable for variable in model.value_vars}
+        variables = [by_name[name] for name in packed["var_names"]]
+        target = Target(model, variables, packed["example"], packed["compile_kwargs"])
+        target.compile()
+    return Recipe(target, from_plain(Settings, packed["settings"]), packed["jitter"])
+
+
+def for_model(recipe: Recipe, model: pm.Model) -> Recipe:
+    """Return the recipe for a copy of its model."""
+    return unpack({**_arguments(recipe), "model": model})
+
+
+def _arguments(recipe: Recipe) -> dict[str, Any]:
+    target, settings, jitter = recipe
+    return {
+        "model": target.model,
+        "var_names": [variable.name for variable in target.variables],
+        "example": target.example,
+        "compile_kwargs": target.compile_kwargs,
+        "settings": to_plain(settings),
+        "jitter": jitter,
+    }
+
+
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+_SOURCE = _source_digest()  # on import, since an upgrade may replace the files while this runs
+
+
+def _seal(target: Target) -> tuple[bytes, list[Any]]:
+    """Pickle a target apart from its model's objects, which stay shared, as ``pm.Data`` must."""
+    rehearsal = cloudpickle.Pickler(io.BytesIO())
+    rehearsal.dump(target.model)
+    in_model = rehearsal.memo.copy()
+    shared: dict[int, tuple[int, Any]] = {}
+
+    class Sealer(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if id(value) not in in_model or isinstance(value, str | bytes | tuple):
+                return None
+            return shared.setdefault(id(value), (len(shared), value))[0]
+
+    file = io.BytesIO()
+    Sealer(file).dump(target)
+    return file.getvalue(), [value for _, value in shared.values()]
+
+
+def _unseal(sealed: bytes, shared: list[Any]) -> Target:
+    class Opener(pickle.Unpickler):
+        def persistent_load(self, index: int) -> Any:
+            return shared[index]
+
+    return Opener(io.BytesIO(sealed)).load()

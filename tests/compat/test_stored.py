@@ -1,0 +1,156 @@
+"""What earlier releases stored still opens, and what this one stores freezes no private class.
+
+The files in `tests/data/format-1` were written by commit f1cb0af. Each state or step comes with its
+point and with the draws that followed.
+"""
+
+import gzip
+import pickle
+import pickletools
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+
+from pymc_mala import MALA, KineticMALA, Preconditioner
+from pymc_mala._compat import migrations
+from pymc_mala._model.density import Target
+from pymc_mala._steps import saved
+from tests.harness import drive, normals
+
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format-1"
+
+
+def load(name):
+    return pickle.loads(gzip.decompress((FORMAT_1 / f"{name}.pickle.gz").read_bytes()))
+
+
+@pytest.fixture(scope="module")
+def model():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, pm.HalfNormal("scale"), shape=4)
+        data = pm.Data("data", np.sin(np.arange(40.0)))
+        pm.Normal("y", x[np.arange(40) % 4], 1, observed=data)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("warmup", KineticMALA), ("tuned", KineticMALA), ("tuned-mala", MALA)]
+)
+def test_format_1_state_goes_on_with_the_same_draws(model, name, method):
+    state, point, expected = load(f"state-{name}")
+    step = method(model=model)
+    step.sampling_state = pickle.loads(pickle.dumps(state))  # stored again, as it was
+    step.sampling_state = step.sampling_state  # and in today's format
+    point, found, _ = drive(step, point, len(expected))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    assert np.isfinite(drive(step, point, 400)[1]).all()  # past the end of a window
+
+
+def test_state_from_before_the_first_windows_end():
+    state, point, expected = load("state-early")
+    step = KineticMALA(model=normals([0, 5], [0.1, 10]))
+    step.sampling_state = state
+    np.testing.assert_allclose(step.step(point)[0]["x"], expected, rtol=1e-9)
+
+
+def test_format_1_step():
+    name = f"step-pytensor-{pytensor.__version__}"
+    if not (FORMAT_1 / f"{name}.pickle.gz").exists():
+        pytest.skip("PyTensor does not read the graphs that its other versions pickled")
+    model, step, point, expected = load(name)
+    assert type(step) is KineticMALA
+    assert step.vars == model.value_vars
+    point, found, rows = drive(step, point, len(expected))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    assert rows[0]["target_accept"] == 0.9
+    pm.set_data({"data": np.full(40, 50.0)}, model)
+    assert step.step(point)[1][0]["lp"] < -100
+
+
+def test_format_1_preconditioners(model):
+    stored, potential = load("preconditioners")
+    for preconditioner, kind, matrix in stored:
+        for each in preconditioner, pickle.loads(pickle.dumps(preconditioner)):
+            assert (type(each), each.kind) == (Preconditioner, kind)
+            np.testing.assert_allclose(each.to_array(), matrix, rtol=1e-12)
+    np.testing.assert_allclose(Preconditioner(potential).to_array(), matrix, rtol=1e-12)
+    assert "scale_log__ (1), x (4)" in repr(stored[0][0])
+
+
+def leaves(data):
+    if isinstance(data, dict):
+        assert all(type(key) is str for key in data)
+        return [leaf for value in data.values() for leaf in leaves(value)]
+    return [data]
+
+
+def private_names(pickled):
+    strings = [argument for _, argument, _ in pickletools.genops(pickled)]
+    return {name for name in strings if isinstance(name, str) and name.startswith("pymc_mala")}
+
+
+@pytest.fixture
+def running(model):
+    step = KineticMALA(model=model, rng=0)
+    return step, drive(step, model.initial_point(), 100)[0]
+
+
+def test_state_is_plain_data(running):
+    state = running[0].sampling_state
+    assert state.format == migrations.FORMAT
+    kinds = {type(leaf) for leaf in leaves(state.progress)}
+    assert kinds == {bool, int, float, str, np.ndarray}
+    arrays = [leaf for leaf in leaves(state.progress) if isinstance(leaf, np.ndarray)]
+    assert {array.dtype.kind for array in arrays} <= set("biuf")
+
+
+def test_pickles_name_only_their_own_class(running):
+    step, _ = running
+    for value in step, step.sampling_state, step.preconditioner:
+        assert private_names(cloudpickle.dumps(value)) == {type(value).__module__}
+
+
+@pytest.mark.parametrize("same_source", [True, False])
+def test_pickled_step_is_compiled_again_only_by_another_release(
+    model, running, same_source, monkeypatch
+):
+    step, point = running
+    pickled = cloudpickle.dumps((model, step))
+    if same_source:
+        monkeypatch.setattr(Target, "compile", None)
+    else:
+        monkeypatch.setattr(saved, "_SOURCE", "another")
+        monkeypatch.setattr(saved, "_unseal", None)
+    model, loaded = pickle.loads(pickled)
+    np.testing.assert_allclose(drive(loaded, point, 20)[1], drive(step, point, 20)[1], rtol=1e-7)
+    pm.set_data({"data": np.full(40, 50.0)}, model)
+    assert loaded.step(point)[1][0]["lp"] < -100
+
+
+def test_later_formats_are_refused(running, monkeypatch):
+    step, point = running
+    with monkeypatch.context() as patch:
+        patch.setattr(migrations, "FORMAT", migrations.FORMAT + 1)
+        state = step.sampling_state
+        pickles = [cloudpickle.dumps(value) for value in (step, step.preconditioner)]
+    before = step.sampling_state
+    with pytest.raises(ValueError, match=r"later release.*upgrade"):
+        step.sampling_state = state
+    for pickled in pickles:
+        with pytest.raises(ValueError, match=r"later release.*upgrade"):
+            pickle.loads(pickled)
+    expected = drive(step, point, 5)[1]
+    step.sampling_state = before
+    np.testing.assert_array_equal(drive(step, point, 5)[1], expected)
+
+
+def test_state_of_another_step_is_refused(running):
+    step = MALA(model=normals([0, 5], [0.1, 10]))
+    with pytest.raises(ValueError, match=r"is for \['scale_log__', 'x'\].*samples \['x'\]"):
+        step.sampling_state = running[0].sampling_state
+    with pytest.raises(TypeError, match="not the `sampling_state`"):
+        step.sampling_state = {}
