@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_mala._compat.assignment import step_of_its_own
+
 # A chain's warm-up holds about 8 kB a dimension, so 80 GB here.
 MAX_SIZE = 10_000_000
 
@@ -14,11 +16,14 @@ Point = dict[str, np.ndarray]
 
 
 def resolve_vars(model: pm.Model, variables: Any) -> list[Any]:
-    """Return the value variables that ``vars`` names: by default, the continuous ones."""
+    """Return the value variables that ``vars`` names: by default, all that suit the step."""
+    claimed = claimed_by_other_steps(model)
     if variables is None:
-        if not model.continuous_value_vars:
-            raise ValueError("The model has no continuous free variables to sample.")
-        return list(model.continuous_value_vars)
+        suitable = [value for value in model.continuous_value_vars if value not in claimed]
+        if not suitable:
+            rest = "".join(f" {reason}." for reason in claimed.values())
+            raise ValueError(f"The model has no continuous free variables to sample.{rest}")
+        return suitable
     if not isinstance(variables, list | tuple):
         variables = [variables]
     if not variables:
@@ -31,10 +36,22 @@ def resolve_vars(model: pm.Model, variables: Any) -> list[Any]:
                 f"`vars` holds {variable.name!r}, which is discrete and has no gradient. "
                 "Leave it out, and PyMC will assign it another step."
             )
+        if value in claimed:
+            raise ValueError(f"{claimed[value]}. Leave it out of `vars`, and PyMC will assign it.")
         if value in resolved:
             raise ValueError(f"`vars` holds {variable.name!r} twice.")
         resolved.append(value)
     return resolved
+
+
+def claimed_by_other_steps(model: pm.Model) -> dict[Any, str]:
+    """Return the continuous value variables that only another step can sample, and say which."""
+    claimed = {}
+    for value in model.continuous_value_vars:
+        variable = model.values_to_rvs[value]
+        if method := step_of_its_own(variable):
+            claimed[value] = f"{variable.name!r} needs a step of its own, {method.__name__}"
+    return claimed
 
 
 def _value_variable(model: pm.Model, variable: Any) -> Any:

@@ -106,7 +106,9 @@ def _submit_and_wait(
         pending.extend(map(submit, range(len(tasks))))
         submitted()
         while True:
-            running = futures.wait(pending, timeout=_REFRESH_SECONDS).not_done
+            futures.wait(pending, timeout=_REFRESH_SECONDS)
+            # wait() never counts a future that its executor cancelled on shutting down.
+            running = [future for future in pending if not future.done()]
             counts = [done[i] if future in running else total for i, future in enumerate(pending)]
             progress.update(bar, completed=sum(counts), refresh=True)
             if not running:

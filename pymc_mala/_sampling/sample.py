@@ -15,9 +15,10 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 
 from pymc_mala._arguments import whole_number
+from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.pymc import named_in_initvals, to_inference_data
 from pymc_mala._model.density import Target
-from pymc_mala._model.layout import Point
+from pymc_mala._model.layout import Point, claimed_by_other_steps
 from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.start import jitter_mask
 from pymc_mala._sampling.job import Compiled, Task
@@ -111,10 +112,13 @@ def sample(
     ]
 
     started = time.perf_counter()
-    if executor is None:
-        results, errors, interrupted = run_on_threads(compiled, tasks, threads, bool(progressbar))
-    else:
-        results, errors, interrupted = run_on_executor(compiled, tasks, executor, bool(progressbar))
+    # threadpoolctl ignores the chains' threads while this one has set a limit of its own.
+    with one_blas_thread():
+        if executor is None:
+            collected = run_on_threads(compiled, tasks, threads, bool(progressbar))
+        else:
+            collected = run_on_executor(compiled, tasks, executor, bool(progressbar))
+    results, errors, interrupted = collected
     elapsed = time.perf_counter() - started
 
     stored = {}
@@ -157,6 +161,10 @@ def _resolve_step(step: Any, model: pm.Model | None) -> MALA | KineticMALA:
             f"The model has discrete variables, {names}. Use `pm.sample(step=KineticMALA())`, "
             "which gives them a step of their own."
         )
+    if claimed := claimed_by_other_steps(model):
+        raise ValueError(
+            f"{'. '.join(claimed.values())}. Use `pm.sample(step=KineticMALA())`, which assigns it."
+        )
     if step is None:
         return KineticMALA(model=model)
     if foreign := [variable.name for variable in step.vars if variable not in model.value_vars]:
@@ -185,7 +193,8 @@ def _starts(
         initvals = dict(initvals)
     given = named_in_initvals(initvals, len(seeds))
     free = [variable.name for variable in target.model.free_RVs]
-    if unknown := sorted({name for names in given for name in names} - set(free)):
+    # As in PyMC, the model's other variables are passed over: find_MAP returns Deterministics too.
+    if unknown := sorted(set().union(*given) - set(target.model.named_vars)):
         raise ValueError(f"`initvals` names {unknown}, and the model's free variables are {free}.")
     if initvals is not None:
         functions = make_initial_point_fns_per_chain(

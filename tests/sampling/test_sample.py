@@ -1,8 +1,10 @@
 """pymc_mala.sample: its result, and its chains on threads and executors."""
 
+import itertools
 import multiprocessing
 import os
 import signal
+import threading
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -10,14 +12,16 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from dask.distributed import Client, LocalCluster
 
 from pymc_mala import MALA, KineticMALA, sample
+from pymc_mala._chain import blas
 from pymc_mala._compiler import function
+from pymc_mala._kernel import loop
 from pymc_mala._sampling import job
-from pymc_mala._sampling.turns import Turns
 from tests.harness import assert_pima, normals, python_normal, run, run_fast
 
 
@@ -216,20 +220,75 @@ def test_ctrl_c_in_warmup():
         run_fast(interrupted_after(50), tune=100_000)
 
 
-def test_cores_limits_the_chains_that_run_at_once(monkeypatch):
+@pytest.mark.parametrize("cores", [1, 2])
+def test_cores_limits_the_chains_that_run_at_once(cores, monkeypatch):
     monkeypatch.setattr("pymc_mala._sampling.turns._TURN_SECONDS", 0.0)
-    turns, running, most = Turns(2), set(), []
+    running, counts, kernel = set(), [], loop.run
+    together, met = threading.Barrier(cores), threading.Event()
 
-    def work(index):
-        with turns.turn() as give_way:
-            for done in range(10):
-                running.add(index)
-                most.append(len(running))
-                time.sleep(0.01)
-                running.remove(index)
-                give_way(done)
+    def counted(*arguments):
+        running.add(threading.get_ident())
+        if not met.is_set():  # fewer than `cores` at once would never get past this
+            together.wait(timeout=120)
+            met.set()
+        time.sleep(0.002)
+        counts.append(len(running))
+        running.remove(threading.get_ident())
+        return kernel(*arguments)
 
-    with ThreadPoolExecutor(5) as pool:
-        list(pool.map(work, range(5)))
-    assert len(most) == 50
-    assert max(most) <= 2
+    step = MALA(model=normals([0, 0], 1))
+    monkeypatch.setattr(loop, "run", counted)
+    run_fast(step, 50, tune=50, chains=6, cores=cores)
+    assert max(counts) <= cores
+
+
+@pytest.mark.parametrize("where", ["threads", "executor"])
+def test_blas_is_held_to_one_thread_and_then_released(where):
+    seen = set()
+
+    def blas_threads():
+        return {library["num_threads"] for library in blas.controller().info()}
+
+    step = MALA(model=python_normal(lambda x: seen.update(blas_threads())))
+    with blas.controller().limit(limits=2), ThreadPoolExecutor(2) as pool:
+        assert blas_threads() == {2}
+        run_fast(step, 5, tune=5, cores=2, executor=pool if where == "executor" else None)
+        assert blas_threads() == {2}
+    assert seen == {1}
+
+
+def test_chains_that_a_pool_cancels_are_errors():
+    pool, submitted = ThreadPoolExecutor(1), threading.Event()
+    submit, count = pool.submit, itertools.count(1)
+
+    def counting(*arguments):
+        future = submit(*arguments)
+        if next(count) == 3:
+            submitted.set()
+        return future
+
+    def shut_down(x):
+        assert submitted.wait(timeout=120)
+        pool.shutdown(wait=False, cancel_futures=True)
+
+    pool.submit = counting
+    step = MALA(model=python_normal(shut_down))
+    with pytest.raises(RuntimeError, match=r"Chain 1 failed with CancelledError.*\[2\]") as caught:
+        run_fast(step, 20, tune=20, chains=3, executor=pool)
+    assert caught.value.idata.posterior["x"].shape == (1, 20, 2)
+
+
+def test_initvals_may_hold_whatever_pm_sample_takes(model):
+    with model:
+        step = MALA(step_size=1e-9, preconditioner="identity", steps_per_draw=1)
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            best = pm.find_MAP(progressbar=False)
+        assert {"mean", "sigma", "sigma_log__"} <= set(best)
+        keyed = {model["mean"]: best["mean"], "y": 0, "index": 0}
+        keyed |= {model[name]: best[name] for name in ("effect", "sigma")}
+        for initvals in best, [best, keyed]:
+            found = run_fast(step, 2, tune=0, chains=2, initvals=initvals).posterior
+            for name in "effect", "sigma":
+                np.testing.assert_allclose(found[name] - best[name], 0, atol=1e-6)
+        with pytest.raises(ValueError, match=r"`initvals` names \['sigam'\]"):
+            run_fast(step, initvals={**best, "sigam": 1})

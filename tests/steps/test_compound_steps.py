@@ -7,10 +7,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.exceptions import SamplingError
+from pymc.sampling import mcmc
+from pymc.step_methods.compound import Competence
 from rich.console import Console
 from scipy import stats
 
-from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
+from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics, sample
 from tests.harness import assert_mean, assert_moments, run
 
 
@@ -122,3 +124,47 @@ def test_point_outside_the_support_is_an_error(mixed):
     point, _ = step.step(mixed.initial_point())
     with pytest.raises(SamplingError, match="outside the support"):
         step.step(point | {"z": np.array(7)})
+
+
+def test_bart_is_left_to_its_own_step():
+    import pymc_bart  # importing it registers its step
+
+    x = np.linspace(-3, 3, 60)
+    y = np.random.default_rng(0).normal(2 * np.sin(x), 0.5)
+    with pm.Model():
+        mu = pymc_bart.BART("mu", x[:, None], y, m=10)
+        pm.Normal("y", mu, pm.HalfNormal("s"), observed=y)
+        step = MALA()
+        assert [variable.name for variable in step.vars] == ["s_log__"]
+        idata = run(step, 400, tune=300, chains=1)
+        with pytest.raises(ValueError, match="'mu' needs a step of its own, PGBART"):
+            sample()
+    # Given mu, the density of s is known, so its quantiles are uniform however slowly mu mixes.
+    s, grid = idata.posterior["s"].values[0], np.linspace(0.05, 3, 6000)
+    squares = ((idata.posterior["mu"].values[0] - y) ** 2).sum(axis=1, keepdims=True)
+    logp = -60 * np.log(grid) - squares / (2 * grid**2) - grid**2 / 2
+    weights = np.exp(logp - logp.max(axis=1, keepdims=True))
+    quantiles = (weights * (grid < s[:, None])).sum(axis=1) / weights.sum(axis=1)
+    assert_mean(quantiles[None], 0.5, least_ess=30)
+    assert 0.3 < s.mean() < 0.8  # the noise is 0.5, and ten trees leave a little more
+
+
+def test_any_step_that_pymc_rates_ideal_keeps_its_variable(monkeypatch):
+    class Special(pm.Metropolis):
+        @staticmethod
+        def competence(var):
+            return Competence.IDEAL if var.name == "own" else Competence.INCOMPATIBLE
+
+    registry = mcmc if "STEP_METHODS" in vars(mcmc) else pm
+    monkeypatch.setattr(registry, "STEP_METHODS", [*registry.STEP_METHODS, Special])
+    message = "'own' needs a step of its own, Special"
+    with pm.Model():
+        own = pm.HalfNormal("own")
+        with pytest.raises(ValueError, match=f"no continuous.*{message}"):
+            MALA()
+        x = pm.Normal("x")
+        step = KineticMALA(blocked=False)
+        assert [variable.name for variable in step.vars] == ["x"]
+        for refused in lambda: MALA([x, own]), sample, lambda: sample(step=step):
+            with pytest.raises(ValueError, match=message):
+                refused()
