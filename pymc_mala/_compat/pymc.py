@@ -118,6 +118,7 @@ def to_inference_data(
     tune: int,
     save_warmup: bool,
     sampling_time: float,
+    **options: Any,
 ) -> Any:
     """Convert each chain's values and statistics as ``pm.sample`` does.
 
@@ -144,8 +145,8 @@ def to_inference_data(
     result.report._n_tune = tune if past_warmup else length
     result.report._n_draws = max(0, length - stored_tune)
     result.report._t_sampling = sampling_time
-    coords = {"chain": result.chains}
-    return pm.to_inference_data(result, model=model, save_warmup=save_warmup, coords=coords)
+    options["coords"] = {**options.get("coords", {}), "chain": result.chains}
+    return pm.to_inference_data(result, model=model, save_warmup=save_warmup, **options)
 
 
 def _never_called(*_: Any) -> None:

@@ -68,7 +68,9 @@ class Outputs:
         names = [variable.name for variable in self.variables]
         return {name: np.empty((draws, *parts[name][1]), parts[name][2]) for name in names}
 
-    def writer(self, layout: Layout, out: Point) -> Callable[[np.ndarray, int], None]:
+    def writer(
+        self, layout: Layout, out: Point, seed: int = 0, first: int = 0
+    ) -> Callable[[np.ndarray, int], None]:
         """Return ``write(draws, row)``, which fills ``out`` from that row. For one thread."""
         function = self._function and BoundFunction(self._function, [], layout.size)
 

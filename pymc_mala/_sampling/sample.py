@@ -2,35 +2,31 @@
 
 import logging
 import os
-import pickle
-import time
-import weakref
+import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fns_per_chain
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 
-from pymc_mala._arguments import whole_number
+from pymc_mala._arguments import flag, whole_number
 from pymc_mala._chain.blas import one_blas_thread
-from pymc_mala._compat.pymc import named_in_initvals, to_inference_data
-from pymc_mala._model.density import Target
-from pymc_mala._model.layout import Point, claimed_by_other_steps
-from pymc_mala._model.outputs import Outputs, stored_variables
-from pymc_mala._model.start import jitter_mask
-from pymc_mala._sampling.job import Compiled, Task
-from pymc_mala._sampling.runners import as_executor, run_on_executor, run_on_threads
+from pymc_mala._sampling import prepare
+from pymc_mala._sampling.keywords import quietly, take_keywords
+from pymc_mala._sampling.memory import Memory
+from pymc_mala._sampling.progress import Bar
+from pymc_mala._sampling.results import Converter
+from pymc_mala._sampling.review import check_convergence, warn_of_chains
+from pymc_mala._sampling.run import Keeper, Run
+from pymc_mala._sampling.runners import OnExecutor, OnThreads, as_executor
+from pymc_mala._sampling.stopping import pursue, resolve_goal
 from pymc_mala._steps.langevin import MALA, KineticMALA, recipe_of
 
 _log = logging.getLogger("pymc.mala")
 
-# Compiled outputs by the names that they store, for as long as their step lives.
-_outputs: weakref.WeakKeyDictionary[Target, dict[tuple[str, ...], Outputs]] = (
-    weakref.WeakKeyDictionary()
-)
+_TUNE, _CHAINS = 1000, 4
 
 
 class _ChainError(RuntimeError):
@@ -43,42 +39,69 @@ class _ChainError(RuntimeError):
 def sample(
     draws: int = 1000,
     *,
-    tune: int = 1000,
-    chains: int = 4,
+    tune: int | None = _TUNE,
+    chains: int | None = _CHAINS,
     cores: int | None = None,
     step: MALA | KineticMALA | None = None,
     random_seed: Any = None,
     initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
     var_names: Sequence[str] | None = None,
-    progressbar: bool = True,
+    progressbar: bool | str = True,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
     executor: Any = None,
     model: pm.Model | None = None,
+    store: Any = None,
+    min_ess: float | None = None,
+    max_draws: int | None = None,
+    target_accept: float | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    quiet: bool = False,
+    compile_kwargs: Mapping[str, Any] | None = None,
+    **kwargs: Any,
 ) -> Any:
     """Run the chains that ``pm.sample`` would, without its per-draw Python loop.
 
     Parameters
     ----------
     draws, tune, chains : int
-        Stored draws and warm-up draws in each chain, and the number of chains.
+        Stored draws and warm-up draws in each chain, and the number of chains. ``None`` for
+        ``tune`` or ``chains`` is the store's, or else the default. As in ``pm.sample``,
+        ``chains=None`` with ``cores`` is one chain a core, and at least two.
     cores : int, optional
         Threads. By default, one for each chain, up to the number of CPUs.
     step : MALA or KineticMALA, optional
         Over all of the model's variables. By default, ``KineticMALA()``. A step that is passed
         again is not compiled again.
     random_seed : int or Generator, optional
-        One seed gives the same draws on any number of threads and on any executor.
+        One seed gives the same draws on any number of threads and on any executor. By default,
+        the store's, or else a new one.
     initvals : dict, or a list of one dict a chain, optional
         Starting values, which are not jittered.
     var_names : list of str, optional
         The free variables and Deterministics to store. By default, all.
-    progressbar, discard_tuned_samples, compute_convergence_checks : bool
+    progressbar, discard_tuned_samples, compute_convergence_checks, quiet
         As in ``pm.sample``.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the chains in place of this process's threads.
     model : pm.Model, optional
         By default, the model in context, or else the step's.
+    store : path or Zarr store, optional
+        Where the run is saved as it goes. The same call again resumes it, and a larger ``draws``
+        extends it, exactly. The result is read from there lazily.
+    min_ess : float, optional
+        Go on past ``draws`` until every stored free variable has this bulk and tail ESS, and an
+        R-hat of at most 1.01.
+    max_draws : int, optional
+        The draws in a chain at which ``min_ess`` gives up, with a warning. By default, the largest
+        of 10,000, ``10 * draws`` and ``100 * min_ess / chains``.
+    target_accept, compile_kwargs : optional
+        For the default step. A step that you pass takes these itself.
+    idata_kwargs : dict, optional
+        ``log_likelihood``, ``log_prior``, ``coords``, ``dims``, ``include_transformed`` and
+        ``save_warmup``, as in ``pm.to_inference_data``.
+    **kwargs
+        Any other keyword of ``pm.sample`` is honoured, or refused with what to do instead.
 
     Returns
     -------
@@ -90,134 +113,97 @@ def sample(
     RuntimeError
         If a chain raised. Its ``chain`` is the index, its ``idata`` holds the chains that
         finished, and its cause is the chain's own error.
+    ValueError
+        If ``store`` holds anything but this run, is damaged, or is being written by another.
     """
-    draws, tune = whole_number("draws", draws), whole_number("tune", tune, least=0)
-    chains = whole_number("chains", chains)
-    threads = min(chains, _cpus() if cores is None else whole_number("cores", cores))
-    executor = as_executor(executor)
-    step = _resolve_step(step, model)
-    target, _, jitter = recipe = recipe_of(step)
-    target.check_model()
-    compiled = Compiled(recipe, _compiled_outputs(target, var_names))
+    theme, compile_kwargs = take_keywords(kwargs, compile_kwargs)
+    draws, quiet = whole_number("draws", draws), flag("quiet", quiet)
+    tune = None if tune is None else whole_number("tune", tune, least=0)
+    chains = None if chains is None else whole_number("chains", chains)
+    cores = None if cores is None else whole_number("cores", cores)
+    resolve_goal(min_ess, max_draws, draws, chains or _CHAINS)  # refuse before compiling
+    executor, rng = as_executor(executor), get_random_generator(random_seed)
 
-    # Seeds and starts are derived as in pm.sample, so that both give the same chains.
-    rngs = get_random_generator(random_seed).spawn(chains)
-    starts = _starts(target, initvals, [rng.integers(2**30) for rng in rngs], jitter)
-    positions = [target.layout.flatten(point) for point, _ in starts]
-    layout = compiled.outputs.measure(starts[0][0])
-    run = layout, tune, draws, not discard_tuned_samples
-    tasks = [
-        Task(*run, position, mask, pickle.dumps(rng))
-        for position, (_, mask), rng in zip(positions, starts, rngs, strict=True)
-    ]
+    with quietly(quiet), ExitStack() as stack:
+        step = prepare.resolve_step(step, model, target_accept, compile_kwargs)
+        target, method = recipe_of(step).target, type(step).__name__
+        converter = Converter(target, var_names, discard_tuned_samples, idata_kwargs)
+        if min_ess is not None and not converter.free:
+            raise ValueError(
+                "`min_ess` judges the stored free variables, and `var_names` has none."
+            )
+        compiled = prepare.compile_outputs(step, converter.variables)
 
-    started = time.perf_counter()
-    # threadpoolctl ignores the chains' threads while this one has set a limit of its own.
-    with one_blas_thread():
+        stored: dict[str, Any] = {}
+        if store is not None:
+            from pymc_mala._sampling.store.store import Store  # zarr is an extra
+
+            store = Store(store)
+            stack.callback(store.close)
+            stored = store.settings
+        if tune is None:
+            tune = stored.get("tune", _TUNE)
+        if chains is None:
+            chains = stored.get("chains", _CHAINS if cores is None else max(2, cores))
+        if random_seed is None and stored:
+            rng = prepare.seed_from_text(stored["random_seed"])
+        seed, goal = prepare.seed_as_text(rng), resolve_goal(min_ess, max_draws, draws, chains)
+        rngs = rng.spawn(chains)
+        tasks = prepare.make_tasks(step, compiled, rngs, initvals, tune, converter.keep_warmup)
+
+        runner: OnThreads | OnExecutor
         if executor is None:
-            collected = run_on_threads(compiled, tasks, threads, bool(progressbar))
+            runner = OnThreads(compiled, min(chains, cores or _cpus()))
         else:
-            collected = run_on_executor(compiled, tasks, executor, bool(progressbar))
-    results, errors, interrupted = collected
-    elapsed = time.perf_counter() - started
+            runner = OnExecutor(compiled, executor)
+        keeper: Keeper
+        if store is None:
+            if converter.options:
+                converter.template(compiled, tasks)  # wrong dims or coords fail now
+            keeper = Memory(tasks, converter, goes_on=goal is not None)
+        else:
+            keeper, tasks = store, store.begin(compiled, tasks, converter, method, seed)
+            stack.callback(store.save_checks)
 
-    stored = {}
-    for index, (values, stats, warnings) in results.items():
-        for text in warnings:
-            _log.warning("%s chain %d %s", type(step).__name__, index, text)
-        if len(stats["lp"]):
-            stored[index] = values, {n: stats[n] for n in stats if n in step.stats_dtypes_shapes}
-    idata = None
-    if stored:
-        variables, keep_warmup = compiled.outputs.variables, not discard_tuned_samples
-        idata = to_inference_data(target.model, variables, stored, tune, keep_warmup, elapsed)
-    if errors:
-        raise _chain_error(errors, len(stored), idata) from errors[min(errors)]
-    if idata is None:
-        raise KeyboardInterrupt("Sampling was interrupted before any draw was stored.")
-    if interrupted:
-        _log.warning("Sampling was interrupted. The result holds the draws so far.")
-    elif compute_convergence_checks:
-        _check_convergence(idata, target.model)
-    return idata
+        shortfall, bar = None, Bar(not quiet and progressbar, theme, chains)
+        if not isinstance(executor, ProcessPoolExecutor):  # forked workers would keep the limit
+            # threadpoolctl ignores the chains' threads while this one has set a limit of its own.
+            stack.enter_context(one_blas_thread())
+        with bar, Run(runner, tasks, keeper, bar) as run:
+            if goal is None:
+                run.advance(draws)
+            else:
+                shortfall = pursue(goal, run, converter.free)
+
+        idata = run.result()
+        if idata is not None:
+            warn_of_chains(idata, method)
+        if run.errors:
+            raise _chain_error(run.errors, chains, idata) from run.errors[min(run.errors)]
+        if idata is None:
+            resume = "" if store is None else " The same call goes on from here."
+            raise KeyboardInterrupt(f"Sampling was interrupted before any draw was stored.{resume}")
+        if shortfall and quiet:  # the call did not give what it was asked for
+            warnings.warn(shortfall, stacklevel=2)
+        elif shortfall:
+            _log.warning(shortfall)
+        if run.interrupted:
+            _log.warning("Sampling was interrupted. The result holds the draws so far.")
+        elif compute_convergence_checks and not quiet:
+            in_blocks = None if store is None and goal is None else keeper
+            check_convergence(idata, target.model, converter.free, in_blocks)
+    return converter.add_densities(idata)
 
 
 def _cpus() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _resolve_step(step: Any, model: pm.Model | None) -> MALA | KineticMALA:
-    if step is not None and not isinstance(step, MALA | KineticMALA):
-        raise TypeError(
-            f"`step` must be one MALA() or KineticMALA(), not {step!r}. "
-            "For other steps or several, use `pm.sample(step=...)`."
-        )
-    if step is not None and model is None:
-        model = pm.Model.get_context(error_if_none=False) or recipe_of(step).target.model
-    model = pm.modelcontext(model)
-    if model.discrete_value_vars:
-        names = [variable.name for variable in model.discrete_value_vars]
-        raise ValueError(
-            f"The model has discrete variables, {names}. Use `pm.sample(step=KineticMALA())`, "
-            "which gives them a step of their own."
-        )
-    if claimed := claimed_by_other_steps(model):
-        raise ValueError(
-            f"{'. '.join(claimed.values())}. Use `pm.sample(step=KineticMALA())`, which assigns it."
-        )
-    if step is None:
-        return KineticMALA(model=model)
-    if foreign := [variable.name for variable in step.vars if variable not in model.value_vars]:
-        raise ValueError(
-            f"`step` was built for another model: this one does not hold its {foreign}."
-        )
-    if left := [variable.name for variable in model.value_vars if variable not in step.vars]:
-        raise ValueError(f"`step` leaves out {left}. To combine steps, use `pm.sample(step=...)`.")
-    return step
-
-
-def _compiled_outputs(target: Target, var_names: Sequence[str] | None) -> Outputs:
-    variables = stored_variables(target, var_names)
-    known, names = _outputs.setdefault(target, {}), tuple(variable.name for variable in variables)
-    if names not in known:
-        known[names] = Outputs(target, variables)
-    return known[names]
-
-
-def _starts(
-    target: Target, initvals: Any, seeds: Sequence[int], jitter: bool
-) -> list[tuple[Point, np.ndarray]]:
-    """Return each chain's initial point, and the coordinates of it to jitter."""
-    functions = [target.default_point] * len(seeds)
-    if isinstance(initvals, Mapping):
-        initvals = dict(initvals)
-    given = named_in_initvals(initvals, len(seeds))
-    free = [variable.name for variable in target.model.free_RVs]
-    # As in PyMC, the model's other variables are passed over: find_MAP returns Deterministics too.
-    if unknown := sorted(set().union(*given) - set(target.model.named_vars)):
-        raise ValueError(f"`initvals` names {unknown}, and the model's free variables are {free}.")
-    if initvals is not None:
-        functions = make_initial_point_fns_per_chain(
-            model=target.model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
-        )
-    points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
-    return [
-        (point, jitter_mask(target, jitter, names))
-        for point, names in zip(points, given, strict=True)
-    ]
-
-
-def _chain_error(errors: Mapping[int, BaseException], finished: int, idata: Any) -> _ChainError:
-    first = min(errors)
+def _chain_error(errors: Mapping[int, BaseException], chains: int, idata: Any) -> _ChainError:
+    first, finished = min(errors), chains - len(errors)
     others = f" So did chains {sorted(errors)[1:]}." if len(errors) > 1 else ""
     kept = f" The {finished} that finished are in this error's `idata`." if finished else ""
     cause = f"{type(errors[first]).__name__}: {errors[first]}".partition("\n")[0].rstrip(".")
     error = _ChainError(f"Chain {first} failed with {cause}.{others}{kept}")
     error.chain, error.idata = first, idata
     return error
-
-
-def _check_convergence(idata: Any, model: pm.Model) -> None:
-    # PyMC checks the free variables, and fails if `var_names` stored none of them.
-    if any(variable.name in idata.posterior for variable in model.free_RVs):
-        log_warnings(run_convergence_checks(idata, model))

@@ -1,13 +1,12 @@
 """pymc_mala.sample: its result, and its chains on threads and executors."""
 
 import itertools
-import multiprocessing
 import os
 import signal
 import threading
 import time
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -15,7 +14,6 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from dask.distributed import Client, LocalCluster
 
 from pymc_mala import MALA, KineticMALA, sample
 from pymc_mala._chain import blas
@@ -23,22 +21,7 @@ from pymc_mala._compiler import function
 from pymc_mala._kernel import loop
 from pymc_mala._sampling import job
 from tests.harness import assert_pima, normals, python_normal, run, run_fast
-
-
-@pytest.fixture(scope="module")
-def model():
-    with pm.Model(coords={"group": ["u", "v"], "row": np.arange(40)}) as model:
-        index = pm.Data("index", np.arange(40) % 2, dims="row")
-        effect, sigma = pm.Normal("effect", dims="group"), pm.HalfNormal("sigma")
-        mean = pm.Deterministic("mean", effect[index], dims="row")
-        pm.Deterministic("larger", effect[0] > effect[1])
-        pm.Normal("y", mean, sigma, observed=np.random.default_rng(0).normal(size=40), dims="row")
-    return model
-
-
-def groups(idata):
-    names = idata.children if isinstance(idata, xr.DataTree) else idata.groups()
-    return {name: xr.Dataset(dict(idata[name].data_vars)) for name in names}
+from tests.sampling.runs import assert_same_run, build_model, groups
 
 
 @pytest.mark.parametrize("discard", [True, False])
@@ -55,11 +38,13 @@ def test_result_is_that_of_pm_sample(method, model, discard):
     assert found.posterior.attrs["tuning_steps"] == 150
 
 
-def test_prediction_and_loo(model):
-    with model:
+def test_prediction_and_loo(tmp_path):
+    with build_model():  # one of its own, since PyMC 5's prediction changes it
+        stored = sample(10, store=tmp_path, quiet=True)
         idata = sample(random_seed=1, progressbar=False)
         predictive = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
         pm.compute_log_likelihood(idata, progressbar=False)
+        assert_same_run(sample(10, store=tmp_path, quiet=True), stored)
     assert "damping" in idata.sample_stats  # the default step is kinetic
     assert predictive.posterior_predictive["y"].shape == (4, 1000, 40)
     loo = az.loo(idata)
@@ -130,29 +115,26 @@ def test_models_and_steps_that_need_pm_sample(model):
         sample(step=MALA(model=normals([0, 0], 1)), model=model)
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        yield client
+def forget_models():
+    job._models.clear()
 
 
 def count_models():
     return len(job._models)
 
 
-def test_one_seed_gives_the_same_draws_on_every_executor(pima, client):
+def test_one_seed_gives_the_same_draws_on_every_executor(pima, processes, client):
     step = KineticMALA(model=pima)
+    processes.submit(forget_models).result()
     expected = run_fast(step).posterior["beta"]
     assert_pima(expected)
     np.testing.assert_array_equal(run_fast(step, cores=2).posterior["beta"], expected)
-    spawn = multiprocessing.get_context("spawn")
-    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(1, spawn) as processes:
+    with ThreadPoolExecutor(3) as threads:
         for executor in threads, processes, client:
             np.testing.assert_array_equal(
                 run_fast(step, executor=executor).posterior["beta"], expected
             )
-        assert processes.submit(count_models).result() == 1
+    assert processes.submit(count_models).result() == 1
 
 
 def test_dask_worker_killed_mid_run(client, tmp_path):

@@ -1,0 +1,175 @@
+"""zarr 2 and zarr 3 behind one interface, and their arrays as lazy xarray variables.
+
+PyMC 5's own ``ZarrTrace`` needs zarr 2, and xarray now reads only with zarr 3, so users have both.
+"""
+
+import json
+import os
+from collections.abc import Iterator, MutableMapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+try:
+    import zarr
+except ImportError as error:
+    raise ImportError('`store` needs zarr: pip install "pymc-mala[zarr]".') from error
+
+_LEGACY = zarr.__version__.startswith("2.")
+
+
+def open_shelf(location: Any) -> "Shelf":
+    """Return the keys of a path or a Zarr store. Nothing is written."""
+    if isinstance(location, str | os.PathLike):
+        if "://" in os.fspath(location):
+            raise ValueError(
+                f"`store` is the URL {location!r}. Pass a Zarr store for it, such as "
+                "`zarr.storage.FsspecStore.from_url(url)`."
+            )
+        location = Path(location).expanduser().resolve()
+        if location.exists() and not location.is_dir():
+            raise ValueError(f"`store` must be a folder, and {location} is a file.")
+    if isinstance(location, zarr.storage.ZipStore):
+        raise ValueError("`store` cannot be a ZipStore, which cannot replace what it has written.")
+    return _Shelf2(location) if _LEGACY else _Shelf3(location)
+
+
+class Shelf:
+    """A Zarr store's bytes by key. Writing a key replaces it whole, or not at all."""
+
+    folder: Path | None  # where it lies, if on a local disk
+    name: str  # for messages
+
+    def get(self, key: str) -> bytes | None:
+        """Return a key's bytes, or None if there is no such key."""
+        raise NotImplementedError
+
+    def put(self, key: str, data: bytes) -> None:
+        raise NotImplementedError
+
+    def delete(self, key: str) -> None:
+        """Delete a key, or all the keys under it."""
+        raise NotImplementedError
+
+    def names(self, under: str = "") -> list[str]:
+        """Return the names that are directly under a key."""
+        raise NotImplementedError
+
+    def array(self, path: str, metadata: dict[str, Any]) -> Any:
+        """Return the array at ``path`` as ``metadata`` describes it, whatever the store says."""
+        raise NotImplementedError
+
+
+def _refuse(location: Any) -> TypeError:
+    return TypeError(f"`store` must be a path or a Zarr store, not {location!r:.80}.")
+
+
+def _local_folder(store: Any, attribute: str) -> Path | None:
+    """Return the folder of a store on the local disk, be it zarr's own kind or fsspec's."""
+    filesystem = getattr(store, "fs", None)
+    if filesystem is None:
+        return Path(getattr(store, attribute)) if hasattr(store, attribute) else None
+    return Path(store.path) if "file" in np.atleast_1d(filesystem.protocol) else None
+
+
+class _Shelf2(Shelf):
+    def __init__(self, location: Any) -> None:
+        if not isinstance(location, Path | MutableMapping) or isinstance(location, zarr.Group):
+            raise _refuse(location)
+        self.folder = location if isinstance(location, Path) else _local_folder(location, "path")
+        if isinstance(location, Path) or (self.folder and hasattr(location, "fs")):
+            location = zarr.storage.DirectoryStore(str(self.folder))  # fsspec's is not atomic
+        self._store, self.name = location, str(self.folder or type(location).__name__)
+
+    def get(self, key: str) -> bytes | None:
+        data = self._store.get(key)
+        return None if data is None else bytes(data)
+
+    def put(self, key: str, data: bytes) -> None:
+        self._store[key] = data
+
+    def delete(self, key: str) -> None:
+        if key in self._store:
+            del self._store[key]
+        else:
+            zarr.storage.rmdir(self._store, key)
+
+    def names(self, under: str = "") -> list[str]:
+        return list(zarr.storage.listdir(self._store, under))
+
+    def array(self, path: str, metadata: dict[str, Any]) -> Any:
+        described = {f"{path}/.zarray": json.dumps(metadata).encode()}
+        return zarr.Array(described, path=path, chunk_store=self._store, write_empty_chunks=True)
+
+
+class _Shelf3(Shelf):
+    def __init__(self, location: Any) -> None:
+        store, prefix = location, ""
+        if isinstance(location, zarr.storage.StorePath):
+            store, prefix = location.store, location.path
+        elif isinstance(location, Path):
+            store = zarr.storage.LocalStore(location)
+        elif isinstance(location, dict):
+            store = zarr.storage.MemoryStore(location)
+        if not isinstance(store, zarr.abc.store.Store):
+            raise _refuse(location)
+        root = _local_folder(store, "root")
+        if root and hasattr(store, "fs"):  # fsspec's writes are not atomic
+            store = zarr.storage.LocalStore(root, read_only=store.read_only)
+        self._root = zarr.storage.StorePath(store, prefix)
+        self.folder = root and root / prefix
+        self.name = str(self.folder or type(store).__name__)
+
+    def get(self, key: str) -> bytes | None:
+        buffer = zarr.core.sync.sync((self._root / key).get())
+        return None if buffer is None else buffer.to_bytes()
+
+    def put(self, key: str, data: bytes) -> None:
+        buffer = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes(data)
+        zarr.core.sync.sync((self._root / key).set(buffer))
+
+    def delete(self, key: str) -> None:
+        path = self._root / key
+        zarr.core.sync.sync(path.delete() if self.get(key) is not None else path.delete_dir())
+
+    def names(self, under: str = "") -> list[str]:
+        listing = self._root.store.list_dir((self._root / under).path)
+        return list(zarr.core.sync.collect_aiterator(listing))
+
+    def array(self, path: str, metadata: dict[str, Any]) -> Any:
+        options = {"write_empty_chunks": True, "order": "C"}
+        return zarr.Array(zarr.AsyncArray(dict(metadata), self._root / path, options))
+
+
+@contextmanager
+def plain_os_errors() -> Iterator[None]:
+    """Raise a full disk's own error. zarr 2 makes a KeyError of it if it needs a new folder."""
+    try:
+        yield
+    except KeyError as error:
+        if isinstance(error.__cause__, OSError):
+            raise error.__cause__ from None
+        raise
+
+
+class _LazyArray(BackendArray):
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        return np.asarray(self._array.oindex[key])
+
+
+def lazy_variable(dims: Any, array: Any) -> xr.Variable:
+    """Return a variable that reads what is asked of it. Assigning to it changes only a copy."""
+    data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_LazyArray(array)))
+    return xr.Variable(dims, indexing.MemoryCachedArray(data))

@@ -1,0 +1,98 @@
+"""The worst ESS and R-hat among a run's coordinates, in memory that does not grow with the run."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_mala._compat.arviz import bulk_ess, r_hat, tail_ess
+from pymc_mala._sampling.blocks import blocks
+
+BULK, TAIL, R_HAT = "ess_bulk", "ess_tail", "r_hat"
+# The numbers that are read at once, 32 MB, and those that ArviZ is given at once.
+_READ_VALUES, _MEASURED_VALUES = 2**22, 2**18
+# A verdict that is already bad is given once this many numbers are measured, in about a second.
+_PATIENCE = 2**20
+# ArviZ needs four draws in a chain, and one chain is split in two.
+_FEWEST_DRAWS = 8
+
+
+class Worst(NamedTuple):
+    """A measure's worst value, and the coordinate that has it."""
+
+    value: float
+    name: str
+    place: Sequence[int]
+
+
+class Verdict(NamedTuple):
+    """The worst of each measure. It is empty if every coordinate is constant."""
+
+    worst: dict[str, Worst]
+    complete: bool  # or it stopped early, and others may be worse still
+
+
+def measure(
+    posterior: Mapping[str, Any],
+    measures: Sequence[str],
+    is_bad: Callable[[Mapping[str, Worst]], bool] = lambda _: False,
+    suspects: Sequence[Worst] = (),
+) -> Verdict:
+    """Measure arrays of (chain, draw, ...), the blocks with ``suspects`` first."""
+    worst: dict[str, Worst] = {}
+    seen = 0
+    for name, places, columns in _columns(posterior, suspects):
+        if seen > _PATIENCE and is_bad(worst):
+            return Verdict(worst, complete=False)
+        seen += columns.size
+        for kind in measures:
+            values, sign = _values(kind, columns), -1 if kind == R_HAT else 1
+            at = np.argmin(sign * values)
+            if kind not in worst or sign * values[at] < sign * worst[kind].value:
+                worst[kind] = Worst(float(values[at]), name, places[at].tolist())
+    return Verdict(worst, complete=True)
+
+
+def _columns(
+    posterior: Mapping[str, Any], suspects: Sequence[Worst]
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield a few coordinates that are not constant: their variable, their places, their draws."""
+
+    def is_clear(part: tuple[str, tuple[slice, ...]]) -> bool:
+        name, block = part
+        return not any(
+            all(side.start <= at < side.stop for side, at in zip(block, place, strict=True))
+            for _, suspect, place in suspects
+            if suspect == name
+        )
+
+    chains, draws = next(iter(posterior.values())).shape[:2]
+    read, step = (max(1, most // (chains * draws)) for most in (_READ_VALUES, _MEASURED_VALUES))
+    parts = [(name, b) for name, array in posterior.items() for b in blocks(array.shape[2:], read)]
+    for name, block in sorted(parts, key=is_clear):
+        values = np.asarray(posterior[name][(slice(None), slice(None), *block)])
+        places = np.argwhere(np.ones(values.shape[2:])) + [side.start for side in block]
+        values = values.reshape(chains, draws, -1)
+        # Too few draws cannot show that a coordinate is constant.
+        varying = np.flatnonzero(
+            (values != values[0, 0]).any(axis=(0, 1)) | (draws < _FEWEST_DRAWS)
+        )
+        for start in range(0, len(varying), step):
+            some = varying[start : start + step]
+            yield name, places[some].astype(int), values[..., some].astype(float)
+        del values
+
+
+def _values(kind: str, columns: np.ndarray) -> np.ndarray:
+    """Return a measure of each column. Where it cannot be judged, it is the worst possible."""
+    (chains, draws, count), unknown = columns.shape, math.inf if kind == R_HAT else 0.0
+    if draws < _FEWEST_DRAWS:
+        return np.full(count, unknown)
+    if kind == R_HAT and chains == 1:
+        columns = columns[0, draws % 2 :].reshape(2, draws // 2, count)
+    function = {BULK: bulk_ess, TAIL: tail_ess, R_HAT: r_hat}[kind]
+    with np.errstate(all="ignore"):
+        values = function(xr.Dataset({"x": (("chain", "draw", "column"), columns)}))["x"].values
+    return np.where(np.isnan(values) | ~np.isfinite(columns).all(axis=(0, 1)), unknown, values)

@@ -1,0 +1,55 @@
+"""The progress bar."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.theme import Theme
+
+_REFRESH_SECONDS = 0.1
+
+
+class Bar:
+    """One bar for all chains, or one for each if ``style`` has "split" in it."""
+
+    def __init__(self, style: bool | str, theme: Theme | None, chains: int) -> None:
+        self._progress = Progress(
+            "{task.description}",
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            "{task.fields[note]}",
+            console=None if theme is None else Console(theme=theme),
+            auto_refresh=False,
+            disable=not style,
+        )
+        self._split, self._drawn = "split" in str(style), 0.0
+        names = [f"Chain {index}" for index in range(chains)]
+        names = names if self._split else [f"Sampling {chains} chains"]
+        self._rows = [self._progress.add_task(name, total=None, note="") for name in names]
+
+    def __enter__(self) -> "Bar":
+        if not self._progress.disable:
+            self._progress.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+
+    def show(self, done: Sequence[int], total: int) -> None:
+        """Show each chain's draws, out of ``total``."""
+        counts = [min(count, total) for count in done]
+        if not self._split:
+            counts, total = [sum(counts)], total * len(counts)
+        for row, count in zip(self._rows, counts, strict=True):
+            self._progress.update(row, completed=count, total=total)
+        if time.monotonic() - self._drawn > _REFRESH_SECONDS:
+            self._drawn = time.monotonic()
+            self._progress.refresh()
+
+    def note(self, text: str) -> None:
+        """Show a text after the bar."""
+        self._progress.update(self._rows[-1], note=text, refresh=True)

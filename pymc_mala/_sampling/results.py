@@ -1,0 +1,119 @@
+"""Turn chains into what ``pm.sample`` returns, as its ``idata_kwargs`` ask."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_mala._arguments import flag
+from pymc_mala._compat.pymc import to_inference_data
+from pymc_mala._model.density import Target
+from pymc_mala._model.layout import Point
+from pymc_mala._model.outputs import stored_variables
+from pymc_mala._sampling.job import Compiled, Task
+
+_OPTIONS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
+
+
+def datasets(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def rebuild(like: Any, groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return these groups in the same kind of object as ``like``."""
+    if isinstance(like, xr.DataTree):
+        return xr.DataTree.from_dict(dict(groups))
+    return type(like)(save_warmup=True, **groups)
+
+
+class Converter:
+    """Checks ``idata_kwargs`` before sampling, so that a slip in them costs no draws."""
+
+    def __init__(
+        self,
+        target: Target,
+        var_names: Sequence[str] | None,
+        discard_tuned_samples: bool,
+        idata_kwargs: Mapping[str, Any] | None,
+    ) -> None:
+        if not isinstance(idata_kwargs, Mapping | None):
+            raise TypeError(f"`idata_kwargs` must be a dict, not {idata_kwargs!r:.80}.")
+        options = {key: value for key, value in (idata_kwargs or {}).items() if value is not None}
+        if unknown := sorted(options.keys() - set(_OPTIONS)):
+            raise TypeError(
+                f"`idata_kwargs` takes {list(_OPTIONS)}, and not {unknown}. Add other groups to "
+                "the result afterwards."
+            )
+        if named := sorted({"chain", "draw"} & set(options.get("coords", ()))):
+            raise ValueError(f"`idata_kwargs` has coords for {named}. Assign them to the result.")
+        self._model = model = target.model
+        self.keep_warmup = flag(
+            "save_warmup", options.pop("save_warmup", not discard_tuned_samples)
+        )
+        self.variables = stored_variables(target, var_names)
+        if flag("include_transformed", options.get("include_transformed", False)):
+            names = {variable.name for variable in self.variables}
+            self.variables += [
+                value
+                for value in target.variables
+                if value.name not in names and model.values_to_rvs[value].name in names
+            ]
+        stored = {variable.name for variable in self.variables}
+        self.free = [variable.name for variable in model.free_RVs if variable.name in stored]
+        self._densities = {
+            kind: self._density_names(kind, options.pop(kind, False), variables)
+            for kind, variables in (
+                ("log_likelihood", model.observed_RVs),
+                ("log_prior", model.free_RVs),
+            )
+        }
+        self.options = options
+
+    def _density_names(self, kind: str, wanted: Any, variables: Sequence[Any]) -> list[str]:
+        known = list(dict.fromkeys(v.name for v in variables if v in self._model.rvs_to_values))
+        if isinstance(wanted, bool | np.bool_):
+            names = known if wanted else []
+        else:
+            names = [wanted] if isinstance(wanted, str) else list(wanted)
+        if set(names) - set(known) or (wanted is True and not known):
+            raise ValueError(
+                f"`idata_kwargs` asks for the {kind} of {names or 'all'}, and the model has one "
+                f"only for {known}."
+            )
+        if names and (left := [v.name for v in self._model.free_RVs if v.name not in self.free]):
+            raise ValueError(f"The {kind} needs every free variable, and `var_names` omits {left}.")
+        return names
+
+    def convert(self, chains: Mapping[int, tuple[Point, Point]], tune: int, seconds: float) -> Any:
+        """Return the result for each chain's values and statistics."""
+        return to_inference_data(
+            self._model, self.variables, chains, tune, self.keep_warmup, seconds, **self.options
+        )
+
+    def template(self, compiled: Compiled, tasks: Sequence[Task]) -> Any:
+        """Return a result with the run's groups, dims and coords, and one draw of zeros."""
+        task = tasks[0]
+        warmup = int(self.keep_warmup and task.tune > 0)
+        values = compiled.outputs.allocate(task.layout, warmup + 1)
+        values = {name: np.zeros_like(rows) for name, rows in values.items()}
+        stats = {name: np.zeros(warmup + 1, dtype) for name, dtype in task.stats.items()}
+        one = self.convert({0: (values, stats)}, warmup, 0.0)
+        groups = datasets(one)
+        for name, group in groups.items():
+            if "draw" in group.dims:
+                group = group.isel(chain=[0] * len(tasks)).assign_coords(chain=range(len(tasks)))
+                groups[name] = group.assign_attrs(tuning_steps=task.tune)
+        return rebuild(one, groups)
+
+    def add_densities(self, idata: Any) -> Any:
+        """Return the result with the log likelihood and log prior that were asked for."""
+        functions = pm.stats.compute_log_likelihood, pm.stats.compute_log_prior
+        for function, names in zip(functions, self._densities.values(), strict=True):
+            if names and "posterior" in datasets(idata):
+                idata = function(idata, var_names=names, model=self._model, progressbar=False)
+        return idata

@@ -1,0 +1,236 @@
+"""A run's ArviZ groups as Zarr arrays, which readers see only as far as every chain has got.
+
+Rows are written past the end of an array. Publishing then lengthens the arrays, and last of all
+replaces the consolidated metadata, which is the one key from which xarray learns their shapes.
+"""
+
+import itertools
+import json
+import math
+import re
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_mala._compat.zarr import Shelf, lazy_variable
+from pymc_mala._sampling.blocks import block_shape
+
+# A chunk holds about this many numbers. One that is too narrow for that holds _MOST_ROWS draws.
+_CHUNK_VALUES, _MOST_ROWS = 2**16, 2**14
+# A wide variable is cut into columns, so that a few coordinates' whole history is cheap to read.
+# Its chunks are this tall, unless so many draws would be more than _BUFFERED_VALUES numbers.
+_WIDE_ROWS, _BUFFERED_VALUES = 256, 2**22
+# More draws than any run has: the length of an array as its writer sees it.
+_ENDLESS = 2**31
+
+_CONSOLIDATED, _DIMS = ".zmetadata", "_ARRAY_DIMENSIONS"
+
+
+class Spec(NamedTuple):
+    """An array. Along ``draw``, its shape here is 0."""
+
+    group: str
+    name: str
+    dims: list[str]
+    dtype: str
+    shape: list[int]
+    chunks: list[int]
+    checksum: int  # of an array that does not grow
+
+    @property
+    def path(self) -> str:
+        """Its key. What a key cannot hold is percent-encoded."""
+        name = re.sub(r"[/\\]|^\.", lambda match: f"%{ord(match[0]):02X}", self.name)
+        return f"{self.group}/{name}"
+
+    @property
+    def holds_draws(self) -> bool:
+        return self.dims[:2] == ["chain", "draw"]
+
+    @property
+    def grows(self) -> bool:
+        return self.holds_draws or self.dims == ["draw"]
+
+    def chunk_keys(self, part: tuple[slice, ...]) -> list[str]:
+        """Return the chunks that hold these slices of its first axes."""
+        sides = [*part, *(slice(0, length) for length in self.shape[len(part) :])]
+        grid = [
+            range(side.start // chunk, math.ceil(side.stop / chunk))
+            for side, chunk in zip(sides, self.chunks, strict=True)
+        ]
+        return [".".join(map(str, place)) or "0" for place in itertools.product(*grid)]
+
+    def metadata(self, draws: int) -> dict[str, Any]:
+        """Return its ``.zarray``. A store's own is never trusted, since a codec can run code."""
+        if np.dtype(self.dtype).hasobject:
+            raise ValueError(f"{self.path} holds Python objects")
+        shape = list(self.shape)
+        if self.grows:
+            shape[self.dims.index("draw")] = draws
+        return {
+            "zarr_format": 2,
+            "shape": shape,
+            "chunks": list(self.chunks),
+            "dtype": self.dtype,
+            "compressor": {"id": "lz4", "acceleration": 1},
+            "fill_value": None,  # xarray would mask any other, and so turn integers into floats
+            "order": "C",
+            "filters": None,
+            "dimension_separator": ".",
+        }
+
+
+def checksum(values: np.ndarray, so_far: int = 0) -> int:
+    """Return the CRC-32 of an array's bytes in C order, after those that gave ``so_far``."""
+    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data, so_far)
+
+
+def _storable(variable: xr.Variable) -> np.ndarray:
+    """Return the values, with labels that only a pickle could hold as their text."""
+    values = np.asarray(variable.values)
+    if values.dtype.hasobject or values.dtype.kind == "T":
+        return np.array([str(value) for value in values.flat], dtype=str).reshape(values.shape)
+    return values
+
+
+def plan(template: Mapping[str, xr.Dataset], chains: int) -> list[Spec]:
+    """Return the arrays that hold a run. ``template`` has its groups, with one draw."""
+    width = sum(variable.size for variable in template["posterior"].data_vars.values()) // chains
+    wide_rows = min(_WIDE_ROWS, max(1, _BUFFERED_VALUES // max(1, width)))
+    specs = []
+    for group, dataset in template.items():
+        for name, variable in dataset.variables.items():
+            values, dims = _storable(variable), list(map(str, variable.dims))
+            shape, chunks = list(values.shape), list(block_shape(values.shape, _CHUNK_VALUES))
+            spec = Spec(group, str(name), dims, values.dtype.str, shape, chunks, checksum(values))
+            if spec.holds_draws:
+                rows = _CHUNK_VALUES // max(1, math.prod(shape[2:]))
+                rows = min(_MOST_ROWS, max(wide_rows, rows))
+                chunks = [1, rows, *block_shape(shape[2:], _CHUNK_VALUES // rows)]
+                spec = spec._replace(shape=[chains, 0, *shape[2:]], chunks=chunks, checksum=0)
+            elif spec.grows:
+                spec = spec._replace(shape=[0], chunks=[_MOST_ROWS], checksum=0)
+            specs.append(spec)
+    return specs
+
+
+class Groups:
+    """The arrays and their metadata."""
+
+    def __init__(self, shelf: Shelf, specs: list[Spec], first_draw: int) -> None:
+        self._shelf, self.specs, self._first_draw = shelf, specs, first_draw
+        self._documents: dict[str, Any] = {}  # as in the consolidated metadata
+        self._stale: set[str] = set()  # the keys that a killed run left different from it
+        self._arrays = {
+            spec.path: shelf.array(spec.path, spec.metadata(_ENDLESS)) for spec in specs
+        }
+
+    def array(self, spec: Spec) -> Any:
+        """Return an array with no end to its draws."""
+        return self._arrays[spec.path]
+
+    def lazy(self, spec: Spec, draws: int) -> xr.Variable:
+        """Return the first draws, published or not."""
+        return lazy_variable(spec.dims, self._shelf.array(spec.path, spec.metadata(draws)))
+
+    def create(self, template: Mapping[str, xr.Dataset], attributes: dict[str, Any]) -> None:
+        """Write the groups, with no draws."""
+        documents: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": attributes}
+        for group, dataset in template.items():
+            others = [str(name) for name in dataset.coords if name not in dataset.dims]
+            documents[f"{group}/.zgroup"] = {"zarr_format": 2}
+            documents[f"{group}/.zattrs"] = dict(dataset.attrs)
+            if others:
+                documents[f"{group}/.zattrs"]["coordinates"] = " ".join(others)
+        for spec in self.specs:
+            documents[f"{spec.path}/.zarray"] = spec.metadata(0)
+            documents[f"{spec.path}/.zattrs"] = {_DIMS: spec.dims}
+            if not spec.grows and 0 not in spec.shape:
+                self.array(spec)[...] = _storable(template[spec.group].variables[spec.name])
+        self._replace(documents)
+
+    def publish(self, lengths: Mapping[str, int], seconds: float) -> None:
+        """Show readers this many draws of each growing group."""
+        documents = {}
+        for spec in self.specs:
+            if not spec.grows:
+                continue
+            length = lengths[spec.group]
+            documents[f"{spec.path}/.zarray"] = spec.metadata(length)
+            if not spec.holds_draws:
+                if (shown := self._shown(spec, self._documents)) < length:
+                    self.array(spec)[shown:length] = self._first_draw + np.arange(shown, length)
+                key = f"{spec.group}/.zattrs"
+                documents[key] = self._documents[key] | {"sampling_time": seconds}
+        self._replace(documents)
+
+    def _replace(self, documents: dict[str, Any]) -> None:
+        changed = {
+            key: document
+            for key, document in documents.items()
+            if key in self._stale or document != self._documents.get(key)
+        }
+        if changed:
+            self._documents |= changed
+            whole = {"zarr_consolidated_format": 1, "metadata": self._documents}
+            for key, document in (*changed.items(), (_CONSOLIDATED, whole)):
+                text = json.dumps(document, default=lambda value: np.asarray(value).tolist())
+                self._shelf.put(key, text.encode())
+            self._stale.clear()
+
+    @staticmethod
+    def _shown(spec: Spec, documents: Mapping[str, Any]) -> int:
+        shape = documents[f"{spec.path}/.zarray"]["shape"]
+        return shape[spec.dims.index("draw")] if spec.grows else 0
+
+    def _read(self, key: str) -> Any:
+        data = self._shelf.get(key)
+        if data is None:
+            raise ValueError(f"{key} is missing")
+        try:
+            return json.loads(data)
+        except ValueError:
+            raise ValueError(f"{key} is not JSON") from None
+
+    def verify(self, lengths: Mapping[str, int]) -> None:
+        """Read the metadata and the fixed arrays, and raise if they are not what was written.
+
+        ``lengths`` has the draws that every chain has saved. Readers may have been shown fewer.
+        """
+        self._documents = self._read(_CONSOLIDATED)["metadata"]
+        keys = [".zgroup"]
+        keys += [f"{spec.group}/{name}" for spec in self.specs for name in (".zgroup", ".zattrs")]
+        keys += [f"{spec.path}/{name}" for spec in self.specs for name in (".zarray", ".zattrs")]
+        separate = {key: self._read(key) for key in dict.fromkeys(keys)}
+        self._stale = {key for key in separate if separate[key] != self._documents[key]}
+        for spec in self.specs:
+            for documents in separate, self._documents:
+                shown, found = self._shown(spec, documents), documents[f"{spec.path}/.zarray"]
+                if (
+                    any(found.get(key) != value for key, value in spec.metadata(shown).items())
+                    or documents[f"{spec.path}/.zattrs"].get(_DIMS) != spec.dims
+                    or shown > lengths.get(spec.group, 0)
+                ):
+                    raise ValueError(f"the metadata of {spec.path} do not match the run's record")
+            if not spec.grows:
+                self.check(spec, [()], spec.checksum)
+            elif not spec.holds_draws:
+                labels = self._first_draw + np.arange(shown, dtype=spec.dtype)
+                self.check(spec, [(slice(0, shown),)], checksum(labels))
+
+    def check(self, spec: Spec, parts: list[tuple[slice, ...]], expected: int) -> None:
+        """Raise unless these parts of an array, end to end, have the checksum."""
+        found, present = 0, set(self._shelf.names(spec.path))
+        for part in parts:
+            # zarr makes up the values of a chunk that is missing, and they could be right.
+            if missing := set(spec.chunk_keys(part)) - present:
+                raise ValueError(f"{spec.path}/{min(missing)} is missing")
+            try:
+                found = checksum(self.array(spec)[(*part, ...)], found)
+            except (RuntimeError, ValueError) as error:
+                raise ValueError(f"{spec.path} cannot be decoded ({error})") from error
+        if found != expected:
+            raise ValueError(f"values of {spec.path} have changed")

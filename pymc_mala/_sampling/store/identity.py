@@ -1,0 +1,238 @@
+"""What makes a run the same run: its model, its data and its settings.
+
+A model's graph differs between processes and between versions of PyMC, so the model is known by
+what it computes: each term of the density, and each stored variable, at a few points.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import scipy.sparse
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, ancestors
+
+from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._chain.plain import to_plain
+from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
+from pymc_mala._model.density import Target
+from pymc_mala._model.layout import Point
+from pymc_mala._sampling.job import Compiled, Task
+
+# The points lie about this far from the first chain's start, in each continuous coordinate.
+_DISTANCES = 0.01, 0.3, 1.0
+# Relative differences that rounding can explain: on one version of PyMC, on two, and in float32.
+_ROUNDING, _BETWEEN_VERSIONS, _SINGLE_PRECISION = 1e-9, 1e-6, 1e-4
+_TUNED = "tuned"
+
+
+def describe(
+    compiled: Compiled,
+    tasks: Sequence[Task],
+    template: Mapping[str, xr.Dataset],
+    method: str,
+    seed: str,
+) -> dict[str, Any]:
+    """Return all of a run's identity that needs no evaluation."""
+    (target, settings, jitter), outputs = compiled
+    model, posterior = target.model, template["posterior"]
+    observed = template.get("observed_data", xr.Dataset()).data_vars
+    data = {str(name): _digest(variable.values) for name, variable in observed.items()}
+    data |= {variable.name: _digest(_value(variable)) for variable in model.data_vars}
+    stored = [model[v.name] for v in outputs.variables if v.name in model.named_vars]
+    leaves = ancestors(density_terms(model) + stored)
+    numbers = {_digest(_value(v)) for v in leaves if isinstance(v, Constant | SharedVariable)}
+    given = {k: _TUNED if v is None else v for k, v in settings._asdict().items()}
+    return {
+        "versions": f"{pm.__version__} {pytensor.__version__}",
+        "variables": [
+            [name, list(shape), dtype.name]
+            for name, (_, shape, dtype) in target.layout.parts.items()
+        ],
+        "stored": {
+            str(name): [list(variable.dims), list(variable.shape[2:]), variable.dtype.name]
+            for name, variable in posterior.data_vars.items()
+        },
+        "data": data,
+        "labels": {
+            str(name): _labels(coordinate.values)
+            for dataset in template.values()
+            for name, coordinate in dataset.coords.items()
+            if name in model.coords or name in posterior.coords
+            if name not in ("chain", "draw")
+        },
+        "numbers": _labels(sorted(numbers)),
+        "settings": {
+            "step": method,
+            "chains": len(tasks),
+            "tune": tasks[0].tune,
+            "discard_tuned_samples": not tasks[0].keep_warmup,
+            "random_seed": seed,
+            "jitter": jitter,
+            **to_plain(given),
+        },
+        "starts": np.array([task.position for task in tasks]),
+    }
+
+
+def probe(compiled: Compiled, task: Task, points: np.ndarray | None = None) -> dict[str, Any]:
+    """Return points, by default new ones, and summaries of what the model computes at them."""
+    target = compiled.recipe.target
+    if points is None:
+        noise = np.random.default_rng(0).uniform(-1, 1, (len(_DISTANCES), target.layout.size))
+        for where, _, dtype in target.layout.parts.values():
+            noise[:, where] *= dtype.kind == "f"
+        points = task.position + np.array(_DISTANCES)[:, None] * noise
+    with one_blas_thread(), np.errstate(all="ignore"):
+        terms = _terms(target, points)
+        first, second = (_outputs(compiled, task, points, seed) for seed in (1, 2))
+    # The noise of a random Deterministic may change with PyMC's version, so it is left out.
+    fixed = {name: sums for name, sums in first.items() if _same(sums, second[name], 0.0)}
+    return {"points": points, "terms": terms, "outputs": fixed}
+
+
+def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """Say how a stored description differs from today's, if it does."""
+    if stored["variables"] != now["variables"]:
+        was, are = (
+            [f"{n} {tuple(s)} {d}" for n, s, d in run["variables"]] for run in (stored, now)
+        )
+        return f"another model: its variables are {was}, and this model's are {are}"
+    if names := sorted(stored["data"].keys() ^ now["data"].keys()):
+        return f"another model: only one of the two has the data {names}"
+    if names := _differing(stored["data"], now["data"]):
+        return f"other data: {names} changed"
+    # A setting that only one of two releases knows is no change.
+    for name in _differing(stored["settings"], now["settings"]):
+        was, value = (run["settings"][name] for run in (stored, now))
+        shown = "" if name == "random_seed" else f" ({_show(was)} then, and {_show(value)} now)"
+        return f"other settings: `{name}` changed{shown}"
+    if names := sorted(stored["stored"].keys() ^ now["stored"].keys()):
+        return (
+            f"another model, or other settings of `var_names`: only one of the two stores {names}"
+        )
+    if names := _differing(stored["stored"], now["stored"]):
+        return f"another model: the dims, shapes or types of {names} changed"
+    if names := _differing(stored["labels"], now["labels"]):
+        return f"other data: the coords {names} changed"
+    return None
+
+
+def difference_in_values(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """Say how two runs that are described alike, and were probed at the same points, differ."""
+    same_versions = stored["versions"] == now["versions"]
+    tolerance = _ROUNDING if same_versions else _BETWEEN_VERSIONS
+    if any(dtype == "float32" for _, _, dtype in now["variables"]):
+        tolerance = _SINGLE_PRECISION
+    cause = "another model, or other data in it"
+    for kind, what in ("terms", "the log density of"), ("outputs", "the value of"):
+        was, are = stored[kind], now[kind]
+        names = [name for name in was if name in are and not _same(was[name], are[name], tolerance)]
+        if names := sorted({*names, *(was.keys() ^ are.keys())}):
+            return f"{cause}: {what} {names} changed"
+    # This finds a change that the points missed, such as a bound far out in a tail.
+    if same_versions and stored["numbers"] != now["numbers"]:
+        return f"{cause}: a constant changed"
+    if not np.allclose(stored["starts"], now["starts"], rtol=_BETWEEN_VERSIONS):
+        return "other settings: the starts changed, through `initvals` or a variable's `initval`"
+    return None
+
+
+def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    return [name for name in stored if name in now and not _equal(stored[name], now[name])]
+
+
+def _equal(was: Any, now: Any) -> bool:
+    if isinstance(was, dict) and isinstance(now, dict):
+        return not _differing(was, now)
+    if isinstance(was, np.ndarray) and isinstance(now, np.ndarray):
+        rounding = _ROUNDING * np.abs(was).max(initial=0) if was.ndim > 1 else 0
+        return was.shape == now.shape and np.allclose(was, now, _ROUNDING, rounding, equal_nan=True)
+    return bool(was == now)
+
+
+def _show(setting: Any) -> str:
+    return "a matrix" if isinstance(setting, dict) else str(setting)
+
+
+def _value(variable: Any) -> Any:
+    return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
+
+
+def _digest(value: Any) -> str:
+    """Return a hash of an array's numbers, whatever their type. Other objects are all alike."""
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        return _labels(map(_digest, (entries.data, entries.row, entries.col)))
+    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biufc":
+        return ""
+    array: Any = np.asarray(value)
+    if array.dtype.kind in "bf" or (array.dtype.kind in "iu" and np.all(abs(array) < 2**53)):
+        array = array.astype(float, copy=False)
+    digest = hashlib.sha256(repr([length for length in array.shape if length != 1]).encode())
+    digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _labels(values: Any) -> str:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":  # pandas' unit varies
+        values = values.astype(f"{values.dtype.kind}8[us]")
+    return hashlib.sha256("\0".join(map(str, values)).encode()).hexdigest()
+
+
+def _summaries(names: Iterable[str], rows: Sequence[Point | None]) -> dict[str, np.ndarray]:
+    """For each name and point: a weighted sum, its scale, and a sum over what is not finite."""
+    summaries = {name: np.zeros((len(rows), 3)) for name in names}
+    for index, row in enumerate(rows):
+        for name, values in (row or {}).items():
+            values = np.ravel(np.real(values).astype(float) + np.imag(values) / 3)
+            finite, weights = np.isfinite(values), 2 + np.cos(np.arange(values.size))
+            terms = weights[finite] * values[finite]
+            summaries[name][index] = terms.sum(), np.abs(terms).sum(), weights[~finite].sum()
+    return summaries
+
+
+def _same(was: np.ndarray, now: np.ndarray, tolerance: float) -> bool:
+    with np.errstate(invalid="ignore"):
+        close = np.abs(was - now) <= tolerance * np.maximum(was[:, [1, 1, 2]], 1e-3)
+    return bool(np.all(close | (was == now) | (np.isnan(was) & np.isnan(now))))
+
+
+def _terms(target: Target, points: np.ndarray) -> dict[str, np.ndarray]:
+    """Evaluate PyMC's own density, which does not change with this package's compiler."""
+    model = target.model
+    variables = density_terms(model)
+    names = [variable.name for variable in variables]
+    terms = [as_tensor(term) for term in model.logp(variables, sum=False)]
+    rows: list[Point | None] = [None] * len(points)
+    # Interpreting the graph is quickest for a few points, but an Op may have no Python version.
+    for mode in "FAST_COMPILE", (target.compile_kwargs or {}).get("mode") or "NUMBA":
+        with contextlib.suppress(Exception):
+            function = compile_for_model(
+                model, target.variables, terms, mode, on_unused_input="ignore"
+            )
+            for index, point in enumerate(points):
+                with contextlib.suppress(Exception):  # the density need not be defined there
+                    values = function(*target.layout.unflatten(point).values())
+                    rows[index] = dict(zip(names, values, strict=True))
+        if any(rows):
+            break
+    return _summaries(names, rows)
+
+
+def _outputs(
+    compiled: Compiled, task: Task, points: np.ndarray, seed: int
+) -> dict[str, np.ndarray]:
+    outputs = compiled.outputs
+    rows: list[Point | None] = [None] * len(points)
+    for index, point in enumerate(points):
+        values = outputs.allocate(task.layout, 1)
+        with contextlib.suppress(Exception):
+            outputs.writer(task.layout, values, seed)(point[None], 0)
+            rows[index] = values
+    return _summaries([variable.name for variable in outputs.variables], rows)

@@ -1,0 +1,326 @@
+"""A run in a Zarr store: open it, refuse what does not belong, add to it, and save.
+
+A save writes a chain's rows, and then replaces the one key that holds its state and counts them.
+So after a kill at any moment, each chain has a state, and all the rows that came before it.
+"""
+
+import json
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_mala._compat import migrations
+from pymc_mala._compat.zarr import open_shelf, plain_os_errors
+from pymc_mala._sampling.job import Compiled, Leg, Limits, Mark, Task
+from pymc_mala._sampling.results import Converter, datasets, rebuild
+from pymc_mala._sampling.store import identity, records
+from pymc_mala._sampling.store.column import Column
+from pymc_mala._sampling.store.groups import Groups, Spec, plan
+from pymc_mala._sampling.store.lock import OWN, Lock
+
+FORMAT = 1
+_FORMAT_ATTRIBUTE = "pymc_mala_store_format"
+_RUN, _CHECKS = f"{OWN}/run.npz", f"{OWN}/checks.npz"
+# While this key exists, the store is being made in a folder that was empty, and has no draws.
+_CREATING = f"{OWN}/creating"
+_GROUPS = ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats")
+_FIXED_GROUPS = ("observed_data", "constant_data")
+
+# A chain reports at least this often, and what was reported is saved at least this often, in
+# seconds. A kill loses at most their sum.
+_LEG_SECONDS, _SAVE_SECONDS = 3.0, 4.0
+# A chain also reports when it holds this many numbers, 16 MB.
+_LEG_VALUES = 2**21
+
+
+class Store:
+    """A locked store. Call ``begin`` before the rest, and ``close`` at the end."""
+
+    def __init__(self, location: Any) -> None:
+        self._shelf = open_shelf(location)
+        self._check_kind()
+        self._lock = Lock(self._shelf)
+        try:
+            self._record = self._read_record()
+        except BaseException:
+            self.close()
+            raise
+        self.limits = Limits(_LEG_SECONDS, _LEG_VALUES)
+        self.marks: list[Mark] = []
+        self.checks: dict[str, Any] = {}
+        self._columns: list[dict[tuple[str, str], Column]] = []
+        self._unsaved: set[int] = set()
+        self._seconds, self._has_written = 0.0, False
+        self._failure: BaseException | None = None
+
+    def close(self) -> None:
+        self._lock.release()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings of the stored run. A new store has none."""
+        return self._record["identity"]["settings"] if self._record else {}
+
+    def _refuse(self, reason: str, advice: str = "Use another `store`.") -> ValueError:
+        return ValueError(f"The store {self._shelf.name} {reason}. {advice} It was not changed.")
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Report whatever cannot be understood as damage."""
+        try:
+            yield
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:
+            detail = error if type(error) is ValueError else repr(error)
+            advice = "Restore it from a copy, or use another `store`."
+            raise self._refuse(f"is damaged: {detail}", advice) from error
+
+    def _format(self) -> Any:
+        with suppress(ValueError, AttributeError):
+            return json.loads(self._shelf.get(".zattrs") or b"{}").get(_FORMAT_ATTRIBUTE)
+        return None
+
+    def _refuse_newer(self, what: str, number: Any, known: int) -> None:
+        if isinstance(number, int) and number > known:
+            reason = f"is newer than this release: it has {what} {number}, and {known} is the last"
+            raise self._refuse(f"{reason} that is known here", "Upgrade pymc-mala.")
+
+    def _check_kind(self) -> None:
+        """Refuse what is not ours before taking the lock, which adds a file."""
+        number, names = self._format(), self._names()
+        self._refuse_newer("format", number, FORMAT)
+        if names and OWN not in names:
+            if number is not None:
+                raise self._refuse(f"is damaged: {OWN} is missing")
+            raise self._refuse(f"holds something else, such as {min(names)!r}, and is not empty")
+
+    def _names(self) -> set[str]:
+        return set(self._shelf.names()) - {".DS_Store"}
+
+    def _read(self, key: str) -> dict[str, Any]:
+        data = self._shelf.get(key)
+        if data is None:
+            raise ValueError(f"{key} is missing")
+        try:
+            return records.decode(data)
+        except Exception as error:
+            raise ValueError(f"{key} cannot be read") from error
+
+    def _read_record(self) -> dict[str, Any]:
+        if self._shelf.get(_CREATING) is not None:
+            return {}
+        if not any(name.endswith(".npz") for name in self._shelf.names(OWN)):
+            if not (names := self._names() - {OWN}):
+                return {}
+            if self._format() is None:
+                raise self._refuse(f"holds something else, such as {min(names)!r}")
+        with self._reading():
+            if self._format() != FORMAT:
+                raise ValueError(".zattrs has no format number")
+            return self._read(_RUN)
+
+    def begin(
+        self, compiled: Compiled, tasks: list[Task], converter: Converter, method: str, seed: str
+    ) -> list[Task]:
+        """Create the run, or check that this is the stored one. Return the tasks to go on with."""
+        self._tune, self._template = tasks[0].tune, converter.template(compiled, tasks)
+        template = datasets(self._template)
+        now = identity.describe(compiled, tasks, template, method, seed)
+        if self._record:
+            stored = self._record["identity"]
+            if not (reason := identity.difference(stored, now)):
+                now |= identity.probe(compiled, tasks[0], stored["points"])
+                reason = identity.difference_in_values(stored, now)
+            if reason:
+                advice = "To go on with it, repeat its call. For a new run, use another `store`."
+                raise self._refuse(f"holds a run of {reason}", advice)
+            self._load(len(tasks))
+        else:
+            with self._writing():
+                self._create(template, now | identity.probe(compiled, tasks[0]))
+        self._began = self._saved_at = time.monotonic()
+        starts = self._record["identity"]["starts"]
+        return [task._replace(position=start) for task, start in zip(tasks, starts, strict=True)]
+
+    def _create(self, template: Mapping[str, xr.Dataset], description: dict[str, Any]) -> None:
+        shelf, chains = self._shelf, description["settings"]["chains"]
+        template = {name: template[name] for name in _GROUPS + _FIXED_GROUPS if name in template}
+        specs = plan(template, chains)
+        shelf.put(_CREATING, b"")
+        paths = [spec.path.casefold() for spec in specs]
+        twins = [spec.name for spec in specs if paths.count(spec.path.casefold()) > 1]
+        if twins and shelf.get(_CREATING.upper()) is not None:
+            raise ValueError(f"The file system of {shelf.name} cannot tell {twins} apart by case.")
+        for name in self._names() & {*_GROUPS, *_FIXED_GROUPS}:  # from an attempt that was killed
+            shelf.delete(name)
+        self._record = {
+            "id": uuid.uuid4().hex,
+            "identity": description,
+            "arrays": [spec._asdict() for spec in specs],
+            "first_draw": int(template["posterior"]["draw"][0]),
+        }
+        self._open_groups()
+        self._groups.create(template, {_FORMAT_ATTRIBUTE: FORMAT})
+        shelf.put(_RUN, records.encode(self._record))
+        for index in range(chains):
+            self._add_chain(Mark(), {})
+            self._save_chain(index)
+        shelf.delete(_CREATING)
+
+    def _open_groups(self) -> None:
+        specs = [Spec(**fields) for fields in self._record["arrays"]]
+        self._groups = Groups(self._shelf, specs, self._record["first_draw"])
+        self._specs = {(spec.group, spec.name): spec for spec in specs if spec.holds_draws}
+
+    def _add_chain(self, mark: Mark, checksums: Mapping[str, int]) -> None:
+        index, rows = len(self.marks), self._lengths(mark.done)
+        columns = {
+            key: Column(self._groups, spec, index, rows[spec.group], checksums.get(spec.path, 0))
+            for key, spec in self._specs.items()
+        }
+        self.marks.append(mark)
+        self._columns.append(columns)
+
+    def _lengths(self, done: int) -> dict[str, int]:
+        """Return the rows in each growing group after this many draws, warm-up included."""
+        warmup = min(done, self._tune)
+        return {name: warmup if name.startswith("warmup_") else done - warmup for name in _GROUPS}
+
+    def _load(self, chains: int) -> None:
+        with self._reading():
+            states = [self._read(_chain_key(index)) for index in range(chains)]
+        for state in states:
+            self._refuse_newer("chains of format", state.get("format"), migrations.FORMAT)
+        with self._reading():
+            self._open_groups()
+            for index, state in enumerate(states):
+                if (state["run"], state["index"]) != (self._record["id"], index):
+                    raise ValueError(f"{_chain_key(index)} belongs to another chain")
+                saved = migrations.sampling_state(state)["progress"].get("chain")
+                self._add_chain(Mark(state["done"], saved), state["checksums"])
+            self._groups.verify(self._lengths(min(mark.done for mark in self.marks)))
+            for columns in self._columns:
+                for column in columns.values():
+                    column.verify()
+            self._seconds = max(state["seconds"] for state in states)
+            if self._shelf.get(_CHECKS) is not None:
+                checks = self._read(_CHECKS)
+                self.checks = checks["checks"] if checks["run"] == self._record["id"] else {}
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """After any failure write no more, since rows and states may then be out of step."""
+        if self._failure is not None:
+            raise self._failure
+        try:
+            with plain_os_errors():
+                yield
+        except BaseException as error:
+            self._failure = error
+            if isinstance(error, OSError):
+                error.add_note(
+                    f"The store {self._shelf.name} keeps its last save. Once it can be written, "
+                    "the same call goes on from there."
+                )
+            raise
+
+    def add(self, index: int, leg: Leg) -> None:
+        """Take a chain's new rows and its state. They count from the next save."""
+        with self._writing():
+            self._lock.renew()
+            if not self._has_written:
+                self._has_written = True
+                for name in self._shelf.names(OWN):
+                    if name.endswith(".partial"):  # zarr was killed while it wrote this
+                        self._shelf.delete(f"{OWN}/{name}")
+            after_warmup = max(self._tune, leg.mark.done) - max(self._tune, self.marks[index].done)
+            for (group, name), column in self._columns[index].items():
+                rows = (leg.values if group.endswith("posterior") else leg.stats)[name]
+                split = len(rows) - after_warmup
+                column.add(rows[:split] if group.startswith("warmup_") else rows[split:])
+        self.marks[index] = leg.mark
+        self._unsaved.add(index)
+
+    def save(self, now: bool) -> None:
+        """Save every chain and show readers the new draws: now, or if it is time to."""
+        if not now and (not self._unsaved or time.monotonic() - self._saved_at < _SAVE_SECONDS):
+            return
+        self._saved_at = time.monotonic()
+        with self._writing():
+            self._lock.renew()
+            if self._unsaved:
+                self._seconds += self._saved_at - self._began
+                self._began = self._saved_at
+            for index in sorted(self._unsaved):
+                self._save_chain(index)
+            self._unsaved.clear()
+            lengths = self._lengths(min(mark.done for mark in self.marks))
+            self._groups.publish(lengths, self._seconds)
+
+    def _save_chain(self, index: int) -> None:
+        columns, mark = self._columns[index], self.marks[index]
+        for column in columns.values():
+            column.flush()
+        state = {
+            "run": self._record["id"],
+            "index": index,
+            "done": mark.done,
+            "seconds": self._seconds,
+            "checksums": {self._specs[key].path: column.crc for key, column in columns.items()},
+            "format": migrations.FORMAT,
+            "progress": {} if mark.saved is None else {"chain": mark.saved},
+        }
+        self._shelf.put(_chain_key(index), records.encode(state))
+
+    def save_checks(self) -> None:
+        """Keep what was measured of the draws, so that a finished run need not measure it again."""
+        if self.checks and self._has_written:
+            with suppress(OSError), self._writing():  # they only save time
+                self._lock.renew()
+                checks = {"run": self._record["id"], "checks": self.checks}
+                self._shelf.put(_CHECKS, records.encode(checks))
+
+    def posterior(self, names: Sequence[str], draws: int) -> dict[str, Any]:
+        """Return the first draws of every chain, unread."""
+        return {name: self._groups.lazy(self._specs["posterior", name], draws) for name in names}
+
+    def result(self, done: Mapping[int, int]) -> Any:
+        """Return these chains, up to these numbers of draws with warm-up, unread."""
+        past_warmup = max(done.values(), default=0) > self._tune
+        if not past_warmup and not any(group.startswith("warmup_") for group, _ in self._specs):
+            return None
+        start = self._tune if past_warmup else 0
+        # As PyMC does, keep the number of chains and the length that give the most draws.
+        choices = [[i for i in sorted(done) if done[i] >= end] for end in sorted({*done.values()})]
+        ends = [min(done[index] for index in chains) for chains in choices]
+        sizes = [len(chains) * (end - start) for chains, end in zip(choices, ends, strict=True)]
+        if max(sizes, default=0) <= 0:
+            return None
+        best = int(np.argmax(sizes))
+        groups, lengths = datasets(self._template), self._lengths(ends[best])
+        for group in groups.keys() & _GROUPS:
+            example, length = groups[group], lengths[group]
+            if not length:
+                del groups[group]
+                continue
+            variables = {
+                name: self._groups.lazy(self._specs[group, name], length)
+                for name in map(str, example.data_vars)
+                if (group, name) in self._specs
+            }
+            labels = {"draw": int(example["draw"][0]) + np.arange(length)}
+            coords = {name: labels.get(str(name), at) for name, at in example.coords.items()}
+            attrs = example.attrs | {"sampling_time": self._seconds}
+            attrs["tuning_steps"] = lengths["warmup_posterior"]
+            groups[group] = xr.Dataset(variables, coords, attrs).isel(chain=choices[best])
+        return rebuild(self._template, groups)
+
+
+def _chain_key(index: int) -> str:
+    return f"{OWN}/chain-{index}.npz"
