@@ -10,8 +10,10 @@ import numpy as np
 from pymc_mala._chain import mixing
 from pymc_mala._chain.blas import controller
 from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._chain.remapping import Map
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.warmup import Outcome, Warmup
+from pymc_mala._compat.numba import check_numba
 from pymc_mala._kernel import loop, records
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, WHITE_GRAD
@@ -34,6 +36,10 @@ class LogDensity(Protocol):
     table: np.ndarray  # the C function's last argument
     is_conditional: bool  # whether other steps change the target between draws
     resolution: float  # the relative precision of its arithmetic
+
+    @property
+    def map(self) -> Map | None:
+        """The change of variables, if the density is over other coordinates than the model's."""
 
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         """Return the log density, and write its gradient to ``out``."""
@@ -62,13 +68,15 @@ class Chain:
         )
         self._points[0, MOMENTUM] = rng.standard_normal(len(position))
         self._state.transition.uniform = rng.uniform(-1, 1)
-        self._warmup = Warmup(settings, self._state, grad, density.is_conditional)
+        self._warmup = Warmup(settings, self._state, grad, density.is_conditional, density.map)
         self.tuning = True
         # The statistics that the kernel does not report.
         self.labels: dict[str, Any] = {
             "target_accept": settings.target_accept,
             **Outcome()._asdict(),
             "imprecise": False,
+            "reparameterised": density.map is not None,
+            "map_gradients": 0,
         }
 
     def _attach(self, generator: np.random.BitGenerator) -> None:
@@ -90,6 +98,11 @@ class Chain:
         """The preconditioner now in use."""
         return self._warmup.factor
 
+    @property
+    def map(self) -> np.ndarray | None:
+        """The parameters of the change of variables, if there is one."""
+        return self._warmup.map
+
     def refresh(self, density: LogDensity, position: np.ndarray | None = None) -> float:
         """Evaluate a target that has changed, or a position that has. Return the log density.
 
@@ -97,16 +110,29 @@ class Chain:
         """
         here = self._points[self._state.transition.here]
         if position is not None:
-            here[POSITION] = position
+            family = density.map
+            here[POSITION] = (
+                position if family is None else family.from_model(position, here[POSITION])
+            )
         self._state.transition.logp = density(here[POSITION][None], here[GRAD][None])
         self._state.caller.whitened = self._state.caller.waiting = False
         return self._state.transition.logp
+
+    def _take_up_map(self, density: LogDensity) -> None:
+        """Give the density the map that warm-up chose. The chain stays at the same point."""
+        family, parameters = density.map, self.map
+        if family is not None and parameters is not None and family.parameters is not parameters:
+            z = self._points[self._state.transition.here, POSITION]
+            z[:] = family.translate(z[None], parameters)[0]
+            family.adopt(parameters)
+            self.refresh(density)
 
     def stop_tuning(self, density: LogDensity) -> None:
         """Freeze every setting."""
         state = self._state
         self.tuning = False
         self.labels.update(self._warmup.freeze(state)._asdict())
+        self._take_up_map(density)
         self.labels["imprecise"] = bool(
             abs(state.transition.logp) * density.resolution > _LARGEST_ROUNDING
         )
@@ -135,9 +161,13 @@ class Chain:
         while done < len(draws):
             end = len(draws)
             if self.tuning:
-                end = min(end, done + warmup.draws_left_in_window(state))
+                end = min(end, done + warmup.draws_left_in_window(state, density.map))
+                self.labels["map_gradients"] = warmup.map_gradients
+                self._take_up_map(density)
             if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
                 end = state.caller.draw
+            if density.map is not None and end > done:
+                density.map.to_model(draws[done:end], stats["lp"][done:end])
             if self.tuning:
                 warmup.draws += end - done
             done = end
@@ -205,6 +235,7 @@ class Chain:
 
 def load_kernel() -> None:
     """Compile the kernel or read it from disk, so that forked workers inherit it ready."""
+    check_numba()
     state = records.State()
     state.caller.whitened = True
     states = records.as_array(state)

@@ -16,6 +16,8 @@ from pymc_mala._kernel.factor import Factor, triangular
 KINDS = ("auto", "identity", "diag", "low_rank", "dense")
 # "auto" considers a dense M up to this size.
 _AUTO_DENSE_SIZE = 500
+# Up to this size a dense M costs so little that it is kept whole, whatever its eigenvalues.
+_CHEAP_DENSE_SIZE = 128
 # The most directions in a low-rank M, and the fewest rows that are searched for any.
 _MAX_RANK = 32
 _FEWEST_ROWS = 8
@@ -43,6 +45,22 @@ def initial_factor(grad: np.ndarray) -> Factor:
 def scales_in_range(variances: np.ndarray) -> np.ndarray:
     """Return square roots whose products cannot overflow or vanish."""
     return np.sqrt(np.clip(variances, *_VARIANCE_RANGE))
+
+
+def is_diagonal_enough(x: np.ndarray, g: np.ndarray, time: float, kinetic: bool) -> bool:
+    """Return whether a search for correlations would cost more than it could gain.
+
+    That is so in many dimensions, if a diagonal M explains the gradients and the chain already
+    mixes about as it would on a standard normal.
+    """
+    size = x.shape[1]
+    if size <= _CHEAP_DENSE_SIZE or time > (
+        6 * size ** (1 / 4) if kinetic else 8 * size ** (1 / 3)
+    ):
+        return False
+    with np.errstate(all="ignore"):
+        explained = -np.einsum("ij,ij", x, g) / np.sqrt(_sum_squares(x) * _sum_squares(g)).sum()
+    return bool(explained > 1 - _SMALL_RESIDUAL)
 
 
 def estimate(
@@ -90,7 +108,7 @@ def _correlated(
     root = None
     if len(x) > size and not bounded:
         root = _trusted_root(x, g, effective_draws >= _AMPLE_DRAWS * size)
-    if root is not None and dense:
+    if root is not None and dense and (kind == "dense" or size <= _CHEAP_DENSE_SIZE):
         return Factor.dense(scales[:, None] * triangular(root))
     if root is None:
         log_values, vectors = _cross_validated(x, g, bounded)

@@ -28,7 +28,8 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(kind: type[_Kind], data: dict[str, Any]) -> _Kind:
     """Return an object of a class from its data, with arrays of its own."""
-    fields = {name: _field(hint, data.get(name)) for name, hint in kind.__annotations__.items()}
+    hints = kind.__annotations__
+    fields = {name: _field(hint, data.get(name)) for name, hint in hints.items()}
     if issubclass(kind, tuple):
         return kind(**fields)
     result = kind.__new__(kind)

@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     target_accept: float
     max_steps_per_draw: int
     damping: float | None  # infinite for MALA
+    reparam: bool = False  # whether warm-up learns a change of variables
 
     @property
     def needs_tuning(self) -> bool:

@@ -11,9 +11,10 @@ import numpy as np
 
 from pymc_mala._chain import geometry, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._chain.remapping import Map, remap
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
-from pymc_mala._kernel.factor import Factor
+from pymc_mala._kernel.factor import DIAGONAL, Factor
 from pymc_mala._kernel.records import State
 
 # M is unsettled if a variance moved by the first factor. By the second, ε starts afresh too.
@@ -38,13 +39,14 @@ class Outcome(NamedTuple):
 
 
 class _Finished(NamedTuple):
-    """A finished window, with the preconditioner that it ran on and the step size tuned for it."""
+    """A finished window, with the M and the map that it ran on, and the step size for them."""
 
     factor: Factor
     step_size: float
     steps: int
     acceptance: float
     summary: Summary
+    map: np.ndarray | None
 
 
 class Warmup:
@@ -60,14 +62,22 @@ class Warmup:
     last: _Finished | None
     window: Window
     plan: schedule.Plan
+    map: np.ndarray | None  # the parameters of the change of variables, if there is one
+    map_gradients: int
 
     def __init__(
-        self, settings: Settings, state: State, grad: np.ndarray, conditional: bool
+        self,
+        settings: Settings,
+        state: State,
+        grad: np.ndarray,
+        conditional: bool,
+        family: Map | None,
     ) -> None:
         self.settings = settings
         self.conditional = conditional
         self.size = len(grad)
-        self.draws = 0
+        self.draws = self.map_gradients = 0
+        self.map = None if family is None else family.parameters
         given = settings.preconditioner
         self.factor = given if isinstance(given, Factor) else geometry.initial_factor(grad)
         self.time = 3 * self.size ** (1 / 3)  # MALA's on a standard normal, until it is measured
@@ -80,12 +90,23 @@ class Warmup:
         state.warmup.damping = settings.damping or _FIRST_DAMPING
         self._open_window(state, None, settled=False)
 
-    def draws_left_in_window(self, state: State) -> int:
+    def draws_left_in_window(self, state: State, family: Map | None) -> int:
         """Return the draws to run before asking again. A full window is first learnt from."""
         if self.draws == self.plan.end:
-            settled = not self.settings.needs_tuning or self._learn(state)
+            settled = not self.settings.needs_tuning or self._learn(state, family)
             self._open_window(state, self.plan, settled)
+        if family is not None and self.conditional:
+            self._note_context(state, family.context())
         return self.plan.end - self.draws
+
+    def _note_context(self, state: State, context: np.ndarray) -> None:
+        window = self.window
+        if window.contexts is None:
+            contexts = np.zeros((len(window.rows) // window.group, len(context)))
+            self.window = window._replace(contexts=contexts)
+        else:
+            contexts = window.contexts
+        contexts[state.transition.recorded // window.group % len(contexts)] = context
 
     def freeze(self, state: State) -> Outcome:
         """End warm-up, leaving a step size that was tuned for the preconditioner that is left."""
@@ -100,7 +121,8 @@ class Warmup:
             unsettled = final.summary.drifting and (unsettled or last is None)
             last = final
         elif last and learnt and state.warmup.gain:
-            self.factor, state.transition.step_size = last.factor, last.step_size
+            self.factor, self.map = last.factor, last.map
+            state.transition.step_size = last.step_size
         elif self.draws == 0 and learnt:
             self.factor = Factor.diagonal(np.ones(self.size))
 
@@ -135,11 +157,25 @@ class Warmup:
             x, g, summary = self.window.read(state.transition.recorded, self.time)
         steps = state.transition.window_steps
         acceptance = state.transition.window_acceptance / steps
-        return x, g, _Finished(self.factor, state.transition.step_size, steps, acceptance, summary)
+        return (
+            x,
+            g,
+            _Finished(
+                self.factor, state.transition.step_size, steps, acceptance, summary, self.map
+            ),
+        )
 
-    def _learn(self, state: State) -> bool:
+    def _learn(self, state: State, family: Map | None) -> bool:
         """Update everything from the full window, and return whether the chain is settled."""
+        remapped = None
+        if family is not None:
+            with one_blas_thread():
+                remapped, spent = remap(family, *self.window.filled(state.transition.recorded))
+            self.map_gradients += spent
         x, g, self.last = self._read_window(state)
+        if remapped is not None:
+            self.map, x, g = remapped
+            self.window.centre(x), self.window.centre(g)
         summary = self.last.summary
         self.time = float(summary.times.max())
         change = self._learn_preconditioner(state, x, g, summary)
@@ -164,6 +200,9 @@ class Warmup:
         if x.any():
             rejections = state.transition.window_steps - state.transition.window_acceptance
             bounded = state.transition.window_nonfinite > _BOUNDED_SHARE * rejections
+            if kind == "auto" and self.factor.form == DIAGONAL and not bounded:
+                kinetic = self.settings.damping != math.inf
+                kind = "diag" if geometry.is_diagonal_enough(x, g, self.time, kinetic) else kind
             with one_blas_thread():
                 self.factor = geometry.estimate(
                     x, g, kind, previous, summary.span / self.time, bounded

@@ -32,12 +32,14 @@ class Window(NamedTuple):
     """A ring of rows (x, g, log π), one every ``stride`` transitions.
 
     Under other steps each draw has its own conditional target. A draw then fills ``group`` rows,
-    its start among them, and is centred on its own mean. Otherwise ``group`` is 0.
+    its start among them, and is centred on its own mean. Otherwise ``group`` is 0. A learnt
+    map then also needs the other steps' variables, which ``contexts`` holds for each draw.
     """
 
     rows: np.ndarray
     stride: int
     group: int
+    contexts: np.ndarray | None = None
 
     @classmethod
     def for_plan(
@@ -58,19 +60,28 @@ class Window(NamedTuple):
         draws = max(1, min(plan.draws, max(rows, min(affordable, 4 * rows)) // group))
         return cls(np.zeros((draws * group, 2 * size + 1)), stride, group)
 
+    def filled(self, recorded: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the rows that are recorded and their contexts, the oldest first."""
+        if self.contexts is None:
+            return _in_order(self.rows, recorded), None
+        return _in_order(self.rows, recorded), _in_order(self.contexts, recorded // self.group)
+
+    def centre(self, rows: np.ndarray) -> np.ndarray:
+        """Centre contiguous rows in place, and return them as (draw, row, column) paths."""
+        paths = rows.reshape(-1, self.group or len(rows), rows.shape[1])
+        paths -= paths[:, :1].copy()  # a column that never moved is then exactly 0
+        paths -= paths.mean(axis=1, keepdims=True)
+        return paths
+
     def read(self, recorded: int, time: float) -> tuple[np.ndarray, np.ndarray, Summary]:
         """Return the centred draws and gradients, and their summary. This spends the window."""
         size = self.rows.shape[1] // 2
-        rows = self.rows[:recorded]
-        if recorded > len(rows):
-            rows = np.roll(rows, -recorded, axis=0)
+        rows = _in_order(self.rows, recorded)
         half = len(rows) // 2
         early, late = rows[:half, -1], rows[half:, -1]
         # A stationary log density has an SD of about √(d/2), so smaller moves are no drift.
         drifting = abs(late.mean() - early.mean()) > max(_DRIFT * late.std(), 2 * size**0.5 + 2)
-        paths = rows.reshape(-1, self.group or len(rows), rows.shape[1])
-        paths -= paths[:, :1].copy()  # a column that never moved is then exactly 0
-        paths -= paths.mean(axis=1, keepdims=True)
+        paths = self.centre(rows)
         x, g = rows[:, :size], rows[:, size:-1]
         if not self.group:
             times = mixing.autocorrelation_times(x)
@@ -83,3 +94,7 @@ class Window(NamedTuple):
         logp_variance = float(rows[:, -1] @ rows[:, -1]) / len(rows)
         span = len(rows) * self.stride
         return x, g, Summary(times * self.stride, span, logp_variance, bool(drifting))
+
+
+def _in_order(ring: np.ndarray, written: int) -> np.ndarray:
+    return np.roll(ring, -written, axis=0) if written > len(ring) else ring[:written]

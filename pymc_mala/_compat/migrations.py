@@ -106,7 +106,8 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
         record.setdefault(group, {})[name] = value
     rows = "position", "grad", "white_grad", "momentum"
     chain = {
-        **{name: chain[name] for name in ("generator", "factor_is_current", "tuning", "labels")},
+        **{name: chain[name] for name in ("generator", "factor_is_current", "tuning")},
+        "labels": chain["labels"] | {"reparameterised": False, "map_gradients": 0},
         "record": record,
         "points": {name: chain["points"][:, row] for row, name in enumerate(rows)},
         "warmup": _warmup_1(chain["warmup"]),
@@ -118,6 +119,7 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
 def _warmup_1(old: dict[str, Any]) -> dict[str, Any]:
     warmup = {
         **{name: old[name] for name in ("conditional", "size", "draws", "time")},
+        "map_gradients": 0,
         "settings": _settings_1(old["settings"]),
         "factor": _factor_1(old["factor"]),
         "window": _named(old["window"], "rows stride group"),
@@ -132,7 +134,7 @@ def _warmup_1(old: dict[str, Any]) -> dict[str, Any]:
 
 def _settings_1(old: OldTuple) -> dict[str, Any]:
     names = "step_size preconditioner steps_per_draw target_accept max_steps_per_draw damping"
-    settings = _named(old, names)
+    settings = _named(old, names) | {"reparam": False}
     if not isinstance(settings["preconditioner"], str):
         settings["preconditioner"] = _factor_1(settings["preconditioner"])
     return settings

@@ -6,17 +6,24 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.random.distributions import random_standard_normal as standard_normal
-from numba.np.random.generator_core import next_double as standard_uniform
-from numba.np.random.generator_core import next_uint64 as random_bits
+
+from pymc_mala._compat.lookup import first_missing, private
+from pymc_mala._compat.numba_cache import cached, warn_if_uncached
+
+standard_normal = private("numba.np.random.distributions.random_standard_normal")
+standard_uniform = private("numba.np.random.generator_core.next_double")
+random_bits = private("numba.np.random.generator_core.next_uint64")
+_struct_proxy = private("numba.core.cgutils.create_struct_proxy")
+_GeneratorType = private("numba.core.types.NumPyRandomBitGeneratorType")
+_VOID_POINTER = ir.IntType(8).as_pointer()
 
 __all__ = [
     "as_bit_generator",
     "as_pointer",
     "bits_to_float",
     "call_density",
+    "check_numba",
     "float_to_bits",
     "jit_in_order",
     "jit_inline",
@@ -26,12 +33,15 @@ __all__ = [
     "standard_uniform",
 ]
 
-_NO_ALLOCATION: dict[str, Any] = {
-    "_nrt": False,
-    "cache": True,
-    "nogil": True,
-    "error_model": "numpy",
-}
+_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy"}
+
+
+def check_numba() -> None:
+    """Say which versions of numba the kernel needs, if this one lacks something."""
+    needed = standard_normal, standard_uniform, random_bits, _struct_proxy, _GeneratorType
+    if (missing := first_missing(*needed)) is not None:
+        missing()
+    warn_if_uncached()
 
 
 def jit_without_allocation(function: Callable[..., Any]) -> Any:
@@ -39,12 +49,12 @@ def jit_without_allocation(function: Callable[..., Any]) -> Any:
 
     Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
     """
-    return numba.njit(fastmath={"contract", "reassoc"}, **_NO_ALLOCATION)(function)
+    return cached(numba.njit(fastmath={"contract", "reassoc"}, **_NO_ALLOCATION)(function))
 
 
 def jit_in_order(function: Callable[..., Any]) -> Any:
     """Compile as ``jit_without_allocation`` does, but keep sums in the order written."""
-    return numba.njit(fastmath={"contract"}, **_NO_ALLOCATION)(function)
+    return cached(numba.njit(fastmath={"contract"}, **_NO_ALLOCATION)(function))
 
 
 def jit_inline(function: Callable[..., Any]) -> Any:
@@ -57,7 +67,7 @@ def as_pointer(typing_context: Any, address: Any) -> Any:
     """Turn an integer into a ``void *``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], cgutils.voidptr_t)
+        return builder.inttoptr(args[0], _VOID_POINTER)
 
     return types.voidptr(types.int64), generate
 
@@ -67,8 +77,8 @@ def call_density(typing_context: Any, function: Any, position: Any, grad: Any, t
     """Call the C function ``double f(void *, void *, void *)``. All four are addresses."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        prototype = ir.FunctionType(ir.DoubleType(), [cgutils.voidptr_t] * 3)
-        pointers = [builder.inttoptr(arg, cgutils.voidptr_t) for arg in args[1:]]
+        prototype = ir.FunctionType(ir.DoubleType(), [_VOID_POINTER] * 3)
+        pointers = [builder.inttoptr(arg, _VOID_POINTER) for arg in args[1:]]
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), pointers)
 
     return types.float64(*[types.int64] * 4), generate
@@ -80,10 +90,10 @@ def as_bit_generator(typing_context: Any, state: Any, next_uint64: Any, next_dou
 
     Passing the object itself would cost tens of microseconds at every entry to compiled code.
     """
-    generator_type = types.NumPyRandomBitGeneratorType("bit_generator")
+    generator_type = _GeneratorType("bit_generator")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        generator = cgutils.create_struct_proxy(generator_type)(context, builder)
+        generator = _struct_proxy(generator_type)(context, builder)
         generator.state, generator.fnptr_next_uint64, generator.fnptr_next_double = args
         return generator._getvalue()
 

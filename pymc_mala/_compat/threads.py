@@ -13,7 +13,7 @@ _lock = threading.RLock()
 def exclusive() -> "threading.RLock":
     """Return the lock to hold while a graph is compiled, or is evaluated through Python.
 
-    It is one for the whole process, since graphs and models may share an Op and Ops may share state.
+    It is one for the whole process, since models may share an Op, and Ops may share state.
     """
     return _lock
 
@@ -31,7 +31,7 @@ if hasattr(os, "register_at_fork"):
 def own_warnings(
     action: Literal["error", "ignore"], category: type[Warning], message: str = ""
 ) -> Iterator[None]:
-    """Filter this thread's warnings. ``catch_warnings`` would filter, and restore, every thread's."""
+    """Filter this thread's warnings. ``catch_warnings`` would act on every thread's."""
     threads = {threading.get_ident()}
 
     class InThisThread(type):

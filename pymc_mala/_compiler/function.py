@@ -1,8 +1,6 @@
 """A PyTensor graph compiled for the kernel: as a C function where numba can, else for Python."""
 
 import logging
-import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +16,7 @@ from pymc_mala._compat.pytensor import (
     interpreted_mode,
     numba_mode,
 )
+from pymc_mala._compat.threads import exclusive, own_warnings
 from pymc_mala._compiler import native
 from pymc_mala._compiler.rewrites import vectorising_passes
 
@@ -40,14 +39,23 @@ class FlatFunction:
         options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
         requested = options.pop("mode", None)
         self._size = inputs[0].type.shape[0]
-        self.other_names = [variable.name for variable in inputs[1:]]
-        self._lock = threading.Lock()
+        self._explicit = len(inputs)
         self._entry: Any = None
+        with exclusive():
+            self._compile(model, inputs, outputs, requested, options)
+
+    def _compile(
+        self,
+        model: pm.Model,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        requested: Any,
+        options: dict[str, Any],
+    ) -> None:
         mode = numba_mode(requested, vectorising_passes)
         if mode is not None:
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("error", message=OBJECT_MODE_WARNING)
+                with own_warnings("error", Warning, OBJECT_MODE_WARNING):
                     self._function = compile_for_model(model, inputs, outputs, mode, **options)
                 self._compile_entry()
             except Exception as error:  # a fault in the model itself is raised again below
@@ -63,8 +71,7 @@ class FlatFunction:
         for variable in extra:
             if not isinstance(variable.type, DenseTensorType) and not hasattr(variable, "dims"):
                 raise TypeError(f"{variable} is not a dense array")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumbaWarning)  # large data is not cached
+        with exclusive(), own_warnings("ignore", NumbaWarning):  # large data is not cached
             self._entry = native.compile_native(self._function, self._size, extra)
 
     @property
@@ -74,57 +81,55 @@ class FlatFunction:
 
     def data_cells(self) -> list[list[Any]]:
         """Return the one-item lists that hold the C function's shared inputs."""
-        cells = input_cells(self._function)[1 + len(self.other_names) :]
+        cells = input_cells(self._function)[self._explicit :]
         return [cell for _, cell in cells]
 
     def __call__(self, position: np.ndarray, others: Sequence[np.ndarray]) -> tuple[float, Any]:
         """Evaluate through Python. Whatever the graph raises is raised here."""
-        with self._lock:
+        with exclusive():
             scalar, vector = self._function(position.copy(), *others)
             return float(scalar), np.array(vector)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_lock": None, "_entry": self._entry is not None}
+        return {**self.__dict__, "_entry": self._entry is not None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock(), _entry=None)
+        self.__dict__.update(state, _entry=None)
         self._function.trust_input = True
         if state["_entry"]:
             self._compile_entry()
 
 
 class BoundFunction:
-    """A ``FlatFunction`` with its further inputs filled in. Each chain has its own."""
+    """A ``FlatFunction`` with its further inputs filled in. Each chain has its own.
+
+    ``others`` are C-contiguous arrays, which the owner may change in place.
+    """
 
     def __init__(self, function: FlatFunction, others: Sequence[np.ndarray], out_size: int) -> None:
-        self._function = function
-        self._others = [np.array(value, order="C") for value in others]
-        self._out_size = out_size
+        self._function, self.others, self._out_size = function, list(others), out_size
         self._cells = function.data_cells()
         self.address = function.address
-        self.is_conditional = bool(others)
-        self._bind_data()
+        self.bind_data()
 
-    def _bind_data(self) -> None:
+    def bind_data(self) -> None:
+        """Take up the shared inputs' present values."""
         self._data = [cell[0] for cell in self._cells]
-        inputs = self._others + self._data if self.address else []
+        inputs = self.others + self._data if self.address else []
         self._arrays = [np.asarray(value, order="C") for value in inputs]
         self.table = native.argument_table(self._out_size, self._arrays)
 
-    def update(self, point: Mapping[str, np.ndarray]) -> bool:
-        """Take up other variables' values and new data. Return whether either may have changed."""
-        for name, value in zip(self._function.other_names, self._others, strict=True):
-            value[...] = point[name]
+    def is_stale(self) -> bool:
+        """Return whether a shared input has been given a new value."""
         for cell, value in zip(self._cells, self._data, strict=True):
             if cell[0] is not value:
-                self._bind_data()
                 return True
-        return self.is_conditional
+        return False
 
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         """Evaluate at one position without the C function."""
         self.table[0] = 0
-        scalar, out[:] = self._function(position, self._others)
+        scalar, out[:] = self._function(position, self.others)
         return scalar
 
     def __call__(self, positions: np.ndarray, out: np.ndarray) -> float:

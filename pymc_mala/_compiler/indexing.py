@@ -4,7 +4,6 @@ PyTensor fuses both into the likelihood's loop, which then cannot vectorise.
 """
 
 import contextlib
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -95,7 +94,7 @@ def _scatter_add(values: np.ndarray, positions: np.ndarray, out: np.ndarray) -> 
         out[positions[i]] += values[i]
 
 
-@register_numba_op(Positions, sys.modules[__name__])
+@register_numba_op(Positions)
 def _compile_positions(op: Positions) -> Callable[..., np.ndarray]:
     def apply(index: np.ndarray, length: np.ndarray) -> np.ndarray:
         out = np.empty(index.size, np.uint64)
@@ -106,7 +105,7 @@ def _compile_positions(op: Positions) -> Callable[..., np.ndarray]:
     return apply
 
 
-@register_numba_op(Gather, sys.modules[__name__])
+@register_numba_op(Gather)
 def _compile_gather(op: Gather) -> Callable[..., np.ndarray]:
     def apply(x: np.ndarray, positions: np.ndarray) -> np.ndarray:
         out = np.empty(positions.size)
@@ -116,7 +115,7 @@ def _compile_gather(op: Gather) -> Callable[..., np.ndarray]:
     return apply
 
 
-@register_numba_op(ScatterAdd, sys.modules[__name__])
+@register_numba_op(ScatterAdd)
 def _compile_scatter_add(op: ScatterAdd) -> Callable[..., np.ndarray]:
     def apply(x: np.ndarray, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
         if values.size != positions.size:

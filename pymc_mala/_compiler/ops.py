@@ -71,7 +71,7 @@ class TriangularSolve(Op):
         output_storage[0][0] = solve_triangular(*inputs, trans, lower=True, check_finite=False)
 
 
-@register_numba_op(VectorFunction, functions)
+@register_numba_op(VectorFunction)
 def _compile_vector_function(op: VectorFunction) -> Callable[..., np.ndarray]:
     loop = getattr(functions, op.function)
 
@@ -83,7 +83,7 @@ def _compile_vector_function(op: VectorFunction) -> Callable[..., np.ndarray]:
     return apply
 
 
-@register_numba_op(MatrixVector, products)
+@register_numba_op(MatrixVector)
 def _compile_matrix_vector(op: MatrixVector) -> Callable[..., np.ndarray]:
     loop = products.vector_matrix if op.transposed else products.matrix_vector
     kept_axis = int(op.transposed)
@@ -98,7 +98,7 @@ def _compile_matrix_vector(op: MatrixVector) -> Callable[..., np.ndarray]:
     return apply
 
 
-@register_numba_op(TriangularSolve, products)
+@register_numba_op(TriangularSolve)
 def _compile_triangular_solve(op: TriangularSolve) -> Callable[..., np.ndarray]:
     loop = products.substitute_backward if op.transposed else products.substitute_forward
 

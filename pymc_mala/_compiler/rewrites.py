@@ -16,7 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
-from pymc_mala._compat.pytensor import SolveTriangular
+from pymc_mala._compat.pytensor import SOLVE_TRIANGULAR_OPS
 from pymc_mala._compiler.indexing import separate_gather, separate_scatter
 from pymc_mala._compiler.ops import MatrixVector, TriangularSolve, VectorFunction, is_large
 from pymc_mala._compiler.recurrence import scan_as_recurrence
@@ -133,11 +133,11 @@ def _vectorise_product(fgraph: Any, node: Any) -> list[Any] | None:
     return None
 
 
-@node_rewriter([Blockwise, SolveTriangular])
+@node_rewriter([Blockwise, *SOLVE_TRIANGULAR_OPS])
 def _vectorise_solve(fgraph: Any, node: Any) -> list[Any] | None:
     """Solve with a constant triangular matrix in place. LAPACK's wrapper copies it every call."""
     op = getattr(node.op, "core_op", node.op)
-    if not isinstance(op, SolveTriangular) or op.unit_diagonal:
+    if not isinstance(op, tuple(SOLVE_TRIANGULAR_OPS)) or op.unit_diagonal:
         return None
     matrix, right = node.inputs
     if not (isinstance(matrix, Constant) and matrix.ndim == 2 and right.ndim == op.b_ndim):

@@ -42,9 +42,18 @@ def find_start(
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Return a valid position with its log density and gradient, jittered where the mask is set."""
     grad = np.empty((1, position.size))
+    centre = (
+        position
+        if density.map is None
+        else np.nan_to_num(density.map.from_model(position, position, np.zeros_like(mask)))
+    )
     radii = [_SHRINK**attempt for attempt in range(_TRIES)] if mask.any() else []
     for radius in [*radii, 0.0]:
         start = position + mask * rng.uniform(-radius, radius, position.size)
+        if density.map is not None:
+            start = density.map.from_model(
+                position, np.where(mask, start - position + centre, position), mask
+            )
         logp = density(start[None], grad)
         if np.isfinite(logp) and np.isfinite(grad).all():
             return start, logp, grad[0]

@@ -1,6 +1,7 @@
 """MALA and KineticMALA as PyMC step methods."""
 
 import copy
+import logging
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
@@ -30,6 +31,8 @@ from pymc_mala._preconditioner.preconditioner import (
 from pymc_mala._steps.recipe import Recipe
 from pymc_mala._steps.saved import LangevinState, for_model, pack, unpack
 
+_log = logging.getLogger("pymc.mala")
+
 _DRAW_NAMES = tuple(DRAW.names or ())
 _STATS: dict[str, Any] = {
     **{name: (DRAW[name].type, []) for name in _DRAW_NAMES},
@@ -38,6 +41,8 @@ _STATS: dict[str, Any] = {
     "reached_max_steps": (bool, []),
     "unsettled": (bool, []),
     "imprecise": (bool, []),
+    "reparameterised": (bool, []),
+    "map_gradients": (np.int64, []),
     "warning": (SamplerWarning, None),
 }
 
@@ -72,6 +77,7 @@ class _Langevin(StepBase):
         target_accept: float,
         max_steps_per_draw: int,
         jitter: bool,
+        reparam: bool,
         model: pm.Model | None,
         rng: Any,
         initial_point: Point | None,
@@ -93,7 +99,13 @@ class _Langevin(StepBase):
             ),
             damping=damping,
         )
-        target.compile()
+        # A given step size or M is in the model's own coordinates.
+        tuned = step_size is None and isinstance(settings.preconditioner, str)
+        settings = settings._replace(reparam=flag("reparam", reparam) and tuned)
+        if mapped := target.compile(settings.reparam):
+            _log.info(
+                "%s learns the parameterisation of %s", type(self).__name__, ", ".join(mapped)
+            )
         self._follow(Recipe(target, settings, jitter))
         self.set_rng(get_random_generator(rng))
 
@@ -242,7 +254,9 @@ class _Langevin(StepBase):
             [np.asarray(point[name]).tobytes() for name in target.layout.parts]
         )
         if moved or changed:
-            logp = chain.refresh(density, target.layout.flatten(point) if moved else None)
+            logp = chain.refresh(
+                density, target.layout.flatten(point) if moved or density.map else None
+            )
             if not math.isfinite(logp):
                 self._returned = b""
                 raise SamplingError(
@@ -287,6 +301,9 @@ class MALA(_Langevin):
         The most that ``steps_per_draw="auto"`` may choose. Reaching it is reported.
     jitter : bool
         Disperse the starts of variables that were given no initial value.
+    reparam : bool
+        Learn a change of variables for hierarchies, funnels and time series. A given
+        ``step_size`` or a fixed ``preconditioner`` turns it off.
     model : pm.Model, optional
         By default, the model in context.
     rng : seed or Generator, optional
@@ -312,6 +329,7 @@ class MALA(_Langevin):
         target_accept: float = 0.574,
         max_steps_per_draw: int = 1024,
         jitter: bool = True,
+        reparam: bool = True,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -346,6 +364,7 @@ class KineticMALA(_Langevin):
         target_accept: float = 0.95,
         max_steps_per_draw: int = 1024,
         jitter: bool = True,
+        reparam: bool = True,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,

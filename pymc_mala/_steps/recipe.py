@@ -27,7 +27,7 @@ class Recipe(NamedTuple):
         warms_up: bool,
     ) -> tuple[Chain, Density]:
         """Return a new chain near ``position``, and its density given other steps' variables."""
-        density = self.target.bind(others)
+        density = self.target.bind(others, self.settings.reparam and warms_up)
         start = find_start(self.target, density, position, jitter_mask, rng)
         return Chain(self.settings, density, start, rng), density
 
@@ -36,4 +36,13 @@ class Recipe(NamedTuple):
 
         Other steps' variables are yet to be given to the density.
         """
-        return Chain.restore(saved), self.target.bind(self.target.example)
+        chain = Chain.restore(saved)
+        density = self.target.bind(self.target.example, chain.map is not None)
+        if chain.map is not None:
+            if density.map is None or density.map.parameters.shape != chain.map.shape:
+                raise ValueError(
+                    "This state's change of variables does not fit the step's model. Build the "
+                    "step for the model that the state came from."
+                )
+            density.map.adopt(chain.map)
+        return chain, density

@@ -38,6 +38,7 @@ def pack(recipe: Recipe) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any]) -> Recipe:
     """Return the recipe, compiled again unless this very source code packed it."""
+    settings = from_plain(Settings, packed["settings"])
     if packed.get("source") == _SOURCE:
         target = _unseal(*packed["sealed"])
     else:
@@ -45,8 +46,8 @@ def unpack(packed: dict[str, Any]) -> Recipe:
         by_name = {variable.name: variable for variable in model.value_vars}
         variables = [by_name[name] for name in packed["var_names"]]
         target = Target(model, variables, packed["example"], packed["compile_kwargs"])
-        target.compile()
-    return Recipe(target, from_plain(Settings, packed["settings"]), packed["jitter"])
+        target.compile(settings.reparam)
+    return Recipe(target, settings, packed["jitter"])
 
 
 def for_model(recipe: Recipe, model: pm.Model) -> Recipe:

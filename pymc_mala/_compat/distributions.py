@@ -1,0 +1,67 @@
+"""How PyMC 5 and 6 lay out a distribution's node, and prepare a model's graphs."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_mala._compat.lookup import private
+from pymc_mala._compat.pytensor import has_dims
+
+make_initial_point_fn = private("pymc.initial_point.make_initial_point_fn")
+_rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
+_ZeroSumNormalRV = private("pymc.distributions.multivariate.ZeroSumNormalRV") or ()
+_RandomWalkRV = private("pymc.distributions.timeseries.RandomWalkRV") or ()
+_AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or ()
+
+
+def stabilised(logp: Any) -> Any:
+    """Return a log density as PyMC rewrites it before taking its gradient."""
+    if _rewrite_pregrad:
+        return _rewrite_pregrad(logp)
+    _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
+    return rewrite_graph(logp, include=("canonicalize", "stabilize"), clone=False)
+
+
+def like(tensor: Any, variable: Any) -> Any:
+    """Return a plain tensor with a variable's named dimensions, if it has any."""
+    if not has_dims(variable):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # may warn on import, so only for models that use it
+
+    return as_xtensor(tensor, dims=variable.type.dims)
+
+
+def distribution_of(variable: Any) -> tuple[Any, list[Any]]:
+    """Return a random variable's Op and its parameters. Those with named dimensions are aligned."""
+    node = variable.owner
+    if has_dims(variable) and hasattr(node.op, "core_op"):
+        named = [x for x in node.inputs[1:] if has_dims(x)]
+        return node.op.core_op, [_aligned(x, variable.type.dims) for x in named]
+    inputs = node.op.dist_params(node) if hasattr(node.op, "dist_params") else node.inputs
+    if isinstance(node.op, (_RandomWalkRV, _AutoRegressiveRV)):
+        inputs = node.inputs
+    plain = [pt.as_tensor(x, allow_xtensor_conversion=True) if has_dims(x) else x for x in inputs]
+    return node.op, [x for x in plain if isinstance(x.type, pt.TensorType)]
+
+
+def _aligned(parameter: Any, dims: tuple[str, ...]) -> Any:
+    own, tensor = parameter.type.dims, pt.as_tensor(parameter, allow_xtensor_conversion=True)
+    if not set(own) <= set(dims):
+        return tensor
+    return tensor.dimshuffle([own.index(dim) if dim in own else "x" for dim in dims])
+
+
+def is_zero_sum_normal(op: Any) -> bool:
+    """Its parameters are sigma and the support's shape."""
+    return isinstance(op, _ZeroSumNormalRV)
+
+
+def is_random_walk(op: Any) -> bool:
+    """Its parameters are the first value, the innovations with time first, and their number."""
+    return isinstance(op, _RandomWalkRV)
+
+
+def is_first_order_ar(op: Any) -> bool:
+    """Its parameters are rho, sigma, the first value and the number of steps."""
+    return isinstance(op, _AutoRegressiveRV) and op.ar_order == 1

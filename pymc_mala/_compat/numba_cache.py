@@ -1,0 +1,72 @@
+"""numba's disk cache, beside PyTensor's and keyed by all the source that a function can reach.
+
+numba's own cache notices a change only in a function's own file, and refuses to work at all where
+neither the package's folder nor the home folder can be written.
+"""
+
+import contextlib
+from typing import Any
+
+import pytensor
+
+from pymc_mala._compat.lookup import first_missing, private
+from pymc_mala._compat.sources import source_digest
+
+_FunctionCache = private("numba.core.caching.FunctionCache")
+_CacheImpl = private("numba.core.caching.CompileResultCacheImpl")
+_MISSING = first_missing(_FunctionCache, _CacheImpl)
+
+
+class _Locator:
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._path = (
+            pytensor.config.base_compiledir / "pymc_mala" / source_digest(function.__module__)
+        )
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> "_Locator":
+        return cls(function)
+
+    def ensure_cache_path(self) -> None:
+        self._path.mkdir(parents=True, exist_ok=True)
+
+    def get_cache_path(self) -> str:
+        return str(self._path)
+
+    def get_source_stamp(self) -> str:
+        return self._path.name
+
+    def get_disambiguator(self) -> str:
+        return str(self._function.__code__.co_firstlineno)
+
+
+if _MISSING is None:
+
+    class _Impl(_CacheImpl):  # type: ignore[misc, valid-type]
+        _locator_classes = (_Locator,)
+
+    class _Cache(_FunctionCache):  # type: ignore[misc, valid-type]
+        _impl_class = _Impl
+
+        def load_overload(self, *args: Any) -> Any:
+            with contextlib.suppress(OSError):
+                return super().load_overload(*args)
+
+        def save_overload(self, *args: Any) -> None:
+            with contextlib.suppress(OSError):
+                super().save_overload(*args)
+
+
+def cached(dispatcher: Any) -> Any:
+    """Give a function from ``numba.njit`` the disk cache, if numba still allows it."""
+    if _MISSING is None:
+        with contextlib.suppress(RuntimeError):  # the user's own locators found no place for it
+            dispatcher._cache = _Cache(dispatcher.py_func)
+    return dispatcher
+
+
+def warn_if_uncached() -> None:
+    """Say so if every process has to compile afresh."""
+    if _MISSING is not None:
+        _MISSING.warn("The sampler is compiled again in every process.")

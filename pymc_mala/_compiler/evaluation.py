@@ -1,0 +1,54 @@
+"""Rebuild and evaluate parts of a graph without compiling anything."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+
+
+class UnreadableError(Exception):
+    """A part of a graph that cannot be evaluated here."""
+
+
+def substitute(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
+    """Return the outputs with variables replaced. ``new`` gains every rebuilt variable."""
+    for node in toposort([x for x in outputs if x not in new], blockers=new):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if any(x is not y for x, y in zip(inputs, node.inputs, strict=True)):
+            rebuilt = node.clone_with_new_inputs(inputs, strict=False)
+            for old, output in zip(node.outputs, rebuilt.outputs, strict=True):
+                new.setdefault(old, output)
+    return [new.get(x, x) for x in outputs]
+
+
+def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Run one of PyTensor's or PyMC's own Ops in Python. A user's might have side effects."""
+    op = getattr(node.op, "core_op", node.op)
+    foreign = not type(op).__module__.startswith(("pytensor.", "pymc."))
+    if foreign or isinstance(op, HasInnerGraph) or type(op).__name__ == "FromFunctionOp":
+        raise UnreadableError(f"{op} is not run while reading the graph")
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    with np.errstate(all="ignore"):
+        node.op.perform(node, list(inputs), cells)
+    return [cell[0] for cell in cells]
+
+
+def evaluate(variable: Any, known: dict[Any, Any]) -> Any:
+    """Return a variable's value, from today's data and ``known``, which gains all on the way."""
+
+    def value(x: Any) -> Any:
+        if x in known:
+            return known[x]
+        if isinstance(x, Constant):
+            return x.data
+        if isinstance(x, SharedVariable) and hasattr(x.type, "dtype"):
+            return x.get_value(borrow=True)
+        raise UnreadableError(f"{x} has no value")
+
+    for node in toposort([variable], blockers=known):
+        known.update(zip(node.outputs, perform(node, [value(x) for x in node.inputs]), strict=True))
+    return value(variable)

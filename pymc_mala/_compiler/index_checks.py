@@ -1,0 +1,134 @@
+"""Check a graph's indices against what they select from. Compiled code would read past the end."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import ScalarFromTensor
+
+from pymc_mala._compat.pytensor import copied, indices_of, lowered
+from pymc_mala._compiler.evaluation import UnreadableError, evaluate, substitute
+
+
+class _Selection(NamedTuple):
+    array: Any
+    indices: list[Any]  # tensors, and slices and None as they are
+
+
+class IndexChecks:
+    """Every selection by constants or data in some graphs, ready to check on any data."""
+
+    def __init__(self, outputs: Sequence[Any], name_of: Callable[[Any], str | None]) -> None:
+        self._selections = list(_selections(lowered(outputs)))
+        self._names = [
+            (
+                _nearest_name([array], name_of),
+                _nearest_name(list(filter(_is_variable, indices)), name_of),
+            )
+            for array, indices in self._selections
+        ]
+        arrays = [selection.array for selection in self._selections]
+        unknown = [x for x in dict.fromkeys(arrays) if None in x.type.shape]
+        shapes = copied([x.shape for x in unknown])
+        if shapes:  # as functions of the inputs' shapes, so that the arrays need not be computed
+            shapes = rewrite_graph(shapes, include=("ShapeOpt", "canonicalize"))
+        self._shapes = dict(zip(unknown, shapes, strict=True))
+
+    def check(self, examples: Mapping[Any, np.ndarray]) -> None:
+        """Raise an ``IndexError`` for a bad index. ``examples`` give only the inputs' shapes."""
+        for_shapes, fixed = dict(examples), {}
+        for (array, indices), (name, index_name) in zip(self._selections, self._names, strict=True):
+            try:
+                shape = (
+                    evaluate(self._shapes[array], for_shapes)
+                    if array in self._shapes
+                    else array.type.shape
+                )
+                values = tuple(_index_value(index, fixed, for_shapes) for index in indices)
+            except (UnreadableError, ValueError, AssertionError):  # not this check's to report
+                continue
+            try:
+                np.broadcast_to(False, tuple(shape))[values]
+            except IndexError as error:
+                what = f"The index {index_name!r}" if index_name else "An index"
+                into = repr(name) if name else "an array in the model"
+                raise IndexError(
+                    f"{what} is out of range for {into}, which has shape {tuple(map(int, shape))}: "
+                    f"{error}. Indices count from 0."
+                ) from None
+
+
+def _is_variable(index: Any) -> bool:
+    return hasattr(index, "owner")
+
+
+def _index_value(index: Any, fixed: dict[Any, Any], for_shapes: dict[Any, Any]) -> Any:
+    """Return an index's value. One that a variable moves stands as 0, which is always in range."""
+    if isinstance(index, slice):  # never out of range
+        return slice(None)
+    if not _is_variable(index):
+        return index
+    for node in toposort([index], blockers=fixed):
+        if type(node.op).__name__ in ("Shape", "Shape_i"):
+            fixed[node.outputs[0]] = evaluate(node.outputs[0], for_shapes)
+    try:
+        return evaluate(index, fixed)
+    except UnreadableError:
+        if getattr(index.type, "dtype", "bool") == "bool":
+            raise
+        return 0
+
+
+def _selections(outputs: Sequence[Any]) -> Iterator[_Selection]:
+    for node in toposort(outputs):
+        if (indices := indices_of(node)) is not None:
+            if not all(isinstance(index, slice) for index in indices):
+                yield _Selection(node.inputs[0], indices)
+        elif isinstance(node.op, Scan):
+            yield from _selections_in_scan(node)
+        elif isinstance(node.op, OpFromGraph):
+            outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+            for array, indices in _selections(node.op.inner_outputs):
+                bound = [substitute([x], outer)[0] if _is_variable(x) else x for x in indices]
+                yield _Selection(substitute([array], outer)[0], bound)
+
+
+def _selections_in_scan(node: Any) -> Iterator[_Selection]:
+    """Yield a loop's selections, with the indices of all its steps at once."""
+    op, inner, outer = node.op, node.op.inner_inputs, node.inputs
+    fixed = dict(zip(op.inner_non_seqs(inner), op.outer_non_seqs(outer), strict=True))
+    sequences = {
+        x: y[: outer[0]] for x, y in zip(op.inner_seqs(inner), op.outer_seqs(outer), strict=True)
+    }
+    states = dict(zip(op.inner_sitsot(inner), op.outer_sitsot(outer), strict=True))
+    first = {
+        x: pt.zeros(tuple(y.shape)[1:], x.dtype) for x, y in (sequences | states).items()
+    } | fixed
+
+    def at_every_step(index: Any) -> Any:
+        if not _is_variable(index) or not hasattr(index.type, "dtype"):
+            return index
+        if index.owner and isinstance(index.owner.op, ScalarFromTensor):
+            index = index.owner.inputs[0]
+        if index.type.dtype == "bool":
+            return substitute([index], dict(fixed))[0]
+        index = vectorize_graph(pt.as_tensor(index), sequences | fixed)
+        return index.ravel()
+
+    for array, indices in _selections(op.inner_outputs):
+        array = substitute([array], first)[0]
+        for axis, index in enumerate(indices):  # apart, since raveled they no longer broadcast
+            if _is_variable(index):
+                yield _Selection(array, [*[slice(None)] * axis, at_every_step(index)])
+
+
+def _nearest_name(variables: list[Any], name_of: Callable[[Any], str | None]) -> str | None:
+    named = [x for x in ancestors(variables) if name_of(x)]
+    arrays = [x for x in named if getattr(x.type, "ndim", 0)]
+    return name_of((arrays or named)[0]) if named else None

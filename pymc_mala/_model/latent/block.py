@@ -1,0 +1,77 @@
+"""A latent block: elements of one variable that share a map.
+
+Each kind of block maps the sampler's z to the prior's standard residual u, and that to the model's
+value. The prior is evaluated in u, since recovering u from the value loses every digit where the
+scale is tiny. The map depends on pseudo-observations (c, b) that stand in for the data, and is
+exact for any of them. See Gorinova, Moore and Hoffman (arXiv:1906.03028) for partial centring, and
+Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929) for maps from an approximate conditional.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mala._model.latent.effects import Effect
+from pymc_mala._model.latent.elements import take
+
+# A block's arrays at many points, each with the points along its first axis.
+Shown = dict[str, np.ndarray]
+# From a tensor over stand-ins to the same over the sampler's coordinates.
+Convert = Callable[[Any], Any]
+
+
+class Mapped(NamedTuple):
+    """A block's part of the graph."""
+
+    value: Any  # in the shape of the block's index
+    u: Any
+    prior: Any  # the log density of u
+    log_jacobian: Any  # log |du/dz|
+    log_scale: Any  # log |d value/du|
+    shown: dict[str, Any]  # what the block's NumPy methods need, beside u and its prior's slope
+
+
+@dataclass(eq=False)
+class Block(ABC):
+    """A block's tensors, over the stand-ins of ``ModelGraph``."""
+
+    variable: Any
+    shape: tuple[int, ...]  # of the variable's value
+    index: np.ndarray  # the block's flat positions in it
+    prior: Any
+    effect: Effect
+    shift: Any = None  # the sum of those of the effect's shifts that the block uses
+    weight: Any = None  # the likelihood's precision, which multiplies c and b
+
+    def parameter_size(self) -> int:
+        """Return the length of c and b together."""
+        return 2 * self.index.size
+
+    def by_element(self, vector: Any, absent: float, convert: Convert) -> Any:
+        """Return a scalar, or a vector over the variable, at the block's elements."""
+        if vector is None:
+            return pt.constant(absent, dtype="float64")
+        return convert(take(vector, self.index))
+
+    @abstractmethod
+    def forward(self, z: Any, parameters: Any, convert: Convert) -> Mapped:
+        """Map the variable's flat z, given the block's c and b as one vector."""
+
+    @staticmethod
+    @abstractmethod
+    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
+        """Return the u that gives these values."""
+
+    @staticmethod
+    @abstractmethod
+    def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
+        """Return the z that gives u under any c and b."""
+
+    @staticmethod
+    @abstractmethod
+    def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Return c and b, from the gradients in z that were seen under ``parameters``."""

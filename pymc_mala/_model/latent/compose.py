@@ -1,0 +1,99 @@
+"""Put a model's blocks together into one change of variables, as a graph."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from pymc_mala._compat.distributions import like
+from pymc_mala._compat.pymc import as_tensor
+from pymc_mala._compiler.evaluation import substitute
+from pymc_mala._model.latent.block import Block, Mapped
+from pymc_mala._model.latent.elements import take
+from pymc_mala._model.latent.find import find_blocks
+from pymc_mala._model.latent.graph import ModelGraph
+from pymc_mala._model.latent.mapping import Part
+from pymc_mala._model.layout import Layout
+
+# The input that holds every block's c and b. No model variable can have this name.
+PARAMETERS = "pseudo/observations"
+
+
+class Composed(NamedTuple):
+    """The change of variables, over ``inputs``: one in place of each of the step's variables."""
+
+    inputs: list[Any]
+    parameters: Any
+    parts: list[Part]
+    values: dict[Any, Any]  # for ``substitute``, from the model's value variables
+    priors: dict[Any, Any]  # the term that replaces each mapped variable's, with its Jacobian
+    description: Any  # the model's position, log |d position/dz|, then what the blocks show
+
+
+def compose(
+    model: pm.Model, variables: Sequence[Any], layout: Layout, point: Mapping[str, np.ndarray]
+) -> Composed | None:
+    """Return the change of variables for a step, or None if its variables have no latent block."""
+    graph = ModelGraph(model, point)
+    levels = find_blocks(model, graph, {x: layout.parts[x.name][1] for x in variables})
+    if not levels:
+        return None
+    sizes = [block.parameter_size() for level in levels for block in level]
+    parameters = pt.tensor(PARAMETERS, dtype="float64", shape=(sum(sizes),))
+    inputs = {value: value for value in variables}
+    values: dict[Any, Any] = {}
+    priors, log_jacobians, shown, parts = {}, [], [], []
+    start, shown_start = 0, layout.size + 1
+
+    def convert(expression: Any) -> Any:
+        return substitute(graph.in_values([expression]), values)[0]
+
+    for level, blocks in enumerate(levels):
+        for variable in dict.fromkeys(block.variable for block in blocks):
+            value = model.rvs_to_values[variable]
+            where, shape, _ = layout.parts[value.name]
+            inputs[value] = value.type(name=value.name)
+            z = pt.specify_shape(as_tensor(inputs[value]), shape).astype("float64").ravel()
+            z, pieces = pt.specify_shape(z, (where.stop - where.start,)), {}
+            for block in (block for block in blocks if block.variable is variable):
+                own = slice(start, start := start + block.parameter_size())
+                pieces[block] = mapped = block.forward(z, parameters[own], convert)
+                log_jacobians.append(mapped.log_jacobian + mapped.log_scale)
+                places = {}
+                for name, array in _shown(block, mapped).items():
+                    size = int(np.prod(array.type.shape))
+                    places[name] = (
+                        slice(shown_start, shown_start := shown_start + size),
+                        array.type.shape,
+                    )
+                    shown.append(array.ravel())
+                index = where.start + block.index
+                parts.append(Part(type(block), variable.name, level, index, own, places))
+            priors[variable] = pt.add(*[x.prior + x.log_jacobian for x in pieces.values()], 0.0)
+            whole = _assembled(z, pieces).reshape(shape).astype(value.type.dtype)
+            values[value] = like(pt.specify_shape(whole, shape), value)
+    position = [as_tensor(values.get(x, x)).ravel().astype("float64") for x in variables]
+    description = pt.concatenate([*position, pt.add(*log_jacobians, 0.0)[None], *shown])
+    return Composed(list(inputs.values()), parameters, parts, values, priors, description)
+
+
+def _shown(block: Block, mapped: Mapped) -> dict[str, Any]:
+    """Return what a block shows, with static shapes that broadcast against its index."""
+    slope = pt.specify_shape(pytensor.grad(mapped.prior, mapped.u), block.index.shape)
+    arrays = mapped.shown | {"u": mapped.u, "slope": slope}
+    return {
+        name: pt.atleast_Nd(x.astype("float64"), n=block.index.ndim) for name, x in arrays.items()
+    }
+
+
+def _assembled(z: Any, pieces: dict[Block, Mapped]) -> Any:
+    """Return a variable's flat value from those of its blocks. An element in none is its z."""
+    order = np.concatenate([block.index.ravel() for block in pieces])
+    left = np.setdiff1d(np.arange(z.type.shape[0]), order)
+    values = [mapped.value.ravel() for mapped in pieces.values()]
+    joined = pt.concatenate([*values, z[left]] if left.size else values)
+    positions = np.argsort(np.concatenate([order, left]))
+    return pt.atleast_1d(take(pt.specify_shape(joined, z.type.shape), positions))

@@ -1,0 +1,227 @@
+"""Follow a latent variable into the model, to find the effect that the data see.
+
+    effect = shifts + scale · mix(drift + inner · variable)
+
+``mix`` is nothing, a running sum, or a small matrix. Any map is exact, so what is read here decides
+only the speed, and may be approximate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.tensor.basic import Join
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot, Sum
+
+from pymc_mala._compiler.evaluation import UnreadableError, perform
+from pymc_mala._model.latent.elements import per_element, scalar_op, select, selects
+from pymc_mala._model.latent.graph import ModelGraph
+
+# The most correlated effects in a group. The cost of their map grows with the cube of this.
+LARGEST_GROUP = 12
+# Forks can multiply the paths from a variable, so only this many steps are followed.
+_MOST_STEPS = 400
+
+
+class Mix(NamedTuple):
+    """A running sum along each row of ``index``, or ``matrix`` applied to each row."""
+
+    index: np.ndarray
+    matrix: Any
+    inner: Any
+    drift: Any
+
+
+class Effect(NamedTuple):
+    """The path so far. Its tensors are scalars, or vectors over the variable's elements."""
+
+    tensor: Any  # where the path has got to
+    owners: np.ndarray | None  # None once the elements are mixed beyond telling
+    covered: np.ndarray  # the elements that take this path
+    scale: Any = None
+    shifts: tuple[tuple[Any, Any], ...] = ()  # each addend in the model, and its value by element
+    mix: Mix | None = None
+    varies: bool = False  # whether the effect's prior depends on other variables
+    aligned: bool = True  # whether what is added from here on adds to the effect as it stands
+    added: bool = False
+    head: Any = None  # what was joined in front of the elements
+
+
+class Tracer:
+    """Finds the effects of one variable."""
+
+    def __init__(self, graph: ModelGraph, stand_in: Any, size: int, may_mix: bool) -> None:
+        self._graph, self._variable, self._size = graph, stand_in, size
+        self._may_mix, self._steps = may_mix, 0
+
+    def effects(self, effect: Effect) -> list[Effect]:
+        """Follow a path as far as it is linear. Return each end whose prior varies."""
+        while len(clients := self._graph.clients[effect.tensor]) == 1:
+            following = self._step(effect, clients[0])
+            if following is None:
+                return [effect] if effect.varies else []
+            effect = following
+        branches = [each for client in clients if (each := self._step(effect, client))]
+        if not effect.varies:
+            return [end for branch in branches for end in self.effects(branch)]
+        ends = [self.effects(branch)[0] for branch in branches]
+        if mixed := [end for end in ends if end.mix is not effect.mix]:
+            return mixed[:1]
+        if ends and sum(end.covered.astype(int) for end in ends).max() == 1:
+            # Slices of one array, such as intercepts and slopes, each gain their own shifts.
+            further = tuple(
+                (addend, value * end.covered.astype(float))
+                for end in ends
+                if end.scale is effect.scale
+                for addend, value in end.shifts[len(effect.shifts) :]
+            )
+            effect = effect._replace(shifts=effect.shifts + further)
+        return [effect]
+
+    def _step(self, effect: Effect, node: Any) -> Effect | None:
+        self._steps += 1
+        if not isinstance(node, Apply) or len(node.outputs) > 1 or self._steps > _MOST_STEPS:
+            return None
+        try:
+            following = self._through(effect, node)
+        except UnreadableError:
+            return None
+        return following and following._replace(tensor=node.outputs[0])
+
+    def _through(self, effect: Effect, node: Any) -> Effect | None:
+        graph, op = self._graph, getattr(node.op, "core_op", node.op)
+        position = node.inputs.index(effect.tensor)
+        others = [x for i, x in enumerate(node.inputs) if i != position]
+        kind = scalar_op(node)
+        if any(self._variable in graph.sources(x) for x in others):
+            alone = all(graph.sources(x) <= {self._variable} for x in others)
+            if alone and isinstance(kind, ps.Sub) and position == 0:  # such as z − mean(z)
+                return effect._replace(aligned=False)
+            return None
+        if position == 0 and selects(graph, node):
+            if effect.owners is None:
+                return effect
+            owners = select(graph, node, self._owners(effect))
+            covered = np.zeros(self._size, dtype=bool)
+            covered[owners[owners >= 0]] = True
+            same = owners.shape == effect.owners.shape
+            head = effect.head if same else None
+            return (
+                effect._replace(owners=owners, covered=covered, head=head)
+                if covered.any()
+                else None
+            )
+        if isinstance(kind, ps.Add | ps.Sub):
+            return self._add(effect, others, isinstance(kind, ps.Sub), position)
+        if isinstance(op, CumOp) and op.mode == "add":
+            return self._running_sum(effect, op.axis)
+        if isinstance(op, Join):
+            return self._join(effect, node)
+        if effect.added:
+            return None
+        if isinstance(kind, ps.Neg):
+            return self._multiply(effect, [pt.constant(-1.0)])
+        if isinstance(kind, ps.Mul):
+            return self._multiply(effect, others)
+        if isinstance(kind, ps.TrueDiv) and position == 0:
+            return self._multiply(effect, [1 / others[0]])
+        if isinstance(op, Dot):
+            return self._product(effect, others[0], on_left=position == 0)
+        return effect._replace(owners=None, aligned=False) if isinstance(op, Sum) else None
+
+    def _owners(self, effect: Effect) -> np.ndarray:
+        assert effect.owners is not None
+        return np.broadcast_to(effect.owners, self._graph.shape(effect.tensor))
+
+    def _by_element(self, expression: Any, owners: np.ndarray | None) -> Any:
+        owners = np.zeros((), dtype=np.int64) if owners is None else owners
+        return per_element(self._graph, expression, owners, self._size)
+
+    def _multiply(self, effect: Effect, factors: list[Any]) -> Effect:
+        for factor in factors:
+            value, varies = self._by_element(factor, effect.owners), self._graph.sources(factor)
+            if value is None and factor.owner and isinstance(scalar_op(factor.owner), ps.Mul):
+                effect = self._multiply(effect, factor.owner.inputs)
+            elif value is None:  # a predictor, say
+                effect = effect._replace(aligned=False)
+            elif varies or np.any(self._graph.evaluate(value) != 1):
+                scale = value if effect.scale is None else effect.scale * value
+                effect = effect._replace(scale=scale, varies=effect.varies or bool(varies))
+        return effect._replace(head=None)
+
+    def _add(self, effect: Effect, others: list[Any], minus: bool, position: int) -> Effect | None:
+        if not (effect.varies and effect.aligned) or (minus and position == 1):
+            return None
+        shifts = effect.shifts
+        for addend in _addends(others):
+            if (value := self._by_element(addend, effect.owners)) is not None:
+                shifts += ((addend, -value if minus else value),)
+        return effect._replace(shifts=shifts, added=True, head=None)
+
+    def _join(self, effect: Effect, node: Any) -> Effect | None:
+        parts = [x for x in node.inputs if x.ndim]
+        if effect.owners is None or len(parts) != 2 or parts[1] is not effect.tensor:
+            return None
+        labels = [np.full(self._graph.shape(parts[0]), -1), self._owners(effect)]
+        axis = [self._graph.evaluate(x) for x in node.inputs if not x.ndim]
+        [owners] = perform(node, [*axis, *labels])
+        return effect._replace(owners=owners.astype(np.int64), head=parts[0])
+
+    def _rows(self, effect: Effect, axis: int) -> np.ndarray | None:
+        """Return the elements as rows along an axis, if none is there twice."""
+        if effect.owners is None or effect.mix or not (self._may_mix and effect.aligned):
+            return None
+        rows = np.moveaxis(self._owners(effect), axis, -1)
+        rows = rows.reshape(-1, rows.shape[-1])
+        rows = rows[:, (rows >= 0).all(axis=0)]
+        return rows if rows.size == len(np.unique(rows)) and rows.shape[1] > 1 else None
+
+    def _running_sum(self, effect: Effect, axis: int | None) -> Effect | None:
+        index = self._rows(effect, axis or 0)
+        if index is None:
+            return None
+        drift = pt.add(*[value for _, value in effect.shifts], 0.0) if effect.shifts else None
+        shifts: tuple[tuple[Any, Any], ...] = ()
+        if effect.head is not None:
+            total = effect.head.sum(axis=axis or 0, keepdims=True)
+            if (start := self._by_element(total, effect.owners)) is not None:
+                shifts = ((effect.head, start),)
+        mix = Mix(index, None, effect.scale, drift)
+        return effect._replace(
+            mix=mix, scale=None, shifts=shifts, varies=True, added=False, head=None
+        )
+
+    def _product(self, effect: Effect, matrix: Any, on_left: bool) -> Effect | None:
+        mixed = effect._replace(owners=None, aligned=False)
+        if not self._graph.sources(matrix):
+            return mixed
+        if effect.owners is None:
+            return None
+        shape, index = self._graph.shape(matrix), self._rows(effect, -1 if on_left else -2)
+        size = shape[-1]
+        square = np.prod(shape) == size**2 and shape[-2] == size <= LARGEST_GROUP
+        if index is not None and square and len(index) > 1 and index.shape[1] == size:
+            matrix = self._graph.with_fixed_shape(matrix).reshape((size, size))
+            mix = Mix(index, matrix.T if on_left else matrix, effect.scale, None)
+            return effect._replace(mix=mix, scale=None, varies=True)
+        # A scale for each of the matrix's columns, as in (basis * scales) @ z.
+        owners = np.swapaxes(self._owners(effect), -1, -2)
+        if owners.shape[-1 if on_left else -2] != 1:
+            return None
+        scaled = self._multiply(effect._replace(owners=owners), [matrix])
+        return scaled._replace(owners=None, aligned=False)
+
+
+def _addends(expressions: list[Any]) -> list[Any]:
+    """Return the terms of nested sums."""
+    leaves, pending = [], expressions[::-1]
+    while pending:
+        x = pending.pop()
+        if x.owner and isinstance(scalar_op(x.owner), ps.Add):
+            pending += x.owner.inputs[::-1]
+        else:
+            leaves.append(x)
+    return leaves

@@ -1,0 +1,123 @@
+"""Follow a variable's elements through indexing, reshaping and broadcasting.
+
+An array of *owners* has the shape of some tensor, and names the element behind each of its entries.
+Moving that array through the same Ops, by NumPy, makes all spellings of one selection alike.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_mala._compat.pytensor import GATHER_OPS
+from pymc_mala._compiler.evaluation import perform
+from pymc_mala._model.latent.graph import ModelGraph
+
+_SAME = ViewOp, SpecifyShape, CheckAndRaise
+_MOVES = DimShuffle, Reshape, Subtensor, Alloc, Repeat, *GATHER_OPS
+
+
+def scalar_op(node: Any) -> Any:
+    """Return what an elementwise node applies, or else None."""
+    return node.op.scalar_op if isinstance(node.op, Elemwise) else None
+
+
+def _is_same(node: Any) -> bool:
+    is_cast = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype.startswith("float")
+    return is_cast or isinstance(node.op, _SAME) or isinstance(scalar_op(node), ps.Identity)
+
+
+def selects(graph: ModelGraph, node: Any) -> bool:
+    """Return whether a node only selects from its first input, in a way that no variable moves."""
+    moves = isinstance(node.op, _MOVES) and not any(map(graph.sources, node.inputs[1:]))
+    return moves or _is_same(node)
+
+
+def select(graph: ModelGraph, node: Any, labels: np.ndarray) -> np.ndarray:
+    """Apply such a node to integers in the shape of its first input."""
+    if _is_same(node):
+        return labels
+    [result] = perform(node, [labels.astype(float), *map(graph.evaluate, node.inputs[1:])])
+    return np.asarray(result).astype(np.int64)
+
+
+def numbered(shape: tuple[int, ...]) -> np.ndarray:
+    """Return each entry's flat position."""
+    return np.arange(np.prod(shape, dtype=np.int64)).reshape(shape)
+
+
+def take(vector: Any, positions: np.ndarray) -> Any:
+    """Return ``vector[positions]`` in the cheapest way. A scalar stands for a constant vector."""
+    if vector.ndim == 0:
+        return vector
+    flat = positions.ravel()
+    if flat.size == 1 or not np.ptp(flat):
+        return vector[int(flat[0])]
+    if (np.diff(flat) == 1).all():
+        whole = vector.type.shape == flat.shape
+        part = vector if whole else vector[int(flat[0]) : int(flat[-1]) + 1]
+    else:
+        part = vector[flat]
+    return pt.specify_shape(
+        part if positions.ndim == 1 else part.reshape(positions.shape), positions.shape
+    )
+
+
+def spread(parameter: Any, shape: tuple[int, ...]) -> Any:
+    """Return a tensor that broadcasts to ``shape`` as a flat vector, or a scalar as it is."""
+    parameter = parameter.astype("float64")
+    if all(parameter.type.broadcastable):
+        return parameter.squeeze() if parameter.ndim else parameter
+    if parameter.type.shape != shape:
+        parameter = pt.broadcast_to(parameter, shape)
+    return pt.specify_shape(parameter.ravel(), (numbered(shape).size,))
+
+
+def per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, size: int) -> Any:
+    """Return what an expression is for each of ``size`` elements, as ``spread`` would.
+
+    The expression broadcasts against ``owners``. Return None if two entries of one owner differ.
+    """
+    if all(expression.type.broadcastable):
+        return spread(expression, ())
+    positions, owners = np.broadcast_arrays(numbered(graph.shape(expression)), owners)
+    kept = owners >= 0
+    return _per_element(graph, expression, positions[kept], owners[kept], size)
+
+
+def _per_element(
+    graph: ModelGraph, expression: Any, positions: np.ndarray, owners: np.ndarray, size: int
+) -> Any:
+    def shared(values: np.ndarray) -> np.ndarray | None:
+        result = np.full(size, values[0])
+        result[owners] = values
+        return result if (result[owners] == values).all() else None
+
+    if not graph.sources(expression):
+        values = shared(np.ravel(graph.evaluate(expression))[positions].astype(float))
+        return None if values is None else pt.constant(values if np.ptp(values) else values[0])
+    node = expression.owner
+    if node and selects(graph, node):
+        source = select(graph, node, numbered(graph.shape(node.inputs[0]))).ravel()
+        return _per_element(graph, node.inputs[0], source[positions], owners, size)
+    if (own := shared(positions)) is not None:
+        fixed = graph.with_fixed_shape(expression)
+        return take(spread(fixed, fixed.type.shape), own)
+    if not (node and scalar_op(node) and len(node.outputs) == 1):
+        return None
+    parts, shape = [], graph.shape(expression)
+    for x in node.inputs:
+        source = np.broadcast_to(numbered(graph.shape(x)), shape).ravel()
+        parts.append(_per_element(graph, x, source[positions], owners, size))
+    arithmetic = all(
+        x.dtype.startswith("float") for x in [expression, *filter(graph.sources, node.inputs)]
+    )
+    return node.op(*parts) if arithmetic and None not in parts else None

@@ -1,0 +1,127 @@
+"""Effects that are correlated within small groups, as under an LKJ covariance."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mala._compiler.group_map import GroupMap
+from pymc_mala._model.latent import rules
+from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
+from pymc_mala._model.latent.elements import spread, take
+from pymc_mala._model.latent.priors import Multivariate
+
+
+class Groups(Block):
+    """A group's effect is x = μ + L u. The index has a column for each group.
+
+    The value is location + root u. Each group's pseudo-observation has a full precision matrix.
+    """
+
+    def parameter_size(self) -> int:
+        return (len(self.index) + 1) * self.index.size
+
+    def forward(self, z: Any, parameters: Any, convert: Convert) -> Mapped:
+        size, groups = shape = self.index.shape
+        if isinstance(self.prior, Multivariate):
+            location = convert(take(spread(self.prior.location, self.shape), self.index))
+            root = convert(self.prior.root).astype("float64")
+            if not all(root.type.broadcastable[:-2]):
+                root = pt.broadcast_to(root, (*self.shape, size))
+            many = 1 if all(root.type.broadcastable[:-2]) else groups
+            root = root.reshape((many, size, size)).transpose(1, 2, 0)
+            diagonal = pt.diagonal(root, axis1=0, axis2=1)
+            log_scale = pt.log(diagonal).sum() * (groups // many)
+            mu, lower = location, root
+        else:
+            assert self.effect.mix is not None
+            prior = self.prior.apply(lambda x: convert(take(spread(x, self.shape), self.index)))
+            location, matrix = prior.location, convert(self.effect.mix.matrix).astype("float64")
+            inner = self.by_element(self.effect.mix.inner, 1.0, convert)
+            root = np.eye(size)[:, :, None] * prior.scale
+            log_scale = pt.broadcast_to(pt.log(prior.scale), shape).sum()
+            mu = (matrix[:, :, None] * (inner * location)).sum(axis=1)
+            lower = matrix[:, :, None] * (inner * prior.scale)
+        factor = self.by_element(self.effect.scale, 1.0, convert)
+        mu = _full(self.by_element(self.shift, 0.0, convert) + factor * mu, shape)
+        lower = _full((factor[:, None] if factor.ndim else factor) * lower, (size, *shape))
+        weight = self.by_element(self.weight, 1.0, convert)
+        c = parameters[: size * self.index.size].reshape((size, *shape))
+        b = parameters[size * self.index.size :].reshape(shape)
+        u, log_jacobian, _ = GroupMap()(take(z, self.index), mu, lower, weight, c, b)
+        if isinstance(self.prior, Multivariate):
+            value = location + pt.add(*[root[:, j] * u[j] for j in range(size)])
+            logp = -((u**2).sum() + u.size * np.log(2 * np.pi)) / 2
+            logp = pt.where(pt.all(diagonal > 0), logp, -np.inf)
+        else:
+            value, logp = location + prior.scale * u, prior.standard_logp(u)
+        root = _full(root, (size, *shape))
+        shown = {"location": location, "root": root, "mu": mu, "lower": lower, "weight": weight}
+        return Mapped(value, u, logp, log_jacobian, log_scale, shown)
+
+    @staticmethod
+    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
+        return _solved(shown["root"], values - shown["location"])
+
+    @staticmethod
+    def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
+        factor, whitened = _factor(shown, parameters)
+        return _times(_transposed(factor), u) - whitened
+
+    @staticmethod
+    def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        factor, lower = _factor(shown, parameters)[0], shown["lower"]
+        # Undo the chain rule of ``GroupMap``, to leave the gradient of all but the group's prior.
+        g = _solved(_transposed(lower), _times(factor, grad) - shown["slope"]) / shown["weight"]
+        x = shown["mu"] + _times(lower, shown["u"])
+        push = _times(lower, _solved(_transposed(factor), grad))
+        mean_x, mean_g = x.mean(axis=0), g.mean(axis=0)
+        c = np.moveaxis(rules.matrix_curvature((x - mean_x).mT, (g - mean_g).mT, push.mT), 0, -1)
+        return np.concatenate([c.ravel(), (mean_g + _times(c, mean_x)).ravel()])
+
+
+def _full(x: Any, shape: tuple[int, ...]) -> Any:
+    return pt.specify_shape(x if x.type.shape == shape else pt.broadcast_to(x, shape), shape)
+
+
+# Below, matrices are (point, row, column, group) and vectors are (point, row, group). The loops are
+# over rows, since NumPy's own routines are slow on many tiny matrices.
+
+
+def _transposed(matrices: np.ndarray) -> np.ndarray:
+    return np.swapaxes(matrices, -3, -2)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("...ijg,...jg->...ig", matrices, vectors)
+
+
+def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Solve by substitution if the matrices are triangular."""
+    size = vectors.shape[1]
+    above, below = np.triu_indices(size, 1)
+    if matrices[:, above, below].any():
+        if not matrices[:, below, above].any():
+            return _solved(matrices[:, ::-1, ::-1], vectors[:, ::-1])[:, ::-1]
+        return np.linalg.solve(np.moveaxis(matrices, -1, 1), vectors.mT[..., None])[..., 0].mT
+    result = np.array(vectors)
+    for i in range(size):
+        result[:, i] /= matrices[:, i, i]
+        result[:, i + 1 :] -= matrices[:, i + 1 :, i] * result[:, i, None]
+    return result
+
+
+def _factor(shown: Shown, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R, with R Rᵀ = I + w Lᵀ C L, and R⁻¹ w Lᵀ (b − C μ)."""
+    size, groups = shown["u"].shape[1:]
+    both = parameters.reshape(size + 1, size, groups)
+    c, b, lower = both[:-1], both[-1], shown["lower"]
+    weighted = shown["weight"][..., None] * _transposed(lower)
+    factor = np.einsum("pimg,pmjg->pijg", weighted, np.einsum("mng,pnjg->pmjg", c, lower))
+    for i in range(size):
+        column = factor[:, i:, i]
+        column[:, 0] += 1
+        column -= _times(factor[:, i:, :i], factor[:, i, :i])
+        column /= np.sqrt(column[:, :1])
+        factor[:, :i, i] = 0
+    return factor, _solved(factor, _times(weighted, b - _times(c, shown["mu"])))
