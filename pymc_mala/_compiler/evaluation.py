@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
@@ -19,7 +19,10 @@ def substitute(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
     for node in toposort([x for x in outputs if x not in new], blockers=new):
         inputs = [new.get(x, x) for x in node.inputs]
         if any(x is not y for x, y in zip(inputs, node.inputs, strict=True)):
-            rebuilt = node.clone_with_new_inputs(inputs, strict=False)
+            if isinstance(node, Apply):
+                rebuilt = node.clone_with_new_inputs(inputs, strict=False)
+            else:  # PyTensor 3 freezes the nodes of inner graphs
+                rebuilt = node.op.make_node(*inputs)
             for old, output in zip(node.outputs, rebuilt.outputs, strict=True):
                 new.setdefault(old, output)
     return [new.get(x, x) for x in outputs]
