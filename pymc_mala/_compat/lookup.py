@@ -1,8 +1,8 @@
 """Find other packages' private names, so that an upgrade which renames one breaks no import."""
 
 import functools
-import importlib
 import importlib.metadata
+import pkgutil
 import warnings
 from typing import Any, NoReturn
 
@@ -43,9 +43,8 @@ def _warn_once(message: str) -> None:
 def private(*paths: str) -> Any:
     """Return the first of some dotted names that exists, or else a ``Missing``."""
     for path in paths:
-        module, _, name = path.rpartition(".")
         try:
-            return getattr(importlib.import_module(module), name)
+            return pkgutil.resolve_name(path)
         except (ImportError, AttributeError):
             continue
     return Missing(paths[0])

@@ -20,7 +20,6 @@ _VOID_POINTER = ir.IntType(8).as_pointer()
 
 __all__ = [
     "as_bit_generator",
-    "as_pointer",
     "bits_to_float",
     "call_density",
     "check_numba",
@@ -60,16 +59,6 @@ def jit_in_order(function: Callable[..., Any]) -> Any:
 def jit_inline(function: Callable[..., Any]) -> Any:
     """Compile arithmetic into the loops that call it, in the order written."""
     return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
-
-
-@intrinsic
-def as_pointer(typing_context: Any, address: Any) -> Any:
-    """Turn an integer into a ``void *``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], _VOID_POINTER)
-
-    return types.voidptr(types.int64), generate
 
 
 @intrinsic

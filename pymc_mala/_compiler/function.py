@@ -1,17 +1,21 @@
 """A PyTensor graph compiled for the kernel: as a C function where numba can, else for Python."""
 
+import contextlib
+import gc
 import logging
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 from numba.core.errors import NumbaWarning
 from pytensor.tensor.type import DenseTensorType
 
-from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._compat.pytensor import (
+from pymc_mala._compat.linker import (
     OBJECT_MODE_WARNING,
+    constants_of,
     input_cells,
     interpreted_mode,
     numba_mode,
@@ -23,56 +27,68 @@ from pymc_mala._compiler.rewrites import vectorising_passes
 _log = logging.getLogger("pymc.mala")  # a child of PyMC's logger, so that it is shown alike
 
 
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Hold the lock for graphs, and put off collecting garbage: graphs are millions of objects."""
+    with exclusive():
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
 class FlatFunction:
     """A function from a float64 vector, and other variables' values, to a scalar and a vector.
 
-    Pickling keeps the rewritten graph, so that every process does the same arithmetic.
+    ``pieces`` are the float64 inputs, of static shapes, that lie end to end in the first vector.
+    The outputs after the scalar lie end to end in the second. ``compile`` takes the inputs, the
+    outputs and the mode. Pickling keeps the rewritten graph, so that every process does the same
+    arithmetic.
     """
 
     def __init__(
         self,
-        model: pm.Model,
-        inputs: Sequence[Any],
+        compile: Callable[..., Any],
+        pieces: Sequence[Any],
+        others: Sequence[Any],
         outputs: Sequence[Any],
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
         options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
         requested = options.pop("mode", None)
-        self._size = inputs[0].type.shape[0]
-        self._explicit = len(inputs)
+        self._shapes = [piece.type.shape for piece in pieces]
+        self._explicit = len(pieces) + len(others)
         self._entry: Any = None
-        with exclusive():
-            self._compile(model, inputs, outputs, requested, options)
-
-    def _compile(
-        self,
-        model: pm.Model,
-        inputs: Sequence[Any],
-        outputs: Sequence[Any],
-        requested: Any,
-        options: dict[str, Any],
-    ) -> None:
-        mode = numba_mode(requested, vectorising_passes)
-        if mode is not None:
-            try:
-                with own_warnings("error", Warning, OBJECT_MODE_WARNING):
-                    self._function = compile_for_model(model, inputs, outputs, mode, **options)
-                self._compile_entry()
-            except Exception as error:  # a fault in the model itself is raised again below
-                reason = str(error).partition(". ")[0].partition("\n")[0]
-                _log.info("numba cannot compile this model, so Python will call it: %s", reason)
-                requested = interpreted_mode()
-        if self._entry is None:
-            self._function = compile_for_model(model, inputs, outputs, requested, **options)
+        # The results are copied before the next call, so they may be views of anything.
+        inputs = [pytensor.In(x, borrow=True, mutable=False) for x in (*pieces, *others)]
+        outputs = [pytensor.Out(x.astype("float64"), borrow=True) for x in outputs]
+        with compiling():
+            if (mode := numba_mode(requested, vectorising_passes)) is not None:
+                try:
+                    with own_warnings("error", Warning, OBJECT_MODE_WARNING):
+                        self._function = compile(inputs, outputs, mode, **options)
+                    self._compile_entry()
+                except Exception as error:  # a fault in the model itself is raised again below
+                    reason = str(error).partition(". ")[0].partition("\n")[0]
+                    _log.info("numba cannot compile this model, so Python will call it: %s", reason)
+                    requested = interpreted_mode()
+            if self._entry is None:
+                self._function = compile(inputs, outputs, requested, **options)
         self._function.trust_input = True
 
     def _compile_entry(self) -> None:
-        extra = [variable for variable, _ in input_cells(self._function)[1:]]
-        for variable in extra:
+        inputs = [variable for variable, _ in input_cells(self._function)]
+        for variable in inputs:
             if not isinstance(variable.type, DenseTensorType) and not hasattr(variable, "dims"):
                 raise TypeError(f"{variable} is not a dense array")
-        with exclusive(), own_warnings("ignore", NumbaWarning):  # large data is not cached
-            self._entry = native.compile_native(self._function, self._size, extra)
+        kinds = [variable.type for variable in inputs]
+        kinds += [pt.TensorType(x.dtype, x.shape) for x in constants_of(self._function)]
+        count = len(self._shapes)
+        with compiling(), own_warnings("ignore", NumbaWarning):  # some graphs are not cached
+            self._entry = native.compile_native(self._function, kinds[:count], kinds[count:])
 
     @property
     def address(self) -> int:
@@ -80,15 +96,19 @@ class FlatFunction:
         return 0 if self._entry is None else self._entry.address
 
     def data_cells(self) -> list[list[Any]]:
-        """Return the one-item lists that hold the C function's shared inputs."""
+        """Return the one-item lists that hold the C function's shared inputs and constants."""
         cells = input_cells(self._function)[self._explicit :]
-        return [cell for _, cell in cells]
+        constants = constants_of(self._function) if self.address else []
+        return [cell for _, cell in cells] + [[constant] for constant in constants]
 
     def __call__(self, position: np.ndarray, others: Sequence[np.ndarray]) -> tuple[float, Any]:
         """Evaluate through Python. Whatever the graph raises is raised here."""
+        start, pieces = 0, []
+        for shape in self._shapes:
+            pieces.append(position[start : (start := start + math.prod(shape))].reshape(shape).copy())
         with exclusive():
-            scalar, vector = self._function(position.copy(), *others)
-            return float(scalar), np.array(vector)
+            scalar, *arrays = self._function(*pieces, *others)
+            return float(scalar), np.concatenate([np.ravel(array) for array in arrays])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_entry": self._entry is not None}

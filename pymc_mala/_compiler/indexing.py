@@ -15,7 +15,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import node_rewriter
 
 from pymc_mala._compat.numba import jit_without_allocation
-from pymc_mala._compat.pytensor import GATHER_OPS, SCATTER_OPS, register_numba_op
+from pymc_mala._compat.linker import register_numba_op
+from pymc_mala._compat.pytensor import GATHER_OPS, SCATTER_OPS
 from pymc_mala._compiler.ops import is_large
 
 # Sorted indices make each addition wait for the one before, so this many stretches take turns.

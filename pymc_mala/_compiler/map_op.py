@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pymc_mala._compat.numba import jit_without_allocation
-from pymc_mala._compat.pytensor import register_numba_op
+from pymc_mala._compat.linker import register_numba_op
 
 # numba then compiles each loop once, for contiguous arrays.
 plain = np.ascontiguousarray

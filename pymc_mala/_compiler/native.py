@@ -1,34 +1,27 @@
 """A PyTensor function as a C function that compiled code calls by its address.
 
-It is ``double entry(double *position, double *out, int64 *table)``. The table starts with a flag
-that the function sets if the graph raised, and the length of ``out``. Then comes each further input
-(other steps' variables, and data) as its address and shape, so these change without compiling.
+It is ``double entry(double *position, double *out, int64 *table)``. The graph's first inputs are
+stretches of ``position``. Its first output is returned, and the others fill ``out`` end to end. The
+table starts with a flag that the function sets if the graph raised, and the length of ``out``. Then
+comes each further input (other steps' variables, data and constants) as its address and shape, so
+these change without compiling.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numba
 import numpy as np
 
-from pymc_mala._compat.numba import as_pointer, call_density, jit_without_allocation
-from pymc_mala._compat.pytensor import compile_entry
+from pymc_mala._compat.linker import compile_entry
+from pymc_mala._compat.numba import call_density, jit_without_allocation
+from pymc_mala._compat.numba_entry import Argument, entry_for
 
 _SOURCE = """
-def entry(position, out_pointer, table_pointer):
-    table = carray(table_pointer, {table_size}, np.int64)
-    table[0] = 1
-    try:
-        scalar, vector = graph(carray(position, {size}, np.float64), {arguments})
-    except Exception:
-        return np.nan
-    if vector.size == table[1]:
-        table[0] = 0
-        out = carray(out_pointer, vector.size, np.float64)
-        for i in range(vector.size):
-            out[i] = vector[i]
-    return scalar.item()
+def entry(position, out, table):  # {arguments}
+    return call(graph, position, out, table)
 """
 
 
@@ -42,18 +35,18 @@ def _keep_temporaries_mapped() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def compile_native(function: Any, size: int, extra_inputs: Sequence[Any]) -> Any:
-    """Compile the C function. Its ``address`` is valid while the returned object lives."""
+def compile_native(function: Any, pieces: Sequence[Any], further: Sequence[Any]) -> Any:
+    """Compile the C function for inputs of these types. Its ``address`` lasts as long as it."""
     _keep_temporaries_mapped()
-    arguments, slot = [], 2
-    for variable in extra_inputs:
-        shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.type.ndim))
-        dtype = np.dtype(variable.type.dtype).name.replace("bool", "bool_")
-        arguments.append(f"carray(as_pointer(table[{slot}]), ({shape}), np.{dtype})")
-        slot += 1 + variable.type.ndim
-    source = _SOURCE.format(size=size, table_size=slot, arguments=", ".join(arguments))
-    names = {"np": np, "carray": numba.carray, "as_pointer": as_pointer}
-    return compile_entry(function, source, names, numba.float64(*[numba.types.voidptr] * 3))
+    arguments, start, slot = [], 0, 2
+    for kind in pieces:
+        arguments.append(Argument(kind.dtype, kind.shape, start, in_table=False))
+        start += math.prod(kind.shape)
+    for kind in further:
+        arguments.append(Argument(kind.dtype, kind.shape, slot, in_table=True))
+        slot += 1 + kind.ndim
+    source, signature = _SOURCE.format(arguments=arguments), [numba.types.voidptr] * 3
+    return compile_entry(function, source, {"call": entry_for(arguments)}, numba.float64(*signature))
 
 
 def argument_table(out_size: int, arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy.linalg import solve_triangular
 
-from pymc_mala._compat.pytensor import register_numba_op
+from pymc_mala._compat.linker import register_numba_op
 from pymc_mala._vector import functions, products
 
 _MISMATCH = "A matrix and a vector in the model have shapes that do not match."

@@ -17,7 +17,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_mala._compat.pytensor import ScanLayout, register_numba_source, scan_layout
+from pymc_mala._compat.linker import register_numba_source
+from pymc_mala._compat.pytensor import ScanLayout, scan_layout
 
 _TOO_SHORT = "A scan in the model has more steps than its sequences, or a negative number."
 

@@ -1,5 +1,6 @@
 """A PyMC model's log density and gradient, as a function of the flat vector."""
 
+import functools
 import logging
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -13,11 +14,11 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mala._compat.distributions import make_initial_point_fn, stabilised
-from pymc_mala._compat.pymc import as_tensor, density_terms, over_flat_vector
+from pymc_mala._compat.distributions import like, make_initial_point_fn, stabilised
+from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._compiler.evaluation import substitute
-from pymc_mala._compiler.function import BoundFunction, FlatFunction
+from pymc_mala._compiler.function import BoundFunction, FlatFunction, compiling
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.latent.mapping import BoundMap, Part
 from pymc_mala._model.layout import MAX_SIZE, Layout, Point
@@ -109,7 +110,7 @@ class Target:
 
     def _form(self, reparam: bool) -> _Form:
         if reparam not in self._forms:
-            with exclusive():
+            with compiling():
                 if reparam not in self._forms:
                     self._forms[reparam] = self._mapped_form() if reparam else self._plain_form()
         return self._forms[reparam]
@@ -125,10 +126,9 @@ class Target:
             if composed is not None:
                 kept = self._logp([term for term in self._terms if term not in composed.priors])
                 terms = [*substitute(kept, composed.values), *composed.priors.values()]
-                others = [*self._others, composed.parameters]
+                others = [*self._others, *composed.parameters]
                 form = self._compiled(terms, composed.inputs, others)
-                outputs = [pt.constant(0.0, dtype="float64"), composed.description]
-                describe = self._flat_function(outputs, composed.inputs, others)
+                describe = self.flat_function(composed.description, composed.inputs, others)
                 return form._replace(parts=composed.parts, describe=describe)
         except Exception as error:
             form = self._form(False)  # raises again if the fault is in the model itself
@@ -151,15 +151,23 @@ class Target:
             )
         names = [self.model.values_to_rvs[value].name for value in self.variables]
         grads = _gradients(logp, variables, names)
-        grad = pt.concatenate([as_tensor(grad).ravel().astype("float64") for grad in grads])
-        function = self._flat_function([logp, grad], variables, others)
+        function = self.flat_function([logp, *map(as_tensor, grads)], variables, others)
         return _Form(function, max(float(np.finfo(dtype).eps) for dtype in floats))
 
-    def _flat_function(
-        self, outputs: list[Any], variables: list[Any], others: list[Any]
+    def flat_function(
+        self, outputs: list[Any], variables: Sequence[Any], others: Sequence[Any]
     ) -> FlatFunction:
-        position, outputs = over_flat_vector(outputs, variables, self.example)
-        return FlatFunction(self.model, [position, *others], outputs, self.compile_kwargs)
+        """Compile outputs over the flat vector, which holds ``variables``, and over ``others``."""
+        pieces = [
+            pt.tensor(x.name, dtype="float64", shape=np.shape(self.example[x.name]))
+            for x in variables
+        ]
+        values = {
+            x: like(piece.astype(x.type.dtype), x) for x, piece in zip(variables, pieces, strict=True)
+        }
+        compile = functools.partial(compile_for_model, self.model)
+        outputs = substitute(outputs, values)
+        return FlatFunction(compile, pieces, others, outputs, self.compile_kwargs)
 
     def check_model(self) -> None:
         """Refuse to go on with a density that the model has outgrown, or with bad indices."""
@@ -177,13 +185,14 @@ class Target:
             np.array(point[value.name], value.type.dtype, order="C") for value in self._others
         ]
         if form.describe is not None:
-            others.append(np.zeros(form.parts[-1].parameters.stop))
+            parameters = np.zeros(form.parts[-1].parameters.stop)
+            others += [view for part in form.parts for view in part.views(parameters)]
         density = Density(form.function, others, self.layout.size)
         density.resolution, density.is_conditional = form.resolution, bool(self._others)
         density._names = [value.name for value in self._others]
         density._check_indices = self._indices.check
         if form.describe is not None:
-            density.map = BoundMap(form.parts, density, form.describe, self.layout.size)
+            density.map = BoundMap(form.parts, parameters, density, form.describe, self.layout.size)
         return density
 
     def default_point(self, seed: Any = 0) -> Point:

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.util import get_default_varnames
 
-from pymc_mala._compat.pymc import as_tensor, compile_for_model, over_flat_vector
+from pymc_mala._compat.pymc import as_tensor, compile_for_model
 from pymc_mala._compiler.function import BoundFunction, FlatFunction
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Layout, Point
@@ -41,10 +41,8 @@ class Outputs:
         if not self._computed:
             return
         model, tensors = target.model, [as_tensor(variable) for variable in self._computed]
-        vector = pt.concatenate([tensor.ravel().astype("float64") for tensor in tensors])
-        outputs = [pt.constant(0.0, dtype="float64"), vector]
-        position, outputs = over_flat_vector(outputs, target.variables, target.example)
-        self._function = FlatFunction(model, [position], outputs, target.compile_kwargs)
+        outputs = [pt.constant(0.0, dtype="float64"), *tensors]
+        self._function = target.flat_function(outputs, target.variables, [])
         if any(None in tensor.type.shape for tensor in tensors):  # they follow the data
             shapes = [tensor.shape for tensor in tensors]
             self._shapes = compile_for_model(

@@ -47,9 +47,9 @@ class Block(ABC):
     shift: Any = None  # the sum of those of the effect's shifts that the block uses
     weight: Any = None  # the likelihood's precision, which multiplies c and b
 
-    def parameter_size(self) -> int:
-        """Return the length of c and b together."""
-        return 2 * self.index.size
+    def parameter_shapes(self) -> list[tuple[int, ...]]:
+        """Return the shapes of c and b."""
+        return [self.index.shape] * 2
 
     def by_element(self, vector: Any, absent: float, convert: Convert) -> Any:
         """Return a scalar, or a vector over the variable, at the block's elements."""
@@ -58,8 +58,8 @@ class Block(ABC):
         return convert(take(vector, self.index))
 
     @abstractmethod
-    def forward(self, z: Any, parameters: Any, convert: Convert) -> Mapped:
-        """Map the variable's flat z, given the block's c and b as one vector."""
+    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+        """Map the variable's flat z."""
 
     @staticmethod
     @abstractmethod

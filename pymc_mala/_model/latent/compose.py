@@ -1,5 +1,6 @@
 """Put a model's blocks together into one change of variables, as a graph."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,19 +19,16 @@ from pymc_mala._model.latent.graph import ModelGraph
 from pymc_mala._model.latent.mapping import Part
 from pymc_mala._model.layout import Layout
 
-# The input that holds every block's c and b. No model variable can have this name.
-PARAMETERS = "pseudo/observations"
-
 
 class Composed(NamedTuple):
     """The change of variables, over ``inputs``: one in place of each of the step's variables."""
 
     inputs: list[Any]
-    parameters: Any
+    parameters: list[Any]  # each block's c and b
     parts: list[Part]
     values: dict[Any, Any]  # for ``substitute``, from the model's value variables
     priors: dict[Any, Any]  # the term that replaces each mapped variable's, with its Jacobian
-    description: Any  # the model's position, log |d position/dz|, then what the blocks show
+    description: list[Any]  # 0, the model's position, log |d position/dz|, and what the blocks show
 
 
 def compose(
@@ -41,11 +39,9 @@ def compose(
     levels = find_blocks(model, graph, {x: layout.parts[x.name][1] for x in variables})
     if not levels:
         return None
-    sizes = [block.parameter_size() for level in levels for block in level]
-    parameters = pt.tensor(PARAMETERS, dtype="float64", shape=(sum(sizes),))
     inputs = {value: value for value in variables}
     values: dict[Any, Any] = {}
-    priors, log_jacobians, shown, parts = {}, [], [], []
+    priors, log_jacobians, shown, parts, parameters = {}, [], [], [], []
     start, shown_start = 0, layout.size + 1
 
     def convert(expression: Any) -> Any:
@@ -59,8 +55,10 @@ def compose(
             z = pt.specify_shape(as_tensor(inputs[value]), shape).astype("float64").ravel()
             z, pieces = pt.specify_shape(z, (where.stop - where.start,)), {}
             for block in (block for block in blocks if block.variable is variable):
-                own = slice(start, start := start + block.parameter_size())
-                pieces[block] = mapped = block.forward(z, parameters[own], convert)
+                shapes = block.parameter_shapes()
+                own = slice(start, start := start + sum(map(math.prod, shapes)))
+                parameters += [pt.tensor(dtype="float64", shape=each) for each in shapes]
+                pieces[block] = mapped = block.forward(z, *parameters[-2:], convert)
                 log_jacobians.append(mapped.log_jacobian + mapped.log_scale)
                 places = {}
                 for name, array in _shown(block, mapped).items():
@@ -69,14 +67,14 @@ def compose(
                         slice(shown_start, shown_start := shown_start + size),
                         array.type.shape,
                     )
-                    shown.append(array.ravel())
+                    shown.append(array)
                 index = where.start + block.index
-                parts.append(Part(type(block), variable.name, level, index, own, places))
+                parts.append(Part(type(block), variable.name, level, index, own, shapes, places))
             priors[variable] = pt.add(*[x.prior + x.log_jacobian for x in pieces.values()], 0.0)
             whole = _assembled(z, pieces).reshape(shape).astype(value.type.dtype)
             values[value] = like(pt.specify_shape(whole, shape), value)
-    position = [as_tensor(values.get(x, x)).ravel().astype("float64") for x in variables]
-    description = pt.concatenate([*position, pt.add(*log_jacobians, 0.0)[None], *shown])
+    position = [as_tensor(values.get(x, x)) for x in variables]
+    description = [pt.constant(0.0), *position, pt.add(*log_jacobians, 0.0), *shown]
     return Composed(list(inputs.values()), parameters, parts, values, priors, description)
 
 

@@ -18,10 +18,10 @@ class Groups(Block):
     The value is location + root u. Each group's pseudo-observation has a full precision matrix.
     """
 
-    def parameter_size(self) -> int:
-        return (len(self.index) + 1) * self.index.size
+    def parameter_shapes(self) -> list[tuple[int, ...]]:
+        return [(len(self.index), *self.index.shape), self.index.shape]
 
-    def forward(self, z: Any, parameters: Any, convert: Convert) -> Mapped:
+    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
         size, groups = shape = self.index.shape
         if isinstance(self.prior, Multivariate):
             location = convert(take(spread(self.prior.location, self.shape), self.index))
@@ -46,8 +46,6 @@ class Groups(Block):
         mu = _full(self.by_element(self.shift, 0.0, convert) + factor * mu, shape)
         lower = _full((factor[:, None] if factor.ndim else factor) * lower, (size, *shape))
         weight = self.by_element(self.weight, 1.0, convert)
-        c = parameters[: size * self.index.size].reshape((size, *shape))
-        b = parameters[size * self.index.size :].reshape(shape)
         u, log_jacobian, _ = GroupMap()(take(z, self.index), mu, lower, weight, c, b)
         if isinstance(self.prior, Multivariate):
             value = location + pt.add(*[root[:, j] * u[j] for j in range(size)])

@@ -20,13 +20,12 @@ from pymc_mala._model.latent.elements import spread, take
 class Independent(Block):
     """c = 0 is the non-centred form, and c → ∞ the centred one."""
 
-    def forward(self, z: Any, parameters: Any, convert: Convert) -> Mapped:
+    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
         size = self.index.size
         prior = self.prior.apply(lambda x: convert(take(spread(x, self.shape), self.index)))
         factor = self.by_element(self.effect.scale, 1.0, convert)
         mu = self.by_element(self.shift, 0.0, convert) + factor * prior.location
         sigma, weight = factor * prior.scale, self.by_element(self.weight, 1.0, convert)
-        c, b = parameters[:size], parameters[size:]
         inverse_k = 1 + c * (weight * sigma**2)
         root = 1 / pt.sqrt(inverse_k)
         u = root * (root * (weight * sigma) * (b - c * mu) + take(z, self.index))

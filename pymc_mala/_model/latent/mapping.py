@@ -1,5 +1,6 @@
 """One chain's change of variables: between its z and the model's position, and how it is learnt."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,7 +23,13 @@ class Part(NamedTuple):
     level: int  # its map depends only on those of lower levels
     index: np.ndarray  # in the position
     parameters: slice
+    shapes: list[tuple[int, ...]]  # of c and b
     shown: dict[str, tuple[slice, tuple[int, ...]]]  # in the description
+
+    def views(self, parameters: np.ndarray) -> list[np.ndarray]:
+        """Return c and b."""
+        both = np.split(parameters[self.parameters], [math.prod(self.shapes[0])])
+        return [x.reshape(shape) for x, shape in zip(both, self.shapes, strict=True)]
 
 
 class BoundMap:
@@ -33,25 +40,26 @@ class BoundMap:
     """
 
     def __init__(
-        self, parts: Sequence[Part], density: BoundFunction, describe: FlatFunction, size: int
+        self, parts: Sequence[Part], in_use: np.ndarray, density: BoundFunction, describe: FlatFunction, size: int
     ) -> None:
         self._parts, self._density, self._size = parts, density, size
         self._width = max(where.stop for part in parts for where, _ in part.shown.values())
         self.describe = BoundFunction(describe, density.others, self._width)
-        self.parameters = np.zeros(parts[-1].parameters.stop)
+        self.parameters, self._in_use = in_use.copy(), in_use
+        self._context = density.others[: -2 * len(parts)]
 
     def adopt(self, parameters: np.ndarray) -> None:
         """Use these c and b from now on."""
         self.parameters = parameters
-        self._density.others[-1][:] = parameters
+        self._in_use[:] = parameters
 
     def context(self) -> np.ndarray:
         """Return the present context."""
-        return np.concatenate([np.zeros(0), *[x.ravel() for x in self._density.others[:-1]]])
+        return np.concatenate([np.zeros(0), *[x.ravel() for x in self._context]])
 
     def _enter(self, context: np.ndarray) -> None:
         start = 0
-        for x in self._density.others[:-1]:
+        for x in self._context:
             x[...] = context[start : (start := start + x.size)].reshape(x.shape)
 
     def _each_context(self, contexts: np.ndarray | None, rows: int) -> Iterator[slice]:

@@ -19,14 +19,11 @@ class Series(Block):
     The data see shift + factor · w. The value is the level, or the innovations of a running sum.
     """
 
-    def forward(self, z: Any, parameters: Any, convert: Convert) -> Mapped:
+    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
         shape = self.index.shape
         factor = self.by_element(self.effect.scale, 1.0, convert)
         shift = self.by_element(self.shift, 0.0, convert)
         weight = self.by_element(self.weight, 1.0, convert)
-        c, b = (
-            x.reshape(shape) for x in (parameters[: self.index.size], parameters[self.index.size :])
-        )
         on_level = weight * factor**2 * c, weight * factor * (b - c * shift)
         read = self._levels if isinstance(self.prior, Walk) else self._innovations
         shown, logp = read(z, convert)
