@@ -27,13 +27,13 @@ def r_hat(posterior: xr.Dataset) -> xr.Dataset:
     return _arviz().rhat(posterior)
 
 
-def plot_parameter(name: str, draws: np.ndarray, axes: np.ndarray) -> None:
+def plot_parameter(draws: np.ndarray, axes: np.ndarray) -> None:
     """Draw a scalar's density, trace, autocorrelation and ESS growth on four matplotlib axes."""
     from matplotlib.lines import Line2D  # slow to import, and needed only here
 
     az = _arviz()
     data = xr.Dataset(
-        {name: (("chain", "draw"), draws)},
+        {"x": (("chain", "draw"), draws)},  # ArviZ reads a user's name as a path, or as TeX
         coords={"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])},
     )
     max_lag = min(50, draws.shape[1] - 1)

@@ -19,6 +19,7 @@ ADVICE = {
     "diverging": f"Raise that step's `target_accept`, or {_REPARAMETERISE}.",
     "low_ess": "Take more draws, raise `steps_per_draw`, or use KineticMALA.",
     "high_r_hat": "The chains disagree. Look for several modes in the traces, or run for longer.",
+    "unjudged": "Look for a log, root or ratio out of its domain, or leave it out of `var_names`.",
     "too_short": "Run at least two chains, and four if you can, of 100 draws or more.",
 }
 

@@ -43,6 +43,7 @@ def diagnose(idata: Any) -> Report:
     chains, draws = parameters.draws.shape[:2]
     findings = [
         *_chain_findings(stats, labels),
+        *_unjudged_findings(parameters.unjudged),
         *_overall_findings(ess, r_hat, chains, draws, _other_divergences(sample_stats, stats)),
     ]
     return Report(
@@ -50,7 +51,7 @@ def diagnose(idata: Any) -> Report:
         ess_bulk=bulk,
         ess_tail=tail,
         r_hat=r_hat,
-        ess_per_gradient=ess.value / int(stats["n_steps"].sum()),
+        ess_per_gradient=ess.value / reading.gradients(posterior, sample_stats),
         ess_per_second=ess.value / seconds,
         findings=tuple(findings),
     )
@@ -121,6 +122,13 @@ def _overall_findings(
         ),
     ]
     return (Finding(kind, message, ADVICE[kind]) for kind, failed, message in tests if failed)
+
+
+def _unjudged_findings(names: list[str]) -> Iterator[Finding]:
+    if names:
+        subject = f"{', '.join(names)} {'has' if len(names) == 1 else 'have'}"
+        message = f"{subject} draws that are not finite numbers, which cannot be judged."
+        yield Finding("unjudged", message, ADVICE["unjudged"])
 
 
 def _other_divergences(sample_stats: Any, stats: dict[str, np.ndarray]) -> int:

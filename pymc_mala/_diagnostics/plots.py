@@ -20,7 +20,8 @@ def plot_diagnostics(idata: Any) -> "Figure":
     """Return a matplotlib figure of the three parameters with the lowest ESS, and of warm-up.
 
     Each parameter has its density, trace, autocorrelation and ESS growth. Acceptance and step size
-    through warm-up are shown if it was kept (``discard_tuned_samples=False``).
+    through warm-up are shown if it was kept (``discard_tuned_samples=False``). A NaN is drawn at
+    the median, and an infinity at the nearer end.
 
     Parameters
     ----------
@@ -46,7 +47,7 @@ def plot_diagnostics(idata: Any) -> "Figure":
     for row, index in enumerate(slowest):
         name = parameters.names[index]
         axes = np.array([figure.add_subplot(grid[row, column]) for column in range(4)])
-        plot_parameter(name, parameters.draws[..., index], axes)
+        plot_parameter(parameters.draws[..., index], axes)
         _label(axes[0], f"{name}: density", "")
         _label(axes[1], f"{name}: trace", "draw")
         _label(axes[2], f"{name}: autocorrelation", "lag")
@@ -79,7 +80,8 @@ def _plot_warmup(stats: dict[str, np.ndarray], acceptance: Any, step_size: Any) 
 
 
 def _label(axis: Any, title: str, x: str) -> None:
-    axis.set_title(title, fontsize=11)
+    # The title holds users' labels. Wrapping would read them as TeX, even without parse_math.
+    axis.set_title(title, fontsize=11, parse_math=False, usetex=False, wrap=False)
     axis.set_xlabel(x, fontsize=9)
     axis.set_ylabel("")
     axis.tick_params(labelsize=9)

@@ -1,5 +1,6 @@
 """Read this package's statistics, and ArviZ's measures of each parameter, from a result."""
 
+import math
 import re
 import warnings
 from typing import Any, NamedTuple
@@ -30,7 +31,10 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
     found = getattr(idata, name, None)
     if isinstance(found, xr.DataTree):
         found = found.to_dataset()
-    return found if isinstance(found, xr.Dataset) and found.sizes.get("draw") else None
+    if not isinstance(found, xr.Dataset) or not found.sizes.get("draw"):
+        return None
+    found = found[[name for name, variable in found.items() if "draw" in variable.dims]]
+    return found if "chain" in found.dims else found.expand_dims("chain")  # after sel(chain=0)
 
 
 def required_group(idata: Any, name: str) -> xr.Dataset:
@@ -62,10 +66,24 @@ def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
     return found | {"n_steps": found["n_accepted"] + found["n_rejected"]}
 
 
+def gradients(posterior: xr.Dataset, sample_stats: xr.Dataset) -> float:
+    """Return the gradients that the posterior's draws took, or NaN if it was thinned."""
+    places = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    if places["draw"].dtype.kind not in "iuf" or (np.diff(places["draw"]) != 1).any():
+        return math.nan
+    if any(not np.array_equal(at, sample_stats[dim]) for dim, at in places.items()):
+        try:  # one group was cut, and not the other
+            sample_stats = sample_stats.sel(places)
+        except (KeyError, ValueError):
+            return math.nan
+    return int(own_statistics(sample_stats)["n_steps"].sum())
+
+
 class Parameters(NamedTuple):
     """The scalar parameters that vary, as (chain, draw, parameter), and ArviZ's measures of them.
 
-    A measure that ArviZ cannot compute is NaN.
+    A measure that ArviZ cannot compute is NaN. A draw that is not finite is replaced: NaN by the
+    median of the rest, and an infinity by their nearer end.
     """
 
     names: list[str]
@@ -73,22 +91,27 @@ class Parameters(NamedTuple):
     ess_bulk: np.ndarray
     ess_tail: np.ndarray
     r_hat: np.ndarray
+    unjudged: list[str]  # the variables that hold anything but finite numbers
 
 
 def measure(posterior: xr.Dataset) -> Parameters:
     """Measure every scalar in the posterior but constants, such as a correlation's diagonal."""
-    names, columns = [], []
-    for name, variable in posterior.items():
-        if variable.dtype.kind not in "biuf":
-            continue
+    names, parts, unjudged = [], {}, []
+    columns = [np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))]
+    for key, whole in posterior.items():
+        parts |= _real_parts(str(key), whole)
+        if whole.dtype.kind not in "biufc" or not np.isfinite(whole.to_numpy()).all():
+            unjudged.append(str(key))
+    for name, variable in parts.items():
         variable = variable.transpose("chain", "draw", ...)
         flat = variable.to_numpy().reshape(*variable.shape[:2], -1).astype(float)
+        _fill(flat)
         labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
         varies = np.ptp(flat, axis=(0, 1)) > 1e-14 * np.abs(flat).max(axis=(0, 1))
         for column in np.flatnonzero(varies):
             index = np.unravel_index(column, variable.shape[2:])
             label = ", ".join(str(values[i]) for values, i in zip(labels, index, strict=True))
-            names.append(f"{name}[{label}]" if labels else str(name))
+            names.append(f"{name}[{label}]" if labels else name)
         columns.append(flat[..., varies])
     draws = np.dstack(columns)
     measures = [np.full(len(names), np.nan)] * 3
@@ -99,4 +122,19 @@ def measure(posterior: xr.Dataset) -> Parameters:
             measures[:2] = [f(data)["x"].to_numpy() for f in (arviz.bulk_ess, arviz.tail_ess)]
             if len(draws) > 1:
                 measures[2] = arviz.r_hat(data)["x"].to_numpy()
-    return Parameters(names, draws, *measures)
+    return Parameters(names, draws, measures[0], measures[1], measures[2], unjudged)
+
+
+def _real_parts(name: str, variable: xr.DataArray) -> dict[str, xr.DataArray]:
+    if variable.dtype.kind == "c":
+        return {f"{name}.real": variable.real, f"{name}.imag": variable.imag}
+    return {name: variable} if variable.dtype.kind in "biuf" else {}
+
+
+def _fill(flat: np.ndarray) -> None:
+    """Replace the draws that are not finite, so that the others can still be judged."""
+    for column in np.flatnonzero(~np.isfinite(flat).all(axis=(0, 1))):
+        draws = flat[..., column]
+        finite = draws[np.isfinite(draws)]
+        low, middle, high = np.quantile(finite, [0, 0.5, 1]) if finite.size else (0, 0, 0)
+        np.nan_to_num(draws, copy=False, nan=middle, posinf=high, neginf=low)

@@ -6,12 +6,14 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import integrate, stats
 
 from benchmarks import measures
 from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
+from pymc_mala._sampling.results import datasets, rebuild
 from tests.harness import assert_mean, normals, run, run_fast
 
 
@@ -105,6 +107,83 @@ def test_plot(good):
     without_warmup = plot_diagnostics(run_fast(MALA(model=normals([0, 0], 1)), 100))
     assert len(without_warmup.axes) == 8
     assert all(axis.has_data() for axis in without_warmup.axes)
+
+
+def with_groups(idata, **changed):
+    groups = {name: datasets(idata)[name] for name in ("posterior", "sample_stats")}
+    return rebuild(idata, groups | changed)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_draws_that_are_not_finite_are_named_and_hide_nothing(good, bad):
+    posterior = datasets(good)["posterior"]
+    agrees = posterior["beta"][..., 1].drop_vars("beta_dim_0").copy()
+    apart = agrees + 10 * (agrees["chain"] % 2)
+    agrees[0, :4] = apart[0, :4] = bad
+    for values, expected in (
+        (agrees, {"unjudged"}),
+        (agrees * 0 + bad, {"unjudged"}),
+        (apart, {"unjudged", "high_r_hat", "low_ess"}),
+    ):
+        idata = with_groups(good, posterior=posterior.assign(ratio=values))
+        findings = diagnose(idata).findings
+        assert {finding.kind for finding in findings} == expected
+        assert all(finding.message.startswith("ratio has") for finding in findings)
+    assert np.isnan(apart).any() or np.isinf(apart).any()  # the result is left as it was
+
+
+def test_variables_of_other_types_are_judged_or_named(good):
+    posterior = datasets(good)["posterior"]
+    beta = posterior["beta"]
+    idata = with_groups(good, posterior=posterior.assign(z=1 + 1j * (beta + beta["chain"])))
+    assert diagnose(idata).r_hat.variable.startswith("z.imag[")
+    idata = with_groups(good, posterior=posterior.assign(word=beta.astype(str), fixed=1.0))
+    [finding] = diagnose(idata).findings
+    assert (finding.kind, finding.message.split()[0]) == ("unjudged", "word")
+
+
+def test_ess_per_gradient_of_part_of_a_run(good):
+    posterior = datasets(good)["posterior"]
+    for thinned in (
+        good.sel(draw=slice(None, None, 10)),
+        good.isel(draw=[*range(300), *range(700, 1000)]),
+        with_groups(good, posterior=posterior.thin(draw=10)),
+    ):
+        report = diagnose(thinned)
+        assert np.isnan(report.ess_per_gradient)
+        assert report.ess_bulk.value > 0
+    late = {"draw": slice(500, None), "chain": [1, 3]}
+    gradients = good.sample_stats["n_steps"].sel(late).sum()
+    for sliced in good.sel(**late), with_groups(good, posterior=posterior.sel(late)):
+        report = diagnose(sliced)
+        smallest = min(report.ess_bulk.value, report.ess_tail.value)
+        assert report.ess_per_gradient == smallest / gradients
+
+
+def test_one_selected_chain(good):
+    assert str(diagnose(good.sel(chain=2))) == str(diagnose(good.sel(chain=[2])))
+    assert diagnose(good.sel(chain=2)).chains == diagnose(good).chains[2:3]
+    assert kinds(good.sel(chain=2, drop=True)) == {"too_short"}
+    assert len(plot_diagnostics(good.sel(chain=2)).axes) == 14
+
+
+def test_names_and_labels_are_drawn_as_plain_text(good):
+    beta = datasets(good)["posterior"]["beta"].to_numpy()[:, :100].copy()
+    beta[0, 0] = np.nan
+    posterior = xr.Dataset(
+        {
+            "sales": (("chain", "draw", "band"), beta[..., :2]),
+            r"$\cost_$ & 100%": (("chain", "draw"), beta[..., 2]),
+        },
+        coords={"band": ["2020/21", "$10k_to_$20k"]},
+    )
+    figure = plot_diagnostics(with_groups(good, posterior=posterior))
+    figure.canvas.draw()
+    assert {axis.get_title().removesuffix(": trace") for axis in figure.axes[1::4]} == {
+        "sales[2020/21]",
+        "sales[$10k_to_$20k]",
+        r"$\cost_$ & 100%",
+    }
 
 
 def centred_schools():
