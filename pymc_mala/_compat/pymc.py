@@ -42,6 +42,13 @@ def compile_for_model(
         return compile_graph(list(inputs), list(outputs), mode=mode, **options)
 
 
+def check_rewrite(model: pm.Model) -> str:
+    """Return the name of the rewrite that compiling applies to a model's parameter checks."""
+    if model.check_bounds:
+        return "local_check_parameter_to_ninf_switch"
+    return "local_remove_check_parameter"
+
+
 def over_flat_vector(
     outputs: Sequence[Any], variables: Sequence[Any], example: Mapping[str, np.ndarray]
 ) -> tuple[Any, list[Any]]:

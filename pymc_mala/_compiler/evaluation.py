@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
@@ -23,6 +23,17 @@ def substitute(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
             for old, output in zip(node.outputs, rebuilt.outputs, strict=True):
                 new.setdefault(old, output)
     return [new.get(x, x) for x in outputs]
+
+
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return a copy of the inputs and outputs inside an Op. PyTensor 3's own cannot be rebuilt."""
+    new = {x: x.type() for x in op.inner_inputs}
+    for node in toposort(op.inner_outputs):
+        copy = Apply(
+            node.op, [new.get(x, x) for x in node.inputs], [x.type() for x in node.outputs]
+        )
+        new.update(zip(node.outputs, copy.outputs, strict=True))
+    return [new[x] for x in op.inner_inputs], [new.get(x, x) for x in op.inner_outputs]
 
 
 def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:

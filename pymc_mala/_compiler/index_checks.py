@@ -13,7 +13,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ScalarFromTensor
 
 from pymc_mala._compat.pytensor import copied, indices_of, lowered
-from pymc_mala._compiler.evaluation import UnreadableError, evaluate, substitute
+from pymc_mala._compiler.evaluation import UnreadableError, evaluate, inner_graph, substitute
 
 
 class _Selection(NamedTuple):
@@ -93,15 +93,16 @@ def _selections(outputs: Sequence[Any]) -> Iterator[_Selection]:
         elif isinstance(node.op, Scan):
             yield from _selections_in_scan(node)
         elif isinstance(node.op, OpFromGraph):
-            outer = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-            for array, indices in _selections(node.op.inner_outputs):
+            inputs, inner = inner_graph(node.op)
+            outer = dict(zip(inputs, node.inputs, strict=True))
+            for array, indices in _selections(inner):
                 bound = [substitute([x], outer)[0] if _is_variable(x) else x for x in indices]
                 yield _Selection(substitute([array], outer)[0], bound)
 
 
 def _selections_in_scan(node: Any) -> Iterator[_Selection]:
     """Yield a loop's selections, with the indices of all its steps at once."""
-    op, inner, outer = node.op, node.op.inner_inputs, node.inputs
+    op, (inner, results), outer = node.op, inner_graph(node.op), node.inputs
     fixed = dict(zip(op.inner_non_seqs(inner), op.outer_non_seqs(outer), strict=True))
     sequences = {
         x: y[: outer[0]] for x, y in zip(op.inner_seqs(inner), op.outer_seqs(outer), strict=True)
@@ -121,7 +122,7 @@ def _selections_in_scan(node: Any) -> Iterator[_Selection]:
         index = vectorize_graph(pt.as_tensor(index), sequences | fixed)
         return index.ravel()
 
-    for array, indices in _selections(op.inner_outputs):
+    for array, indices in _selections(results):
         array = substitute([array], first)[0]
         for axis, index in enumerate(indices):  # apart, since raveled they no longer broadcast
             if _is_variable(index):
