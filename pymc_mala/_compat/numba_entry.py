@@ -12,7 +12,8 @@ from numba.extending import intrinsic
 from pymc_mala._compat.lookup import private
 
 _loop_nest, _item_pointer, _unpack = (
-    private(f"numba.core.cgutils.{name}") for name in ("loop_nest", "get_item_pointer", "unpack_tuple")
+    private(f"numba.core.cgutils.{name}")
+    for name in ("loop_nest", "get_item_pointer", "unpack_tuple")
 )
 _populate_array = private("numba.np.arrayobj.populate_array")
 _INTEGER, _DOUBLE = ir.IntType(64), ir.DoubleType()

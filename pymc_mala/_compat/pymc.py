@@ -10,10 +10,8 @@ import pytensor.tensor as pt
 from pymc.backends.base import MultiTrace, _choose_chains
 from pymc.backends.ndarray import NDArray
 from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import join_nonshared_inputs
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_untransformed_name, is_transformed_name
-from pytensor.graph.replace import clone_replace
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -42,14 +40,11 @@ def compile_for_model(
         return compile_graph(list(inputs), list(outputs), mode=mode, **options)
 
 
-def over_flat_vector(
-    outputs: Sequence[Any], variables: Sequence[Any], example: Mapping[str, np.ndarray]
-) -> tuple[Any, list[Any]]:
-    """Return a float64 vector, and the outputs with ``variables`` replaced by its slices."""
-    outputs, joined = join_nonshared_inputs(dict(example), outputs, variables)
-    size = sum(np.size(example[variable.name]) for variable in variables)
-    position = pt.tensor("position", dtype="float64", shape=(size,))
-    return position, clone_replace(outputs, {joined: position.astype(joined.dtype)})
+def check_rewrite(model: pm.Model) -> str:
+    """Return the name of the rewrite that compiling applies to a model's parameter checks."""
+    if model.check_bounds:
+        return "local_check_parameter_to_ninf_switch"
+    return "local_remove_check_parameter"
 
 
 def is_untuned(potential: Any) -> bool:

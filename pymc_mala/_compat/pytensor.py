@@ -81,5 +81,3 @@ def scan_layout(scan: Any) -> ScanLayout | None:
     histories = tuple(tuple(-tap for tap in each) for each in taps)
     counts = info.n_untraced_sit_sot, info.n_nit_sot, info.n_non_seqs
     return None if info.as_while else ScanLayout(info.n_seqs, accumulators, histories, *counts)
-
-

@@ -105,7 +105,9 @@ class FlatFunction:
         """Evaluate through Python. Whatever the graph raises is raised here."""
         start, pieces = 0, []
         for shape in self._shapes:
-            pieces.append(position[start : (start := start + math.prod(shape))].reshape(shape).copy())
+            pieces.append(
+                position[start : (start := start + math.prod(shape))].reshape(shape).copy()
+            )
         with exclusive():
             scalar, *arrays = self._function(*pieces, *others)
             return float(scalar), np.concatenate([np.ravel(array) for array in arrays])

@@ -46,7 +46,9 @@ def compile_native(function: Any, pieces: Sequence[Any], further: Sequence[Any])
         arguments.append(Argument(kind.dtype, kind.shape, slot, in_table=True))
         slot += 1 + kind.ndim
     source, signature = _SOURCE.format(arguments=arguments), [numba.types.voidptr] * 3
-    return compile_entry(function, source, {"call": entry_for(arguments)}, numba.float64(*signature))
+    return compile_entry(
+        function, source, {"call": entry_for(arguments)}, numba.float64(*signature)
+    )
 
 
 def argument_table(out_size: int, arrays: Sequence[np.ndarray]) -> np.ndarray:

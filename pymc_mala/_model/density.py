@@ -163,7 +163,8 @@ class Target:
             for x in variables
         ]
         values = {
-            x: like(piece.astype(x.type.dtype), x) for x, piece in zip(variables, pieces, strict=True)
+            x: like(piece.astype(x.type.dtype), x)
+            for x, piece in zip(variables, pieces, strict=True)
         }
         compile = functools.partial(compile_for_model, self.model)
         outputs = substitute(outputs, values)

@@ -40,7 +40,12 @@ class BoundMap:
     """
 
     def __init__(
-        self, parts: Sequence[Part], in_use: np.ndarray, density: BoundFunction, describe: FlatFunction, size: int
+        self,
+        parts: Sequence[Part],
+        in_use: np.ndarray,
+        density: BoundFunction,
+        describe: FlatFunction,
+        size: int,
     ) -> None:
         self._parts, self._density, self._size = parts, density, size
         self._width = max(where.stop for part in parts for where, _ in part.shown.values())
