@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_mala._compat.numba import jit_without_allocation
+from pymc_mala._compat.numba import compiled, jit_without_allocation
 
 # Columns are copied this many at a time, which reads whole cache lines.
 _BLOCK = 8
@@ -22,7 +22,7 @@ def autocorrelation_times(x: np.ndarray) -> np.ndarray:
     return times
 
 
-@jit_without_allocation
+@compiled
 def _fill_times(x: np.ndarray, block: np.ndarray, times: np.ndarray) -> None:
     rows, columns = x.shape
     for start in range(0, columns, _BLOCK):

@@ -1,5 +1,6 @@
 """PyTensor's numba linker, made to give one C function, soon, that other data can reuse."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,10 +11,11 @@ import pytensor
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer, in2out
-from pytensor.scalar import ScalarOp
 from pytensor.tensor import TensorType
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_mala._compat.lookup import first_missing, private
+from pymc_mala._compat.numba import by_symbol, compiled
 from pymc_mala._compat.numba_linking import linked_once, options_for, swapped
 from pymc_mala._compat.sources import source_digest
 
@@ -42,15 +44,22 @@ def _digest(*parts: object) -> str:
 
 
 def register_numba_op(op_type: type) -> Callable[[Callable[..., Any]], Any]:
-    """Register ``build(op)`` as an Op's numba version, cached until the Op's source changes."""
+    """Register ``build(op)`` as an Op's numba version. It is compiled once, for all models."""
 
     def register(build: Callable[..., Any]) -> Any:
-        source, built = source_digest(op_type.__module__), {}
+        source = source_digest(op_type.__module__)
 
-        def convert(op: Any, **_: Any) -> tuple[Any, str]:
-            if op not in built:
-                built[op] = _njit(build(op))
-            return built[op], _digest(str(op), source)
+        @functools.cache
+        def convert_for(op: Any, arrays: tuple[tuple[str, int], ...]) -> tuple[Any, str]:
+            function, key = build(op), _digest(str(op), arrays, source)
+            function.__qualname__ = f"{op_type.__name__}_{_digest(str(op))[:8]}"
+            kinds = tuple(
+                numba.types.Array(numba.from_dtype(np.dtype(d)), n, "A") for d, n in arrays
+            )
+            return by_symbol(compiled(function, allocates=True), kinds, f"pymc_mala_{key}"), key
+
+        def convert(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
+            return convert_for(op, tuple((x.dtype, x.ndim) for x in node.inputs))
 
         if _MISSING is None:
             _register(op_type)(convert)
@@ -78,16 +87,33 @@ def register_numba_source(op_type: type) -> Callable[[Callable[..., Any]], Any]:
     return register
 
 
+def _check_shape(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
+    """Convert a ``SpecifyShape`` without PyTensor's message, which takes a second to compile."""
+    names = [f"n{axis}" for axis in range(node.inputs[0].ndim)]
+    given = [i for i, x in enumerate(node.inputs[1:]) if hasattr(x.type, "dtype")]
+    differs = " or ".join(f"x.shape[{i}] != {names[i]}" for i in given) or "False"
+    source = f"""
+def check_shape(x, {", ".join(names)}):
+    if {differs}:
+        raise AssertionError("An array in the model does not have the shape that it was given.")
+    return x
+"""
+    return _njit(_from_source(source, "check_shape", {"__name__": __name__})), _digest(source)
+
+
 _known: dict[Any, Any] = {}
 
 
 def _convert_once(op: Any, *args: Any, **kwargs: Any) -> tuple[Any, str | None]:
     """Share one function among equal nodes. PyTensor would wrap each in one more, to cache it."""
-    function, key = _convert(op, *args, **kwargs)
+    function, key = (_check_shape if isinstance(op, SpecifyShape) else _convert)(
+        op, *args, **kwargs
+    )
     if key is not None and (node := kwargs.get("node")) is not None:
-        kinds = [x.type for x in (*node.inputs, *node.outputs)]
-        if not isinstance(op, ScalarOp):  # the key holds all else that decides the function
-            kinds = [getattr(kind, "broadcastable", kind) for kind in kinds]
+        kinds = [
+            (x.dtype, x.broadcastable) if isinstance(x.type, TensorType) else x.type
+            for x in (*node.inputs, *node.outputs)
+        ]
         function = _known.setdefault((key, *kinds, pytensor.config.numba__fastmath), function)
     return function, key
 
@@ -101,7 +127,7 @@ def _lean_njit(*args: Any, **kwargs: Any) -> Any:
 class _ExposedLinker(_NumbaLinker or object):  # type: ignore[misc]
     """Keeps the graph's numba function and cache key, and compiles nothing until it is called.
 
-    The function takes ``constants`` after the graph's inputs, so the key does not hold their values.
+    The function takes ``constants`` after the graph's inputs, so the key is free of their values.
     """
 
     def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Any:

@@ -1,15 +1,16 @@
 """What compiled code needs from numba's internals: raw addresses, bit casts and random numbers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.numba_cache import cached, warn_if_uncached
+from pymc_mala._compat.numba_linking import linked_once
 
 standard_normal = private("numba.np.random.distributions.random_standard_normal")
 standard_uniform = private("numba.np.random.generator_core.next_double")
@@ -21,8 +22,10 @@ _VOID_POINTER = ir.IntType(8).as_pointer()
 __all__ = [
     "as_bit_generator",
     "bits_to_float",
+    "by_symbol",
     "call_density",
     "check_numba",
+    "compiled",
     "float_to_bits",
     "jit_in_order",
     "jit_inline",
@@ -32,7 +35,8 @@ __all__ = [
     "standard_uniform",
 ]
 
-_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy"}
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 
 
 def check_numba() -> None:
@@ -43,22 +47,60 @@ def check_numba() -> None:
     warn_if_uncached()
 
 
-def jit_without_allocation(function: Callable[..., Any]) -> Any:
-    """Compile a function that cannot allocate, and so counts no references to its arrays.
+def jit_without_allocation(function: _Function) -> _Function:
+    """Let compiled code call a function that cannot allocate, and so counts no references.
 
-    Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
+    Sums may be reordered so that they vectorise. NaN and infinity keep their meaning. Python calls
+    the function as it is written, and ``compiled`` gives it a fast one.
     """
-    return cached(numba.njit(fastmath={"contract", "reassoc"}, **_NO_ALLOCATION)(function))
+    return register_jitable(fastmath={"contract", "reassoc"}, **_NO_ALLOCATION)(function)
 
 
-def jit_in_order(function: Callable[..., Any]) -> Any:
-    """Compile as ``jit_without_allocation`` does, but keep sums in the order written."""
-    return cached(numba.njit(fastmath={"contract"}, **_NO_ALLOCATION)(function))
+def jit_in_order(function: _Function) -> _Function:
+    """Do as ``jit_without_allocation`` does, but keep sums in the order written."""
+    return register_jitable(fastmath={"contract"}, **_NO_ALLOCATION)(function)
 
 
-def jit_inline(function: Callable[..., Any]) -> Any:
+def jit_inline(function: _Function) -> _Function:
     """Compile arithmetic into the loops that call it, in the order written."""
-    return numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True)(function)
+    return register_jitable(fastmath={"contract"}, forceinline=True, **_NO_ALLOCATION)(function)
+
+
+def compiled(function: Callable[..., Any], allocates: bool = False) -> Any:
+    """Compile a function for Python to call, without the GIL. It is cached on disk."""
+    options = _NO_ALLOCATION | {"_nrt": allocates, "nogil": True, "no_cfunc_wrapper": True}
+    dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(function))
+    dispatcher.compile = linked_once()(dispatcher.compile)
+    return dispatcher
+
+
+def by_symbol(dispatcher: Any, kinds: tuple[Any, ...], symbol: str) -> Any:
+    """Return what compiled code calls to reach a ``compiled`` function, and not a copy of it.
+
+    Cached code finds it by its symbol, so this must have run in each process that loads such code.
+    """
+    dispatcher.compile(kinds)
+    result = dispatcher.overloads[kinds]
+    signature = result.signature
+    binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.mangled_name))
+
+    @intrinsic
+    def call(typing_context: Any, *arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            convention, returned = context.call_conv, signature.return_type
+            function = builder.module.globals.get(symbol) or ir.Function(
+                builder.module, convention.get_function_type(returned, kinds), symbol
+            )
+            # Arrays are laid out alike whatever numba knows of their order.
+            values = [builder.extract_value(args[0], i) for i in range(len(kinds))]
+            status, value = convention.call_function(builder, function, returned, kinds, values)
+            with builder.if_then(status.is_error, likely=False):
+                convention.return_status_propagate(builder, status)
+            return value
+
+        return signature.return_type(types.StarArgTuple.from_types(arguments)), generate
+
+    return call
 
 
 @intrinsic

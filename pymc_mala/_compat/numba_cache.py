@@ -1,10 +1,11 @@
-"""numba's disk cache, beside PyTensor's and keyed by all the source that a function can reach.
+"""numba's disk cache, keyed by all the source that a function can reach, and never in the way.
 
-numba's own cache notices a change only in a function's own file, and refuses to work at all where
-neither the package's folder nor the home folder can be written.
+numba's own notices a change only in a function's own file, and refuses to work at all where neither
+the package's folder nor the home folder can be written. This one then lies beside PyTensor's.
 """
 
 import contextlib
+from pathlib import Path
 from typing import Any
 
 import pytensor
@@ -14,19 +15,23 @@ from pymc_mala._compat.sources import source_digest
 
 _FunctionCache = private("numba.core.caching.FunctionCache")
 _CacheImpl = private("numba.core.caching.CompileResultCacheImpl")
-_MISSING = first_missing(_FunctionCache, _CacheImpl)
+_USUAL_PLACES = [
+    private(f"numba.core.caching.{name}CacheLocator") for name in ("UserProvided", "InTree")
+]
+_MISSING = first_missing(_FunctionCache, _CacheImpl, *_USUAL_PLACES)
 
 
 class _Locator:
-    def __init__(self, function: Any) -> None:
-        self._function = function
-        self._path = (
-            pytensor.config.base_compiledir / "pymc_mala" / source_digest(function.__module__)
-        )
+    def __init__(self, function: Any, file: str) -> None:
+        usual = (place.from_function(function, file) for place in _USUAL_PLACES)
+        writable = next(filter(None, usual), None)
+        beside = pytensor.config.base_compiledir / "pymc_mala"
+        self._path = Path(writable.get_cache_path()) if writable else beside
+        self._stamp = source_digest(function.__module__)
 
     @classmethod
     def from_function(cls, function: Any, file: str) -> "_Locator":
-        return cls(function)
+        return cls(function, file)
 
     def ensure_cache_path(self) -> None:
         self._path.mkdir(parents=True, exist_ok=True)
@@ -35,10 +40,10 @@ class _Locator:
         return str(self._path)
 
     def get_source_stamp(self) -> str:
-        return self._path.name
+        return self._stamp
 
     def get_disambiguator(self) -> str:
-        return str(self._function.__code__.co_firstlineno)
+        return "0"
 
 
 if _MISSING is None:
@@ -48,6 +53,9 @@ if _MISSING is None:
 
     class _Cache(_FunctionCache):  # type: ignore[misc, valid-type]
         _impl_class = _Impl
+
+        def _index_key(self, signature: Any, codegen: Any) -> Any:
+            return signature, codegen.magic_tuple()  # the name and the source decide the rest
 
         def load_overload(self, *args: Any) -> Any:
             with contextlib.suppress(OSError):
@@ -59,7 +67,7 @@ if _MISSING is None:
 
 
 def cached(dispatcher: Any) -> Any:
-    """Give a function from ``numba.njit`` the disk cache, if numba still allows it."""
+    """Give a function from ``numba.njit`` the disk cache, under its qualified name."""
     if _MISSING is None:
         with contextlib.suppress(RuntimeError):  # the user's own locators found no place for it
             dispatcher._cache = _Cache(dispatcher.py_func)

@@ -23,7 +23,14 @@ _lock = private("numba.core.compiler_lock.global_compiler_lock")
 _target = private("numba.core.registry.cpu_target")
 _Compiler = private("numba.core.compiler.Compiler")
 _arrays = private("numba.np.arrayobj")
-_MISSING = first_missing(_Library, _lock, _target, _Compiler, _arrays) or first_missing(
+_Context, _Flags = (
+    private("numba.core.cpu.CPUContext"),
+    private("numba.core.targetconfig.ConfigStack"),
+)
+_wrap_for_c = private("numba.core.cpu.CPUContext.create_cfunc_wrapper")
+_MISSING = first_missing(
+    _Library, _lock, _target, _Compiler, _arrays, _Context, _Flags, _wrap_for_c
+) or first_missing(
     *[
         private(f"numba.core.codegen.JITCodeLibrary.{name}")
         for name in ("_get_module_for_linking", "_optimize_functions", "_ensure_finalized")
@@ -68,7 +75,7 @@ class _WithoutEnvironment:
 
 
 class _Deferring(_Library or object):  # type: ignore[misc]
-    _deferred = True
+    _deferred: bool | None = None  # until it has code: one that is read from disk never does
 
     @property
     def codegen(self) -> Any:
@@ -77,7 +84,7 @@ class _Deferring(_Library or object):  # type: ignore[misc]
 
     def add_ir_module(self, module: Any) -> None:
         text = str(module)
-        self._deferred = self._deferred and not _STANDS_ALONE.search(text)
+        self._deferred = self._deferred is not False and not _STANDS_ALONE.search(text)
         self._final_module.link_in(self._parsed(text))
 
     def _parsed(self, text: str) -> Any:
@@ -124,10 +131,13 @@ class _Deferring(_Library or object):  # type: ignore[misc]
             self._shared_module = module
         return super()._get_module_for_linking()
 
-    def serialize_using_object_code(self) -> Any:
-        if self._deferred:  # a function that caches itself on disk
-            return self.name, "bitcode", self._get_module_for_linking().as_bitcode()
-        return super().serialize_using_object_code()
+    @property
+    def has_dynamic_globals(self) -> bool:
+        """Emit the function after all, since numba asks this before it caches one on disk."""
+        if self._deferred:
+            self._deferred, self._finalized, self._shared_module = False, False, None
+            self.finalize()
+        return super().has_dynamic_globals
 
 
 @contextlib.contextmanager
@@ -171,6 +181,12 @@ def _compile_shapes_differ(source: Any, target: Any) -> Any:
     return fail
 
 
+def _wrap_for_c_if_asked(context: Any, library: Any, *args: Any) -> None:
+    """numba makes its overloads callable from C as well, though only a ``cfunc`` ever is."""
+    if not getattr(library, "_deferred", False) or _Flags().top().no_compile:
+        _wrap_for_c(context, library, *args)
+
+
 @contextlib.contextmanager
 def linked_once() -> Iterator[None]:
     """Defer what this thread compiles. numba's lock keeps other threads' work out meanwhile."""
@@ -181,6 +197,7 @@ def linked_once() -> Iterator[None]:
     with (
         _lock,
         _assigned(_arrays, "raise_with_shape_context", _shapes_differ),
+        _assigned(_Context, "create_cfunc_wrapper", _wrap_for_c_if_asked),
         contextlib.ExitStack() as stack,
     ):
         _target.target_context.refresh()  # builds numba's runtime, which must be emitted

@@ -152,46 +152,49 @@ def _triple(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> float:
 
 
 class GroupMap(MapOp):
-    """From z, mean, L, w, C and b to u, log |du/dz| and working arrays. C and b are data."""
+    """From C, b, z, mean, L and w to u, log |du/dz| and working arrays.
+
+    C and b are data, and have their shapes. The others are flat.
+    """
 
     def make_node(self, *inputs: Any) -> Apply:
-        size, groups = inputs[0].type.shape
+        size, groups = inputs[1].type.shape
         work = pt.tensor(dtype="float64", shape=(2 * size + 2, size, groups))
-        return Apply(self, inputs, [inputs[0].type(), pt.dscalar(), work])
+        return Apply(self, inputs, [inputs[2].type(), pt.dscalar(), work])
 
     @staticmethod
     def apply(
+        c: np.ndarray,
+        b: np.ndarray,
         z: np.ndarray,
         mean: np.ndarray,
         root: np.ndarray,
         weight: np.ndarray,
-        c: np.ndarray,
-        b: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        u, work = np.zeros(z.shape), np.zeros((2 * len(z) + 2, *z.shape))
-        z, mean = plain(z), plain(mean)
-        root, c, b = plain(root), plain(c), plain(b)
-        return u, np.array(_forward(z, mean, root, weight.item(), c, b, u, work)), work
+        u, work = np.zeros(b.shape), np.zeros((2 * len(b) + 2, *b.shape))
+        shaped = (
+            plain(z).reshape(b.shape),
+            plain(mean).reshape(b.shape),
+            plain(root).reshape(c.shape),
+        )
+        log_jacobian = _forward(*shaped, weight.item(), plain(c), plain(b), u, work)
+        return u.ravel(), np.array(log_jacobian), work
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        z, _, root, weight, c, b = inputs
+        c, b, _, _, root, weight = inputs
         u, _, work = outputs
-        by, by_weight = _GroupGradient()(
-            root, weight, c, u, work, *self.given(outputs[:2], cotangents)
-        )
-        data = [grad_not_implemented(self, 4, c), grad_not_implemented(self, 5, b)]
-        return [by[0], by[1], by[2 : 2 + z.type.shape[0]], by_weight, *data]
+        by = _GroupGradient()(root, weight, c, u, work, *self.given(outputs[:2], cotangents))
+        return [grad_not_implemented(self, 0, c), grad_not_implemented(self, 1, b), *by]
 
     L_op = pullback  # its name in PyTensor 2
 
 
 class _GroupGradient(MapOp):
-    """The derivatives by z, the mean and L, stacked above working arrays, and that by w."""
+    """The derivatives by z, the mean, L and w."""
 
     def make_node(self, *inputs: Any) -> Apply:
-        size, groups = inputs[3].type.shape
-        by = pt.tensor(dtype="float64", shape=(2 * size + 4, size, groups))
-        return Apply(self, inputs, [by, pt.dscalar()])
+        root, weight, _, u = inputs[:4]
+        return Apply(self, inputs, [u.type(), u.type(), root.type(), weight.type()])
 
     @staticmethod
     def apply(
@@ -203,7 +206,9 @@ class _GroupGradient(MapOp):
         by_u: np.ndarray,
         by_log_jacobian: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        out = np.zeros((2 * len(u) + 4, *u.shape))
-        root, c = plain(root), plain(c)
-        by_u, by_log = plain(by_u), by_log_jacobian.item()
-        return out, np.array(_backward(root, weight.item(), c, u, work, by_u, by_log, out))
+        size, shape = len(c), c.shape[1:]
+        out = np.zeros((2 * size + 4, *shape))
+        seen = plain(root).reshape(c.shape), weight.item(), plain(c), plain(u).reshape(shape)
+        given = plain(by_u).reshape(shape), by_log_jacobian.item()
+        by_weight = _backward(*seen, plain(work), *given, out)
+        return out[0].ravel(), out[1].ravel(), out[2 : 2 + size].ravel(), np.array(by_weight)

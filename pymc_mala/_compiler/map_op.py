@@ -1,5 +1,6 @@
 """What the Ops of the learnt maps share."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pymc_mala._compat.linker import register_numba_op
-from pymc_mala._compat.numba import jit_without_allocation
+from pymc_mala._compat.numba import compiled, jit_without_allocation
 
 # numba then compiles each loop once, for contiguous arrays.
 plain = np.ascontiguousarray
@@ -36,6 +37,11 @@ def sum_of_logs(shares: np.ndarray) -> float:
     return total
 
 
+@functools.cache
+def _for_python(apply: Callable[..., Any]) -> Any:
+    return compiled(apply, allocates=True)
+
+
 class MapOp(Op):
     """An Op over float64 arrays of static shapes, whose ``apply`` serves both Python and numba."""
 
@@ -46,7 +52,7 @@ class MapOp(Op):
         register_numba_op(cls)(lambda op: op.apply)
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        results = self.apply(*inputs)
+        results = _for_python(self.apply)(*inputs)
         for cell, result in zip(
             output_storage, results if len(output_storage) > 1 else [results], strict=True
         ):
@@ -59,3 +65,19 @@ class MapOp(Op):
             pt.zeros(x.type.shape, "float64") if isinstance(by.type, DisconnectedType) else by
             for x, by in zip(outputs, cotangents, strict=False)
         ]
+
+
+class SumOfLogs(MapOp):
+    """Σ log of a vector in [0, 1]."""
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [pt.dscalar()])
+
+    @staticmethod
+    def apply(shares: np.ndarray) -> np.ndarray:
+        return np.array(sum_of_logs(plain(shares)))
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+        return [cotangents[0] / inputs[0]]
+
+    L_op = pullback  # its name in PyTensor 2

@@ -16,7 +16,7 @@ import numba
 import numpy as np
 
 from pymc_mala._compat.linker import compile_entry
-from pymc_mala._compat.numba import call_density, jit_without_allocation
+from pymc_mala._compat.numba import call_density, compiled
 from pymc_mala._compat.numba_entry import Argument, entry_for
 
 _SOURCE = """
@@ -57,7 +57,7 @@ def argument_table(out_size: int, arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([0, out_size, *entries], dtype=np.int64)
 
 
-@jit_without_allocation
+@compiled
 def call_rows(
     address: int, table: np.ndarray, positions: np.ndarray, out: np.ndarray, row: int
 ) -> tuple[int, float]:

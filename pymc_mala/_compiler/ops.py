@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import register_jitable
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy.linalg import solve_triangular
@@ -21,6 +22,12 @@ _SMALLEST_ARRAY = 32
 def is_large(shape: tuple[Any, ...]) -> bool:
     """Return whether an array of this static shape may be worth a loop of its own."""
     return None in shape or math.prod(shape) >= _SMALLEST_ARRAY
+
+
+@register_jitable
+def flat(x: np.ndarray) -> np.ndarray:
+    """Return an array as a contiguous vector, which is a view of it if it can be."""
+    return np.ascontiguousarray(x).ravel()
 
 
 class VectorFunction(Op):
@@ -55,6 +62,19 @@ class MatrixVector(Op):
         output_storage[0][0] = vector @ matrix if self.transposed else matrix @ vector
 
 
+class MatrixProduct(Op):
+    """``left @ right``, where both are small."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        shape = inputs[0].type.shape[0], inputs[1].type.shape[1]
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        output_storage[0][0] = inputs[0] @ inputs[1]
+
+
 class TriangularSolve(Op):
     """The solution x of ``lower @ x = vector``, or of ``lower.T @ x = vector``."""
 
@@ -77,7 +97,7 @@ def _compile_vector_function(op: VectorFunction) -> Callable[..., np.ndarray]:
 
     def apply(x: np.ndarray) -> np.ndarray:
         out = np.empty(x.shape)
-        loop(np.ascontiguousarray(x).reshape(-1), out.reshape(-1))
+        loop(flat(x), flat(out))
         return out
 
     return apply
@@ -98,6 +118,21 @@ def _compile_matrix_vector(op: MatrixVector) -> Callable[..., np.ndarray]:
     return apply
 
 
+@register_numba_op(MatrixProduct)
+def _compile_matrix_product(op: MatrixProduct) -> Callable[..., np.ndarray]:
+    def apply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if left.shape[1] != len(right):
+            raise ValueError(_MISMATCH)
+        out = np.zeros((len(left), right.shape[1]))
+        for i in range(len(left)):
+            for k in range(len(right)):
+                for j in range(right.shape[1]):
+                    out[i, j] += left[i, k] * right[k, j]
+        return out
+
+    return apply
+
+
 @register_numba_op(TriangularSolve)
 def _compile_triangular_solve(op: TriangularSolve) -> Callable[..., np.ndarray]:
     loop = products.substitute_backward if op.transposed else products.substitute_forward
@@ -106,7 +141,7 @@ def _compile_triangular_solve(op: TriangularSolve) -> Callable[..., np.ndarray]:
         if vector.size != len(lower):
             raise ValueError(_MISMATCH)
         out = vector.copy()
-        loop(lower, out)
+        loop(np.ascontiguousarray(lower), out)
         return out
 
     return apply

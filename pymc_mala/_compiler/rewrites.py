@@ -18,11 +18,19 @@ from pytensor.tensor.math import Dot
 
 from pymc_mala._compat.pytensor import SOLVE_TRIANGULAR_OPS
 from pymc_mala._compiler.indexing import separate_gather, separate_scatter
-from pymc_mala._compiler.ops import MatrixVector, TriangularSolve, VectorFunction, is_large
+from pymc_mala._compiler.ops import (
+    MatrixProduct,
+    MatrixVector,
+    TriangularSolve,
+    VectorFunction,
+    is_large,
+)
 from pymc_mala._compiler.recurrence import scan_as_recurrence
 
 # Above this many entries a matrix is left to BLAS, which can use several cores.
 _LARGEST_MATRIX = 2**20
+# Up to this many multiplications, BLAS costs more to call than it saves, and seconds to compile.
+_SMALL_PRODUCT = 1000
 # A last axis up to this long is too short to fill vector registers.
 _NARROW = 7
 # The largest float64 whose exponential rounds to 0.
@@ -130,6 +138,9 @@ def _vectorise_product(fgraph: Any, node: Any) -> list[Any] | None:
         return [_multiply(left, right.dimshuffle(0), transposed=False).dimshuffle(0, "x")]
     if left.type.shape[0] == 1:
         return [_multiply(right, left.dimshuffle(1), transposed=True).dimshuffle("x", 0)]
+    lengths = *left.type.shape, right.type.shape[1]
+    if None not in lengths and math.prod(lengths) <= _SMALL_PRODUCT:
+        return [MatrixProduct()(left, right)]
     return None
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from pymc_mala._compat.numba import jit_in_order
+from pymc_mala._compat.numba import compiled, jit_in_order, jit_without_allocation
 from pymc_mala._compiler.map_op import MapOp, plain, sum_of_logs
 
 
@@ -45,7 +45,7 @@ def gather(
             root[i] = math.sqrt(all_k[i])
 
 
-@jit_in_order
+@compiled
 def accumulate(factor: np.ndarray, values: np.ndarray) -> None:
     """Add ``factor[t] * values[t − 1]`` to each value in turn."""
     for s in range(values.shape[0]):
@@ -122,63 +122,113 @@ def _backward(
             previous = own_x[i]
 
 
+gather_from_python = compiled(gather)
+
+
+@jit_in_order
+def _spread(first: np.ndarray, later: np.ndarray, out: np.ndarray) -> None:
+    start = min(1, first.size)
+    for s in range(len(out)):
+        row = out[s, start:]
+        if start:
+            out[s, 0] = first[s % first.size]
+        for t in range(row.size):
+            row[t] = later[0] if later.size == 1 else later[s * row.size + t]
+
+
+@jit_without_allocation
+def _collect(full: np.ndarray, first: np.ndarray, later: np.ndarray) -> None:
+    """Add the derivatives by what ``_spread`` filled to those by its inputs."""
+    start = min(1, first.size)
+    for s in range(len(full)):
+        row, total = full[s, start:], 0.0
+        if start:
+            first[s % first.size] += full[s, 0]
+        for t in range(row.size):
+            total += row[t]
+        later[0] += total if later.size == 1 else 0.0
+        for t in range(row.size if later.size > 1 else 0):
+            later[s * row.size + t] = row[t]
+
+
 class SeriesMap(MapOp):
-    """From z, drift, persistence, scale, c and b to u, x, log |du/dz| and what was gathered."""
+    """To u, x, log |du/dz| and working arrays, which start with the drift, persistence and scale.
+
+    The inputs are an empty array with a row for each series, then z, c and b, and then each of the
+    drift, persistence and scale in two parts: at the first step, and at the others. All are flat. A
+    part may be one number for all, and an empty first part leaves that step to the second.
+    """
 
     def make_node(self, *inputs: Any) -> Apply:
-        z = inputs[0]
-        gathered = pt.tensor(dtype="float64", shape=(4, *z.type.shape))
-        return Apply(self, inputs, [z.type(), z.type(), pt.dscalar(), gathered])
+        rows, z = inputs[0].type.shape[0], inputs[1]
+        work = pt.tensor(dtype="float64", shape=(7, rows, z.type.shape[0] // rows))
+        return Apply(self, inputs, [z.type(), z.type(), pt.dscalar(), work])
 
     @staticmethod
     def apply(
+        rows: np.ndarray,
         z: np.ndarray,
-        drift: np.ndarray,
-        persistence: np.ndarray,
-        scale: np.ndarray,
         c: np.ndarray,
         b: np.ndarray,
+        first_drift: np.ndarray,
+        drift: np.ndarray,
+        first_persistence: np.ndarray,
+        persistence: np.ndarray,
+        first_scale: np.ndarray,
+        scale: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        u, x, gathered = np.empty(z.shape), np.empty(z.shape), np.empty((4, *z.shape))
-        z, drift = plain(z), plain(drift)
-        persistence, scale = plain(persistence), plain(scale)
-        c, b = plain(c), plain(b)
-        gather(drift, persistence, scale, c, b, gathered)
-        _forward(z, drift, persistence, scale, gathered, u, x)
-        return u, x, np.array(sum_of_logs(gathered[3].reshape(-1))), gathered
+        shape = len(rows), z.size // len(rows)
+        u, x, work = np.empty(z.size), np.empty(z.size), np.empty((7, *shape))
+        _spread(plain(first_drift), plain(drift), work[0])
+        _spread(plain(first_persistence), plain(persistence), work[1])
+        _spread(plain(first_scale), plain(scale), work[2])
+        steps, gathered = (work[0], work[1], work[2]), work[3:]
+        gather(*steps, plain(c).reshape(shape), plain(b).reshape(shape), gathered)
+        _forward(plain(z).reshape(shape), *steps, gathered, u.reshape(shape), x.reshape(shape))
+        return u, x, np.array(sum_of_logs(gathered[3].ravel())), work
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        u, x, _, gathered = outputs
+        u, x, _, work = outputs
         given = self.given(outputs[:3], cotangents)
-        derivatives = _SeriesGradient()(*inputs[:4], gathered, u, x, *given)
-        return [derivatives[i] for i in range(6)]
+        derivatives = _SeriesGradient()(work, u, x, *given, inputs[1], *inputs[4:])
+        return [inputs[0].zeros_like(), *derivatives]
 
     L_op = pullback  # its name in PyTensor 2
 
 
 class _SeriesGradient(MapOp):
-    """The derivatives by each input of ``SeriesMap``, stacked."""
+    """The derivatives by each input of ``SeriesMap`` but the first."""
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=(6, *inputs[0].type.shape))])
+        return Apply(self, inputs, [x.type() for x in (inputs[6], inputs[6], *inputs[6:])])
 
     @staticmethod
     def apply(
-        z: np.ndarray,
-        drift: np.ndarray,
-        persistence: np.ndarray,
-        scale: np.ndarray,
-        gathered: np.ndarray,
+        work: np.ndarray,
         u: np.ndarray,
         x: np.ndarray,
         by_u: np.ndarray,
         by_x: np.ndarray,
         by_log_jacobian: np.ndarray,
-    ) -> np.ndarray:
-        out = np.empty((6, *z.shape))
-        z, drift = plain(z), plain(drift)
-        persistence, scale = plain(persistence), plain(scale)
-        by_u, by_x = plain(by_u), plain(by_x)
-        gathered, u, x, by_log = plain(gathered), plain(u), plain(x), by_log_jacobian.item()
-        _backward(z, drift, persistence, scale, gathered, u, x, by_u, by_x, by_log, out)
-        return out
+        z: np.ndarray,
+        first_drift: np.ndarray,
+        drift: np.ndarray,
+        first_persistence: np.ndarray,
+        persistence: np.ndarray,
+        first_scale: np.ndarray,
+        scale: np.ndarray,
+    ) -> tuple[np.ndarray, ...]:
+        shape, work = work.shape[1:], plain(work)
+        out = np.empty((6, *shape))
+        points = plain(u).reshape(shape), plain(x).reshape(shape)
+        given = plain(by_u).reshape(shape), plain(by_x).reshape(shape), by_log_jacobian.item()
+        _backward(
+            plain(z).reshape(shape), work[0], work[1], work[2], work[3:], *points, *given, out
+        )
+        by_drift = np.zeros(first_drift.size), np.zeros(drift.size)
+        by_persistence = np.zeros(first_persistence.size), np.zeros(persistence.size)
+        by_scale = np.zeros(first_scale.size), np.zeros(scale.size)
+        _collect(out[1], *by_drift)
+        _collect(out[2], *by_persistence)
+        _collect(out[3], *by_scale)
+        return out[0].ravel(), out[4].ravel(), out[5].ravel(), *by_drift, *by_persistence, *by_scale

@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from pymc_mala._compat.numba import (
     as_bit_generator,
     call_density,
+    compiled,
     jit_in_order,
     jit_without_allocation,
     standard_uniform,
@@ -248,7 +249,7 @@ def _report(state: State, stats: Draw) -> None:
     now.diverging = False
 
 
-@jit_without_allocation
+@compiled
 def run(
     states: Sequence[State],
     points: NDArray[np.float64],

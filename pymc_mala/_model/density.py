@@ -158,14 +158,11 @@ class Target:
         self, outputs: list[Any], variables: Sequence[Any], others: Sequence[Any]
     ) -> FlatFunction:
         """Compile outputs over the flat vector, which holds ``variables``, and over ``others``."""
-        pieces = [
-            pt.tensor(x.name, dtype="float64", shape=np.shape(self.example[x.name]))
-            for x in variables
-        ]
-        values = {
-            x: like(piece.astype(x.type.dtype), x)
-            for x, piece in zip(variables, pieces, strict=True)
-        }
+        pieces, values = list(variables), {}
+        for i, x in enumerate(variables):
+            if x in self.model.values_to_rvs:  # any other is already a piece
+                pieces[i] = pt.tensor(x.name, dtype="float64", shape=np.shape(self.example[x.name]))
+                values[x] = like(pieces[i].astype(x.type.dtype), x)
         compile = functools.partial(compile_for_model, self.model)
         outputs = substitute(outputs, values)
         return FlatFunction(compile, pieces, others, outputs, self.compile_kwargs)

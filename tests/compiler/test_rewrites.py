@@ -41,7 +41,7 @@ def groups():
     index = pm.Data("index", rng.integers(-7, 7, size=45))
     mean = a[index] + b[np.sort(rng.integers(40, size=45))]
     pm.Normal("y", mean, pt.exp(b[rng.integers(-40, 40, size=45)]), observed=rng.normal(size=45))
-    return {"Positions", "Gather", "ScatterAdd"}
+    return {"Positions", "Gather", "Scatter"}
 
 
 def scan(*args, **kwargs):

@@ -16,7 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mala._model.latent.effects import Effect
-from pymc_mala._model.latent.elements import take
+from pymc_mala._model.latent.elements import pick, take
 
 # A block's arrays at many points, each with the points along its first axis.
 Shown = dict[str, np.ndarray]
@@ -27,12 +27,13 @@ Convert = Callable[[Any], Any]
 class Mapped(NamedTuple):
     """A block's part of the graph."""
 
-    value: Any  # in the shape of the block's index
+    value: Any  # flat, in the order of the block's index, like u
     u: Any
     prior: Any  # the log density of u
     log_jacobian: Any  # log |du/dz|
-    log_scale: Any  # log |d value/du|
-    shown: dict[str, Any]  # what the block's NumPy methods need, beside u and its prior's slope
+    # What the block's NumPy methods need, beside u and its prior's slope. Each is a scalar, or
+    # holds one or more arrays of the index's shape.
+    shown: dict[str, Any]
 
 
 @dataclass(eq=False)
@@ -49,17 +50,30 @@ class Block(ABC):
 
     def parameter_shapes(self) -> list[tuple[int, ...]]:
         """Return the shapes of c and b."""
-        return [self.index.shape] * 2
+        return [(self.index.size,)] * 2
 
     def by_element(self, vector: Any, absent: float, convert: Convert) -> Any:
         """Return a scalar, or a vector over the variable, at the block's elements."""
         if vector is None:
             return pt.constant(absent, dtype="float64")
-        return convert(take(vector, self.index))
+        return convert(take(vector, self.index.ravel()))
+
+    def own(self, whole: Any) -> Any:
+        """Return the block's part of the variable's flat z."""
+        return pt.atleast_1d(take(whole, self.index.ravel()))
+
+    def own_prior(self, convert: Convert) -> Any:
+        """Return an elementwise prior at the block's elements."""
+        return self.prior.apply(lambda x: convert(pick(x, self.shape, self.index.ravel())))
 
     @abstractmethod
-    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
-        """Map the variable's flat z."""
+    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+        """Map the block, given the flat z of its whole variable."""
+
+    @staticmethod
+    def log_scales(shown: Shown) -> np.ndarray:
+        """Return terms that broadcast to the index, and whose sum is log |d value/du|."""
+        return np.log(shown["scale"])
 
     @staticmethod
     @abstractmethod

@@ -13,7 +13,7 @@ from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compiler.evaluation import substitute
 from pymc_mala._model.latent.block import Block, Mapped
-from pymc_mala._model.latent.elements import take
+from pymc_mala._model.latent.elements import numbered, take
 from pymc_mala._model.latent.find import find_blocks
 from pymc_mala._model.latent.graph import ModelGraph
 from pymc_mala._model.latent.mapping import Part
@@ -28,7 +28,7 @@ class Composed(NamedTuple):
     parts: list[Part]
     values: dict[Any, Any]  # for ``substitute``, from the model's value variables
     priors: dict[Any, Any]  # the term that replaces each mapped variable's, with its Jacobian
-    description: list[Any]  # 0, the model's position, log |d position/dz|, and what the blocks show
+    description: list[Any]  # 0, the model's position, log |du/dz|, and what the blocks show
 
 
 def compose(
@@ -49,49 +49,49 @@ def compose(
 
     for level, blocks in enumerate(levels):
         for variable in dict.fromkeys(block.variable for block in blocks):
-            value = model.rvs_to_values[variable]
+            value, pieces = model.rvs_to_values[variable], {}
             where, shape, _ = layout.parts[value.name]
-            inputs[value] = value.type(name=value.name)
-            z = pt.specify_shape(as_tensor(inputs[value]), shape).astype("float64").ravel()
-            z, pieces = pt.specify_shape(z, (where.stop - where.start,)), {}
+            inputs[value] = z = pt.tensor(value.name, dtype="float64", shape=(math.prod(shape),))
             for block in (block for block in blocks if block.variable is variable):
                 shapes = block.parameter_shapes()
                 own = slice(start, start := start + sum(map(math.prod, shapes)))
                 parameters += [pt.tensor(dtype="float64", shape=each) for each in shapes]
                 pieces[block] = mapped = block.forward(z, *parameters[-2:], convert)
-                log_jacobians.append(mapped.log_jacobian + mapped.log_scale)
+                log_jacobians.append(mapped.log_jacobian)
                 places = {}
-                for name, array in _shown(block, mapped).items():
-                    size = int(np.prod(array.type.shape))
-                    places[name] = (
-                        slice(shown_start, shown_start := shown_start + size),
-                        array.type.shape,
-                    )
+                for name, (array, form) in _shown(block, mapped).items():
+                    place = slice(shown_start, shown_start := shown_start + math.prod(form))
+                    places[name] = place, form
                     shown.append(array)
                 index = where.start + block.index
                 parts.append(Part(type(block), variable.name, level, index, own, shapes, places))
             priors[variable] = pt.add(*[x.prior + x.log_jacobian for x in pieces.values()], 0.0)
-            whole = _assembled(z, pieces).reshape(shape).astype(value.type.dtype)
+            whole = _assembled(z, pieces, shape).astype(value.type.dtype)
             values[value] = like(pt.specify_shape(whole, shape), value)
     position = [as_tensor(values.get(x, x)) for x in variables]
     description = [pt.constant(0.0), *position, pt.add(*log_jacobians, 0.0), *shown]
     return Composed(list(inputs.values()), parameters, parts, values, priors, description)
 
 
-def _shown(block: Block, mapped: Mapped) -> dict[str, Any]:
-    """Return what a block shows, with static shapes that broadcast against its index."""
-    slope = pt.specify_shape(pytensor.grad(mapped.prior, mapped.u), block.index.shape)
-    arrays = mapped.shown | {"u": mapped.u, "slope": slope}
-    return {
-        name: pt.atleast_Nd(x.astype("float64"), n=block.index.ndim) for name, x in arrays.items()
-    }
+def _shown(block: Block, mapped: Mapped) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    """Return what a block shows, each with a shape that broadcasts against its index."""
+    slope = pt.specify_shape(pytensor.grad(mapped.prior, mapped.u), block.index.size)
+    shown = {}
+    for name, array in (mapped.shown | {"u": mapped.u, "slope": slope}).items():
+        count = math.prod(array.type.shape) // block.index.size
+        form = (1,) * block.index.ndim if count == 0 else block.index.shape
+        shown[name] = array, (count, *form) if count > 1 else form
+    return shown
 
 
-def _assembled(z: Any, pieces: dict[Block, Mapped]) -> Any:
-    """Return a variable's flat value from those of its blocks. An element in none is its z."""
+def _assembled(z: Any, pieces: dict[Block, Mapped], shape: tuple[int, ...]) -> Any:
+    """Return a variable's value from those of its blocks. An element in none is its z."""
     order = np.concatenate([block.index.ravel() for block in pieces])
-    left = np.setdiff1d(np.arange(z.type.shape[0]), order)
-    values = [mapped.value.ravel() for mapped in pieces.values()]
-    joined = pt.concatenate([*values, z[left]] if left.size else values)
-    positions = np.argsort(np.concatenate([order, left]))
-    return pt.atleast_1d(take(pt.specify_shape(joined, z.type.shape), positions))
+    if len(pieces) == 1 and order.size == math.prod(shape):
+        [mapped] = pieces.values()
+        whole = take(pt.specify_shape(mapped.value, order.size), np.argsort(order).reshape(shape))
+    else:
+        for block, mapped in pieces.items():
+            z = z[block.index.ravel()].set(mapped.value)
+        whole = take(z, numbered(shape))
+    return whole if whole.ndim else whole[(None,) * len(shape)]

@@ -54,40 +54,43 @@ def numbered(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(np.prod(shape, dtype=np.int64)).reshape(shape)
 
 
-def take(vector: Any, positions: np.ndarray) -> Any:
-    """Return ``vector[positions]`` in the cheapest way. A scalar stands for a constant vector."""
-    if vector.ndim == 0:
-        return vector
+def take(tensor: Any, positions: np.ndarray) -> Any:
+    """Return ``tensor.flat[positions]`` in the cheapest way, and a scalar if they are all alike."""
+    if tensor.ndim == 0:
+        return tensor
     flat = positions.ravel()
-    if flat.size == 1 or not np.ptp(flat):
-        return vector[int(flat[0])]
-    if (np.diff(flat) == 1).all():
-        whole = vector.type.shape == flat.shape
-        part = vector if whole else vector[int(flat[0]) : int(flat[-1]) + 1]
+    if not np.ptp(flat):
+        return tensor[tuple(map(int, _coordinates(tensor, flat[0])))]
+    if not (np.diff(flat) == 1).all() or (tensor.ndim, positions.ndim) != (1, 1):
+        same = positions.shape == tensor.type.shape and (np.diff(flat) == 1).all()
+        part = tensor if same else tensor[_coordinates(tensor, positions)]
     else:
-        part = vector[flat]
-    return pt.specify_shape(
-        part if positions.ndim == 1 else part.reshape(positions.shape), positions.shape
-    )
+        part = tensor if tensor.type.shape == flat.shape else tensor[flat[0] : flat[-1] + 1]
+    return pt.specify_shape(part, positions.shape)
 
 
-def spread(parameter: Any, shape: tuple[int, ...]) -> Any:
-    """Return a tensor that broadcasts to ``shape`` as a flat vector, or a scalar as it is."""
+def _coordinates(tensor: Any, positions: Any) -> tuple[Any, ...]:
+    return (positions,) if tensor.ndim == 1 else np.unravel_index(positions, tensor.type.shape)
+
+
+def pick(parameter: Any, shape: tuple[int, ...], positions: np.ndarray) -> Any:
+    """Do as ``take`` does, for a tensor that broadcasts to ``shape``."""
     parameter = parameter.astype("float64")
     if all(parameter.type.broadcastable):
         return parameter.squeeze() if parameter.ndim else parameter
-    if parameter.type.shape != shape:
-        parameter = pt.broadcast_to(parameter, shape)
-    return pt.specify_shape(parameter.ravel(), (numbered(shape).size,))
+    if None in parameter.type.shape:  # only an axis that is known to have length 1 broadcasts
+        lengths = zip(parameter.type.shape, shape[-parameter.ndim :], strict=True)
+        parameter = pt.specify_shape(parameter, [own or full for own, full in lengths])
+    return take(parameter, np.broadcast_to(numbered(parameter.type.shape), shape).flat[positions])
 
 
 def per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, size: int) -> Any:
-    """Return what an expression is for each of ``size`` elements, as ``spread`` would.
+    """Return what an expression is for each of ``size`` elements, as ``take`` would.
 
     The expression broadcasts against ``owners``. Return None if two entries of one owner differ.
     """
     if all(expression.type.broadcastable):
-        return spread(expression, ())
+        return pick(expression, (), owners)
     positions, owners = np.broadcast_arrays(numbered(graph.shape(expression)), owners)
     kept = owners >= 0
     return _per_element(graph, expression, positions[kept], owners[kept], size)
@@ -110,7 +113,7 @@ def _per_element(
         return _per_element(graph, node.inputs[0], source[positions], owners, size)
     if (own := shared(positions)) is not None:
         fixed = graph.with_fixed_shape(expression)
-        return take(spread(fixed, fixed.type.shape), own)
+        return pick(fixed, fixed.type.shape, own)
     if not (node and scalar_op(node) and len(node.outputs) == 1):
         return None
     parts, shape = [], graph.shape(expression)

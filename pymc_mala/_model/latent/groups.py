@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc_mala._compiler.group_map import GroupMap
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import spread, take
+from pymc_mala._model.latent.elements import numbered, pick, take
 from pymc_mala._model.latent.priors import Multivariate
 
 
@@ -21,41 +21,42 @@ class Groups(Block):
     def parameter_shapes(self) -> list[tuple[int, ...]]:
         return [(len(self.index), *self.index.shape), self.index.shape]
 
-    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
-        size, groups = shape = self.index.shape
-        if isinstance(self.prior, Multivariate):
-            location = convert(take(spread(self.prior.location, self.shape), self.index))
-            root = convert(self.prior.root).astype("float64")
-            if not all(root.type.broadcastable[:-2]):
-                root = pt.broadcast_to(root, (*self.shape, size))
-            many = 1 if all(root.type.broadcastable[:-2]) else groups
-            root = root.reshape((many, size, size)).transpose(1, 2, 0)
-            diagonal = pt.diagonal(root, axis1=0, axis2=1)
-            log_scale = pt.log(diagonal).sum() * (groups // many)
-            mu, lower = location, root
+    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+        size, count = len(self.index), self.index.size
+        # For each entry of every group's matrix: its place in that, and the elements that it links.
+        i, j, group = np.indices(c.type.shape).reshape(3, -1)
+        rows, columns = (numbered(self.index.shape)[each, group] for each in (i, j))
+
+        def times(matrices: Any, vector: Any) -> Any:
+            return pt.zeros(count)[rows].inc(matrices * take(vector, columns))
+
+        if centred := isinstance(self.prior, Multivariate):
+            mu = location = convert(pick(self.prior.location, self.shape, self.index.ravel()))
+            places = self.index[i, group] * size + j
+            lower = root = convert(pick(self.prior.root, (*self.shape, size), places))
         else:
             assert self.effect.mix is not None
-            prior = self.prior.apply(lambda x: convert(take(spread(x, self.shape), self.index)))
-            location, matrix = prior.location, convert(self.effect.mix.matrix).astype("float64")
+            prior = self.own_prior(convert)
+            location, root = prior.location, (i == j) * take(prior.scale, columns)
+            matrix = convert(pick(self.effect.mix.matrix, (size, size), i * size + j))
             inner = self.by_element(self.effect.mix.inner, 1.0, convert)
-            root = np.eye(size)[:, :, None] * prior.scale
-            log_scale = pt.broadcast_to(pt.log(prior.scale), shape).sum()
-            mu = (matrix[:, :, None] * (inner * location)).sum(axis=1)
-            lower = matrix[:, :, None] * (inner * prior.scale)
+            mu, lower = times(matrix, inner * location), matrix * take(inner * prior.scale, columns)
         factor = self.by_element(self.effect.scale, 1.0, convert)
-        mu = _full(self.by_element(self.shift, 0.0, convert) + factor * mu, shape)
-        lower = _full((factor[:, None] if factor.ndim else factor) * lower, (size, *shape))
+        mu = _full(self.by_element(self.shift, 0.0, convert) + factor * mu, count)
+        lower = _full(take(factor, rows) * lower, size * count)
         weight = self.by_element(self.weight, 1.0, convert)
-        u, log_jacobian, _ = GroupMap()(take(z, self.index), mu, lower, weight, c, b)
-        if isinstance(self.prior, Multivariate):
-            value = location + pt.add(*[root[:, j] * u[j] for j in range(size)])
-            logp = -((u**2).sum() + u.size * np.log(2 * np.pi)) / 2
-            logp = pt.where(pt.all(diagonal > 0), logp, -np.inf)
+        u, log_jacobian, _ = GroupMap()(c, b, self.own(whole), mu, lower, weight)
+        if centred:
+            value, valid = location + times(root, u), pt.all(take(root, np.flatnonzero(i == j)) > 0)
+            logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
         else:
             value, logp = location + prior.scale * u, prior.standard_logp(u)
-        root = _full(root, (size, *shape))
         shown = {"location": location, "root": root, "mu": mu, "lower": lower, "weight": weight}
-        return Mapped(value, u, logp, log_jacobian, log_scale, shown)
+        return Mapped(value, u, logp, log_jacobian, shown)
+
+    @staticmethod
+    def log_scales(shown: Shown) -> np.ndarray:
+        return np.log(np.einsum("piig->pig", shown["root"]))
 
     @staticmethod
     def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
@@ -78,8 +79,8 @@ class Groups(Block):
         return np.concatenate([c.ravel(), (mean_g + _times(c, mean_x)).ravel()])
 
 
-def _full(x: Any, shape: tuple[int, ...]) -> Any:
-    return pt.specify_shape(x if x.type.shape == shape else pt.broadcast_to(x, shape), shape)
+def _full(x: Any, size: int) -> Any:
+    return pt.specify_shape(x if x.ndim else pt.full(size, x), size)
 
 
 # Below, matrices are (point, row, column, group) and vectors are (point, row, group). The loops are

@@ -12,30 +12,31 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_mala._compiler.map_op import SumOfLogs
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import spread, take
+
+# A pseudo-observation that is never this share of the prior's precision is dropped.
+_WEAKEST = 0.1
 
 
 class Independent(Block):
     """c = 0 is the non-centred form, and c → ∞ the centred one."""
 
-    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
-        size = self.index.size
-        prior = self.prior.apply(lambda x: convert(take(spread(x, self.shape), self.index)))
+    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+        prior = self.own_prior(convert)
         factor = self.by_element(self.effect.scale, 1.0, convert)
         mu = self.by_element(self.shift, 0.0, convert) + factor * prior.location
         sigma, weight = factor * prior.scale, self.by_element(self.weight, 1.0, convert)
         inverse_k = 1 + c * (weight * sigma**2)
         root = 1 / pt.sqrt(inverse_k)
-        u = root * (root * (weight * sigma) * (b - c * mu) + take(z, self.index))
+        u = root * (root * (weight * sigma) * (b - c * mu) + self.own(whole))
         shown = {"location": prior.location, "scale": prior.scale}
         return Mapped(
             value=prior.location + prior.scale * u,
             u=u,
             prior=prior.standard_logp(u),
-            log_jacobian=-pt.log(inverse_k).sum() / 2,
-            log_scale=pt.broadcast_to(pt.log(prior.scale), (size,)).sum(),
+            log_jacobian=SumOfLogs()(root),
             shown=shown | {"mu": mu, "sigma": sigma, "weight": weight},
         )
 
@@ -67,6 +68,6 @@ class Independent(Block):
         total, mean_x, mean_g = means(root**2)
         scaled = weight * sigma
         c = rules.curvature(scaled * (x - mean_x), pull - scaled * mean_g, root * grad, total)
-        c[c * variance.max(axis=0) < rules.RULE["weak"]] = 0
+        c[c * variance.max(axis=0) < _WEAKEST] = 0
         _, mean_x, mean_g = means(1 / (1 + c * variance))
         return np.concatenate([c, np.where(c > 0, mean_g + c * mean_x, 0.0)])

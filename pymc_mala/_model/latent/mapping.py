@@ -94,6 +94,9 @@ class BoundMap:
             described = self._described(rows[where])
             rows[where] = described[:, : self._size]
             logp[where] -= described[:, self._size]
+            for part in self._parts:
+                terms = part.kind.log_scales(_shown(part, described)).reshape(len(described), -1)
+                logp[where] -= terms.sum(axis=1) * (part.index.size // terms.shape[1])
 
     def from_model(
         self, position: np.ndarray, z: np.ndarray, free: np.ndarray | None = None

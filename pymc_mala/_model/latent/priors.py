@@ -43,7 +43,10 @@ class Elementwise(NamedTuple):
     def standard_logp(self, u: Any) -> Any:
         """Return the summed log density of u, which is −∞ unless the scale is positive."""
         logp = pm.logp(_STANDARD[self.family](*self.shapes), u).sum()
-        return pt.where(pt.all(self.scale > 0), logp, -float("inf"))
+        return pt.where(self.is_valid(), logp, -float("inf"))
+
+    def is_valid(self) -> Any:
+        return pt.all(self.scale > 0)
 
 
 class Walk(NamedTuple):

@@ -12,16 +12,15 @@ On a Gaussian likelihood this is exact from any points. Each array has the point
 
 import numpy as np
 
-RULE = {"floor": 0.5, "weak": 0.1, "slope": False}
+# Cov(push, x) is known in expectation. Far less than that is noise, and would inflate c.
+_LEAST_SHARE = 0.5
 
 
 def curvature(
     x: np.ndarray, g: np.ndarray, push: np.ndarray, expected: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """Return c ≥ 0 for each column of centred x and g, and 0 where they say nothing."""
-    if RULE["slope"]:
-        push = -x
-    moved = np.maximum(-np.einsum("i...,i...->...", push, x), RULE["floor"] * expected)
+    moved = np.maximum(-np.einsum("i...,i...->...", push, x), _LEAST_SHARE * expected)
     c = np.einsum("i...,i...->...", push, g) / moved
     return np.where((c > 0) & (c < np.inf), c, 0.0)
 

@@ -6,11 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_mala._compiler.series_map import SeriesMap, accumulate, gather
+from pymc_mala._compiler.series_map import SeriesMap, accumulate, gather_from_python
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import numbered, spread, take
+from pymc_mala._model.latent.elements import numbered, pick, take
 from pymc_mala._model.latent.priors import Elementwise, Walk
+
+_NONE = pt.constant(np.zeros(0))
 
 
 class Series(Block):
@@ -19,84 +21,87 @@ class Series(Block):
     The data see shift + factor · w. The value is the level, or the innovations of a running sum.
     """
 
-    def forward(self, z: Any, c: Any, b: Any, convert: Convert) -> Mapped:
-        shape = self.index.shape
+    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
         factor = self.by_element(self.effect.scale, 1.0, convert)
         shift = self.by_element(self.shift, 0.0, convert)
         weight = self.by_element(self.weight, 1.0, convert)
         on_level = weight * factor**2 * c, weight * factor * (b - c * shift)
-        read = self._levels if isinstance(self.prior, Walk) else self._innovations
-        shown, logp = read(z, convert)
-        inputs = (
-            take(z, self.index),
-            shown["drift"],
-            shown["persistence"],
-            shown["sigma"],
-            *on_level,
+        levels = isinstance(self.prior, Walk)
+        steps, logp, shown = self._levels(whole, convert) if levels else self._innovations(convert)
+        rows = pt.constant(np.zeros((len(self.index), 0)))
+        u, level, log_jacobian, work = SeriesMap()(
+            rows, self.own(whole), *on_level, *map(pt.atleast_1d, steps)
         )
-        u, level, log_jacobian, _ = SeriesMap()(*[_full(x, shape) for x in inputs])
-        value = level if isinstance(self.prior, Walk) else shown["location"] + shown["scale"] * u
-        shown |= {"level": level, "factor": factor, "shift": shift, "weight": weight}
-        log_scale = _full(pt.log(shown["scale"]), shape).sum()
-        return Mapped(value, u, logp(u), log_jacobian, log_scale, shown)
+        value = level if levels else shown["location"] + shown["scale"] * u
+        shown |= {"steps": work[:3], "level": level}
+        shown |= {"factor": factor, "shift": shift, "weight": weight}
+        return Mapped(value, u, logp(u), log_jacobian, shown)
 
-    def _innovations(self, z: Any, convert: Convert) -> tuple[dict[str, Any], Any]:
-        mix = self.effect.mix
+    def _innovations(self, convert: Convert) -> tuple[list[Any], Any, dict[str, Any]]:
+        mix, prior = self.effect.mix, self.own_prior(convert)
         assert mix is not None
-        prior = self.prior.apply(lambda x: convert(take(spread(x, self.shape), self.index)))
         inner = self.by_element(mix.inner, 1.0, convert)
         drift = self.by_element(mix.drift, 0.0, convert) + inner * prior.location
-        shown = {"drift": drift, "persistence": pt.constant(1.0), "sigma": inner * prior.scale}
-        own = {"location": prior.location, "scale": prior.scale, "carried": pt.constant(0.0)}
-        return shown | own, prior.standard_logp
+        steps = [_NONE, drift, _NONE, pt.constant(1.0, dtype="float64"), _NONE, inner * prior.scale]
+        return steps, prior.standard_logp, {"location": prior.location, "scale": prior.scale}
 
-    def _levels(self, z: Any, convert: Convert) -> tuple[dict[str, Any], Any]:
+    def _levels(self, whole: Any, convert: Convert) -> tuple[list[Any], Any, dict[str, Any]]:
         *batch, length = self.shape
-        series = len(self.index)
+        series, own = len(self.index), numbered(self.index.shape)
 
-        def rows(steps: int) -> Any:
-            shape = (*batch, steps)
-            return lambda x: convert(take(spread(x, shape), numbered((series, steps))))
+        def at(steps: int) -> Any:
+            return lambda x: convert(pick(x, (*batch, steps), np.arange(series * steps)))
 
-        first, later = self.prior.first, self.prior.innovation.apply(rows(length - 1))
-        persistence = rows(1)(self.prior.persistence)
+        first, later = self.prior.first, self.prior.innovation.apply(at(length - 1))
+        persistence = at(length - 1)(self.prior.persistence)
         if isinstance(first, Elementwise):
-            first = first.apply(rows(1))
-            drift, sigma = (
-                pt.concatenate([_full(x, (series, 1)), _full(y, (series, length - 1))], axis=1)
-                for x, y in [(first.location, later.location), (first.scale, later.scale)]
-            )
+            first = first.apply(at(1))
 
             def logp(u: Any) -> Any:
-                return first.standard_logp(u[:, :1]) + later.standard_logp(u[:, 1:])
+                if first.family is later.family and not first.shapes:
+                    return pt.where(first.is_valid(), later.standard_logp(u), -np.inf)
+                head, rest = take(u, own[:, 0]), take(u, own[:, 1:].ravel())
+                return first.standard_logp(head) + later.standard_logp(rest)
 
-        else:  # the first value is a coordinate of its own, with its own prior
-            start = _full(take(z, self.index[:, :1] - 1), (series, 1))
-            drift = _full(later.location, self.index.shape)[:, :1].inc(persistence * start)
-            sigma = later.scale
+            steps = [
+                first.location,
+                later.location,
+                pt.zeros(1),
+                persistence,
+                first.scale,
+                later.scale,
+            ]
+            return steps, logp, {}
+        # The first value is a coordinate of its own, with its own prior.
+        start = take(whole, self.index[:, 0] - 1)
+        steps = [_NONE, later.location, _NONE, persistence, _NONE, later.scale]
+        carried = pt.zeros(own.size)[own[:, 0]].set(take(persistence, own[:, 0]) * start)
+        steps[1] += carried
+        head = pm.logp(first, pt.atleast_1d(start).reshape((*batch, 1)), warn_rvs=False).sum()
+        return steps, lambda u: convert(head) + later.standard_logp(u), {}
 
-            def logp(u: Any) -> Any:
-                own = pm.logp(first, start.reshape((*batch, 1)), warn_rvs=False).sum()
-                return convert(own) + later.standard_logp(u)
-
-        shown = {"drift": drift, "persistence": persistence, "sigma": sigma}
-        return shown | {"location": drift, "scale": sigma, "carried": persistence}, logp
+    @staticmethod
+    def log_scales(shown: Shown) -> np.ndarray:
+        return np.log(shown.get("scale", shown["steps"][:, 2]))
 
     @staticmethod
     def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
-        return (values - shown["carried"] * _before(values) - shown["location"]) / shown["scale"]
+        if "scale" in shown:
+            return (values - shown["location"]) / shown["scale"]
+        drift, persistence, sigma = _steps(shown)
+        return (values - persistence * _before(values) - drift) / sigma
 
     @staticmethod
     def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
         precision, natural, k, root = _gathered(shown, parameters)
-        level = _accumulated(shown["persistence"], shown["drift"] + shown["sigma"] * u)
-        mean = shown["drift"] + shown["persistence"] * _before(level)
-        return (u - k * shown["sigma"] * (natural - precision * mean)) / root
+        drift, persistence, sigma = _steps(shown)
+        mean = drift + persistence * _before(_accumulated(persistence, drift + sigma * u))
+        return (u - k * sigma * (natural - precision * mean)) / root
 
     @staticmethod
     def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         precision, _, k, root = _gathered(shown, parameters)
-        sigma, persistence, slope = shown["sigma"], shown["persistence"], shown["slope"]
+        (_, persistence, sigma), slope = _steps(shown), shown["slope"]
         # Undo the chain rule of ``SeriesMap``, to leave the gradient of all but the series' prior.
         by_level = (grad / root - slope) / sigma
         by_mean = k * (by_level - sigma * precision * slope)
@@ -109,9 +114,9 @@ class Series(Block):
         return np.concatenate([c.ravel(), (mean_g + c * mean_x).ravel()])
 
 
-def _full(x: Any, shape: tuple[int, ...]) -> Any:
-    x = x.astype("float64")
-    return pt.specify_shape(x if x.type.shape == shape else pt.broadcast_to(x, shape), shape)
+def _steps(shown: Shown) -> np.ndarray:
+    """Return the drift, the persistence and σ."""
+    return np.moveaxis(shown["steps"], 1, 0)
 
 
 def _before(values: np.ndarray) -> np.ndarray:
@@ -137,10 +142,7 @@ def _gathered(shown: Shown, parameters: np.ndarray) -> np.ndarray:
     c, b = parameters.reshape(2, *shape[1:])
     weighted = shown["weight"] * shown["factor"]
     on_level = weighted * shown["factor"] * c, weighted * (b - c * shown["shift"])
-    arrays = [
-        _as_rows(x, shape)
-        for x in (shown["drift"], shown["persistence"], shown["sigma"], *on_level)
-    ]
+    arrays = [_as_rows(x, shape) for x in (*_steps(shown), *on_level)]
     gathered = np.empty((4, *arrays[0].shape))
-    gather(*arrays, gathered)
+    gather_from_python(*arrays, gathered)
     return gathered.reshape(4, *shape)
