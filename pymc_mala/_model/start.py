@@ -5,11 +5,15 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from pymc_mala._chain.descent import Start
 from pymc_mala._model.density import Density, Target
 
 # Jitter is uniform in ±1 like PyMC's. Each failure shrinks it, to 1e-5 at the last try.
 _TRIES = 110
 _SHRINK = 0.9
+# Jitter may cost this many times the size of the log density. On the coefficient of a year or an
+# income, a unit costs e to the power of thousands.
+_LARGEST_DROP = 100
 
 
 def away_from_default(target: Target, point: Mapping[str, np.ndarray]) -> set[str]:
@@ -33,33 +37,55 @@ def jitter_mask(target: Target, jitter: bool, given: Collection[str]) -> np.ndar
     return mask
 
 
+class _Surroundings:
+    """The density around a start, in the chain's coordinates."""
+
+    def __init__(self, density: Density, position: np.ndarray, mask: np.ndarray) -> None:
+        self._density, self._position, self._mask = density, position, mask
+        self._centre = position
+        if density.map is not None:
+            self._centre = np.nan_to_num(density.map.from_model(position, position, mask & False))
+        level = self.at(np.zeros_like(position)).logp
+        self._floor = level - _LARGEST_DROP * (abs(level) + position.size)
+
+    def at(self, offset: np.ndarray) -> Start:
+        """Move the jittered coordinates. The others keep their values in the model."""
+        z = self._centre + offset
+        if self._density.map is not None and not self._mask.all():
+            z = self._density.map.from_model(self._position, z, self._mask)
+        return Start.at(self._density, z)
+
+    def near(self, offset: np.ndarray) -> Start:
+        """Shorten the offset in the coordinates that make the density plunge, and in no others."""
+        for _ in range(_TRIES):
+            start = probe = self.at(offset)
+            share = 1.0
+            while not probe.is_valid() and share > _SHRINK**_TRIES and np.isfinite(self._floor):
+                probe = self.at((share := share / 2) * offset)
+            if not (probe.is_valid() and probe.logp < self._floor):
+                break  # near enough, or else past an edge of the support
+            blame = np.abs(probe.grad / np.abs(probe.grad).max() * offset)
+            offset = np.where(blame >= blame.max() / 2, offset * share / 2, offset)
+        return start
+
+
 def find_start(
     target: Target,
     density: Density,
     position: np.ndarray,
     mask: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Return a valid position with its log density and gradient, jittered where the mask is set."""
-    grad = np.empty((1, position.size))
-    centre = (
-        position
-        if density.map is None
-        else np.nan_to_num(density.map.from_model(position, position, np.zeros_like(mask)))
-    )
+) -> Start:
+    """Return a valid start, jittered where the mask is set."""
+    around = _Surroundings(density, position, mask)
     radii = [_SHRINK**attempt for attempt in range(_TRIES)] if mask.any() else []
     for radius in [*radii, 0.0]:
-        start = position + mask * rng.uniform(-radius, radius, position.size)
-        if density.map is not None:
-            start = density.map.from_model(
-                position, np.where(mask, start - position + centre, position), mask
-            )
-        logp = density(start[None], grad)
-        if np.isfinite(logp) and np.isfinite(grad).all():
-            return start, logp, grad[0]
+        _, logp, grad = start = around.near(mask * rng.uniform(-radius, radius, position.size))
+        if start.is_valid():
+            return start
     where = "at the start" + (f", and at {_TRIES} points around it" if radii else "")
     if np.isfinite(logp):
-        names = target.layout.names_where(~np.isfinite(grad[0]))
+        names = target.layout.names_where(~np.isfinite(grad))
         problem = f"The gradient with respect to {', '.join(map(repr, names))} is not finite"
     else:
         problem = f"The log density of {', '.join(map(repr, target.layout.parts))} is {logp}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.descent import descend
 from pymc_mala._chain.settings import Settings
 from pymc_mala._model.density import Density, Target
 from pymc_mala._model.start import find_start
@@ -29,6 +30,8 @@ class Recipe(NamedTuple):
         """Return a new chain near ``position``, and its density given other steps' variables."""
         density = self.target.bind(others, self.settings.reparam and warms_up)
         start = find_start(self.target, density, position, jitter_mask, rng)
+        if warms_up and self.settings.step_size is None:
+            start = descend(density, start)
         return Chain(self.settings, density, start, rng), density
 
     def resume(self, saved: dict[str, Any]) -> tuple[Chain, Density]:

@@ -49,8 +49,8 @@ class Block(ABC):
     weight: Any = None  # the likelihood's precision, which multiplies c and b
 
     def parameter_shapes(self) -> list[tuple[int, ...]]:
-        """Return the shapes of c and b."""
-        return [(self.index.size,)] * 2
+        """Return the shapes of c, b and any further parameters."""
+        return [(self.index.size,)] * 3
 
     def by_element(self, vector: Any, absent: float, convert: Convert) -> Any:
         """Return a scalar, or a vector over the variable, at the block's elements."""
@@ -67,7 +67,7 @@ class Block(ABC):
         return self.prior.apply(lambda x: convert(pick(x, self.shape, self.index.ravel())))
 
     @abstractmethod
-    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
         """Map the block, given the flat z of its whole variable."""
 
     @staticmethod

@@ -56,7 +56,7 @@ def compose(
                 shapes = block.parameter_shapes()
                 own = slice(start, start := start + sum(map(math.prod, shapes)))
                 parameters += [pt.tensor(dtype="float64", shape=each) for each in shapes]
-                pieces[block] = mapped = block.forward(z, *parameters[-2:], convert)
+                pieces[block] = mapped = block.forward(z, parameters[-len(shapes) :], convert)
                 log_jacobians.append(mapped.log_jacobian)
                 places = {}
                 for name, (array, form) in _shown(block, mapped).items():

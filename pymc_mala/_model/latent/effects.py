@@ -17,7 +17,13 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_mala._compiler.evaluation import UnreadableError, perform
-from pymc_mala._model.latent.elements import per_element, scalar_op, select, selects
+from pymc_mala._model.latent.elements import (
+    mean_per_element,
+    per_element,
+    scalar_op,
+    select,
+    selects,
+)
 from pymc_mala._model.latent.graph import ModelGraph
 
 # The most correlated effects in a group. The cost of their map grows with the cube of this.
@@ -157,7 +163,10 @@ class Tracer:
             return None
         shifts = effect.shifts
         for addend in _addends(others):
-            if (value := self._by_element(addend, effect.owners)) is not None:
+            value = self._by_element(addend, effect.owners)
+            if value is None and effect.owners is not None and self._graph.sources(addend):
+                value = mean_per_element(self._graph, addend, effect.owners, self._size)
+            if value is not None:
                 shifts += ((addend, -value if minus else value),)
         return effect._replace(shifts=shifts, added=True, head=None)
 

@@ -4,6 +4,7 @@ An array of *owners* has the shape of some tensor, and names the element behind 
 Moving that array through the same Ops, by NumPy, makes all spellings of one selection alike.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,17 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
+from scipy.sparse import csr_array
 
 from pymc_mala._compat.pytensor import GATHER_OPS
 from pymc_mala._compiler.evaluation import perform
 from pymc_mala._model.latent.graph import ModelGraph
 
+# More coefficients than this, such as crossed effects, tend to average to little.
+_MOST_COEFFICIENTS = 16
 _SAME = ViewOp, SpecifyShape, CheckAndRaise
 _MOVES = DimShuffle, Reshape, Subtensor, Alloc, Repeat, *GATHER_OPS
 
@@ -124,3 +129,55 @@ def _per_element(
         x.dtype.startswith("float") for x in [expression, *filter(graph.sources, node.inputs)]
     )
     return node.op(*parts) if arithmetic and None not in parts else None
+
+
+def mean_per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, size: int) -> Any:
+    """Return the mean of predictors times coefficients over each element's entries, or None.
+
+    The predictors are averaged now, so the result costs nothing for each entry.
+    """
+    positions, owners = np.broadcast_arrays(numbered(graph.shape(expression)), owners)
+    positions, owners = positions[owners >= 0], owners[owners >= 0]
+    shares = 1 / np.bincount(owners)[owners]
+    shape = size, numbered(graph.shape(expression)).size
+    return _averaged(graph, expression, csr_array((shares, (owners, positions)), shape))
+
+
+def _averaged(graph: ModelGraph, expression: Any, weights: Any) -> Any:
+    """Return ``weights @ expression.ravel()``."""
+    node, shape = expression.owner, graph.shape(expression)
+
+    def onto(source: np.ndarray, x: Any, factors: Any = 1.0) -> Any:
+        """Average x, whose entries at ``source``, times factors, are those of the expression."""
+        source, factors = (np.broadcast_to(each, shape).ravel() for each in (source, factors))
+        sizes = source.size, numbered(graph.shape(x)).size
+        return _averaged(
+            graph, x, weights @ csr_array((factors, (range(source.size), source)), sizes)
+        )
+
+    if not graph.sources(expression):
+        return pt.constant(weights @ np.ravel(graph.evaluate(expression)).astype(float))
+    if weights.shape[1] <= _MOST_COEFFICIENTS:
+        vector = graph.with_fixed_shape(expression).astype("float64")
+        if weights.shape[1] == 1:
+            return weights.toarray()[:, 0] * vector.squeeze()
+        return pt.dot(weights.toarray(), take(vector, np.arange(weights.shape[1])))
+    if node is None:
+        return None
+    if selects(graph, node):
+        return onto(select(graph, node, numbered(graph.shape(node.inputs[0]))), node.inputs[0])
+    varying, fixed = (
+        [x for x in node.inputs if bool(graph.sources(x)) is v] for v in (True, False)
+    )
+    if isinstance(scalar_op(node), ps.Add):
+        parts = [onto(numbered(graph.shape(x)), x) for x in node.inputs]
+        return None if None in parts else pt.add(*parts)
+    if isinstance(scalar_op(node), ps.Mul) and len(varying) == 1:
+        factors = math.prod(graph.evaluate(x).astype(float) for x in fixed)
+        return onto(numbered(graph.shape(varying[0])), varying[0], factors)
+    if isinstance(getattr(node.op, "core_op", node.op), Dot) and len(varying) == 1:
+        matrix, count = np.asarray(graph.evaluate(fixed[0]), float), weights.shape[1]
+        matrix = matrix if fixed[0] is node.inputs[0] else matrix.mT
+        if matrix.shape[-2] == count and matrix.size == count * matrix.shape[-1]:
+            return _averaged(graph, varying[0], csr_array(weights @ matrix.reshape(count, -1)))
+    return None

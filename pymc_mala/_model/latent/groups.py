@@ -21,7 +21,8 @@ class Groups(Block):
     def parameter_shapes(self) -> list[tuple[int, ...]]:
         return [(len(self.index), *self.index.shape), self.index.shape]
 
-    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
+        c, b = parameters
         size, count = len(self.index), self.index.size
         # For each entry of every group's matrix: its place in that, and the elements that it links.
         i, j, group = np.indices(c.type.shape).reshape(3, -1)

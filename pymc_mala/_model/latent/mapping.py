@@ -23,13 +23,13 @@ class Part(NamedTuple):
     level: int  # its map depends only on those of lower levels
     index: np.ndarray  # in the position
     parameters: slice
-    shapes: list[tuple[int, ...]]  # of c and b
+    shapes: list[tuple[int, ...]]  # of c, b and any further parameters
     shown: dict[str, tuple[slice, tuple[int, ...]]]  # in the description
 
     def views(self, parameters: np.ndarray) -> list[np.ndarray]:
-        """Return c and b."""
-        both = np.split(parameters[self.parameters], [math.prod(self.shapes[0])])
-        return [x.reshape(shape) for x, shape in zip(both, self.shapes, strict=True)]
+        """Return the block's parameters."""
+        each = np.split(parameters[self.parameters], np.cumsum([*map(math.prod, self.shapes)])[:-1])
+        return [x.reshape(shape) for x, shape in zip(each, self.shapes, strict=True)]
 
 
 class BoundMap:
@@ -51,7 +51,7 @@ class BoundMap:
         self._width = max(where.stop for part in parts for where, _ in part.shown.values())
         self.describe = BoundFunction(describe, density.others, self._width)
         self.parameters, self._in_use = in_use.copy(), in_use
-        self._context = density.others[: -2 * len(parts)]
+        self._context = density.others[: -sum(len(part.shapes) for part in parts)]
 
     def adopt(self, parameters: np.ndarray) -> None:
         """Use these c and b from now on."""

@@ -14,14 +14,44 @@ import numpy as np
 
 # Cov(push, x) is known in expectation. Far less than that is noise, and would inflate c.
 _LEAST_SHARE = 0.5
+# A relative variance below this is that of a constant.
+_ROUNDING = 1e-24
+
+
+class Regression:
+    """Weighted lines, in each column, of an effect and of its g on what is added to the effect."""
+
+    def __init__(self, shift: np.ndarray, weights: np.ndarray, *weighted: np.ndarray) -> None:
+        self.total = weights.sum(axis=0)
+        self._mean = _dot(weights, shift) / self.total
+        self._moves = shift - self._mean
+        spread = _dot(weights * self._moves, self._moves)
+        self._varies = spread > _ROUNDING * self.total * self._mean**2
+        self._means = [each.sum(axis=0) / self.total for each in weighted]
+        self._slopes = [np.where(self._varies, _dot(x, self._moves) / spread, 0) for x in weighted]
+
+    def fitted(self, which: int) -> np.ndarray:
+        """Return the line's values: for the effect (0), or for g (1)."""
+        return self._means[which] + self._slopes[which] * self._moves
+
+    def pseudo_observations(self, c: np.ndarray) -> np.ndarray:
+        """Return c, b and d, such that g is about b − c effect − d shift."""
+        (mean_x, mean_g), (slope_x, slope_g) = self._means, self._slopes
+        d = np.where(self._varies, np.clip(-slope_g - c * slope_x, 0, c), c)
+        b = np.where(c > 0, mean_g + c * mean_x + d * self._mean, 0.0)
+        return np.concatenate([c, b, np.where(c > 0, d, 0.0)], axis=None)
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("i...,i...->...", first, second)
 
 
 def curvature(
     x: np.ndarray, g: np.ndarray, push: np.ndarray, expected: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """Return c ≥ 0 for each column of centred x and g, and 0 where they say nothing."""
-    moved = np.maximum(-np.einsum("i...,i...->...", push, x), _LEAST_SHARE * expected)
-    c = np.einsum("i...,i...->...", push, g) / moved
+    moved = np.maximum(-_dot(push, x), _LEAST_SHARE * expected)
+    c = _dot(push, g) / moved
     return np.where((c > 0) & (c < np.inf), c, 0.0)
 
 

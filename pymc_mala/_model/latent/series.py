@@ -21,11 +21,12 @@ class Series(Block):
     The data see shift + factor · w. The value is the level, or the innovations of a running sum.
     """
 
-    def forward(self, whole: Any, c: Any, b: Any, convert: Convert) -> Mapped:
+    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
+        c, b, d = parameters
         factor = self.by_element(self.effect.scale, 1.0, convert)
         shift = self.by_element(self.shift, 0.0, convert)
         weight = self.by_element(self.weight, 1.0, convert)
-        on_level = weight * factor**2 * c, weight * factor * (b - c * shift)
+        on_level = weight * factor**2 * c, weight * factor * (b - d * shift)
         levels = isinstance(self.prior, Walk)
         steps, logp, shown = self._levels(whole, convert) if levels else self._innovations(convert)
         rows = pt.constant(np.zeros((len(self.index), 0)))
@@ -107,11 +108,10 @@ class Series(Block):
         by_mean = k * (by_level - sigma * precision * slope)
         by_level[..., :-1] -= (persistence * by_mean)[..., 1:]
         g = by_level / (shown["factor"] * shown["weight"])
-        x = shown["shift"] + shown["factor"] * shown["level"]
+        x = shown["factor"] * shown["level"]
         push = shown["factor"] * _accumulated(k * persistence, sigma * root * grad)
-        mean_x, mean_g = x.mean(axis=0), g.mean(axis=0)
-        c = rules.curvature(x - mean_x, g - mean_g, push)
-        return np.concatenate([c.ravel(), (mean_g + c * mean_x).ravel()])
+        fit = rules.Regression(shown["shift"], np.ones_like(shown["shift"]), x, g)
+        return fit.pseudo_observations(rules.curvature(x - fit.fitted(0), g - fit.fitted(1), push))
 
 
 def _steps(shown: Shown) -> np.ndarray:
@@ -139,9 +139,9 @@ def _accumulated(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _gathered(shown: Shown, parameters: np.ndarray) -> np.ndarray:
     shape = shown["u"].shape
-    c, b = parameters.reshape(2, *shape[1:])
+    c, b, d = parameters.reshape(3, *shape[1:])
     weighted = shown["weight"] * shown["factor"]
-    on_level = weighted * shown["factor"] * c, weighted * (b - c * shown["shift"])
+    on_level = weighted * shown["factor"] * c, weighted * (b - d * shown["shift"])
     arrays = [_as_rows(x, shape) for x in (*_steps(shown), *on_level)]
     gathered = np.empty((4, *arrays[0].shape))
     gather_from_python(*arrays, gathered)
