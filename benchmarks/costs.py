@@ -16,6 +16,7 @@ from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
 from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.descent import Start
 from pymc_mala._chain.settings import Settings
 from pymc_mala._compat.numba import as_bit_generator
 from pymc_mala._compiler import function
@@ -50,8 +51,7 @@ def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     """Return ``count`` bare gradients, draws of the noise, and transitions with a diagonal M."""
     density, position = _density(model)
     size, rng = len(position), np.random.Generator(np.random.SFC64(0))
-    positions, grad = position[None].copy(), np.empty((1, size))
-    start = position, density(positions, grad), grad[0].copy()
+    start = Start.at(density, position)
     settings = Settings(None, Factor.diagonal(np.ones(size)), count, 0.574, count, math.inf)
     chain = Chain(settings, density, start, rng)
     draws, stats = np.empty((1, size)), np.empty(1, DRAW)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_mala._chain import mixing
 from pymc_mala._chain.blas import controller
+from pymc_mala._chain.descent import Start
 from pymc_mala._chain.plain import from_plain, to_plain
 from pymc_mala._chain.remapping import Map
 from pymc_mala._chain.settings import Settings
@@ -55,20 +56,16 @@ class Chain:
         self,
         settings: Settings,
         density: LogDensity,
-        start: tuple[np.ndarray, float, np.ndarray],
+        start: Start,
         rng: np.random.Generator,
     ) -> None:
-        position, logp, grad = start
+        position = start.position
         self._attach(np.random.SFC64(rng.integers(2**63, size=4)))
         self._allocate(len(position))
-        self._points[0, POSITION], self._points[0, GRAD], self._state.transition.logp = (
-            position,
-            grad,
-            logp,
-        )
+        self._points[0, POSITION], self._state.transition.logp, self._points[0, GRAD] = start
         self._points[0, MOMENTUM] = rng.standard_normal(len(position))
         self._state.transition.uniform = rng.uniform(-1, 1)
-        self._warmup = Warmup(settings, self._state, grad, density.is_conditional, density.map)
+        self._warmup = Warmup(settings, self._state, start, density.is_conditional, density.map)
         self.tuning = True
         # The statistics that the kernel does not report.
         self.labels: dict[str, Any] = {
@@ -102,6 +99,11 @@ class Chain:
     def map(self) -> np.ndarray | None:
         """The parameters of the change of variables, if there is one."""
         return self._warmup.map
+
+    @property
+    def centre(self) -> np.ndarray | None:
+        """A typical point, if there is a change of variables."""
+        return self._warmup.centre
 
     def refresh(self, density: LogDensity, position: np.ndarray | None = None) -> float:
         """Evaluate a target that has changed, or a position that has. Return the log density.

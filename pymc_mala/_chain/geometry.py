@@ -19,7 +19,7 @@ _AUTO_DENSE_SIZE = 500
 # Up to this size a dense M costs so little that it is kept whole, whatever its eigenvalues.
 _CHEAP_DENSE_SIZE = 128
 # The most directions in a low-rank M, and the fewest rows that are searched for any.
-_MAX_RANK = 32
+MAX_RANK = 32
 _FEWEST_ROWS = 8
 # A low-rank M keeps the eigenvalues outside [½, 2].
 _KEPT_LOG_VALUE = math.log(2)
@@ -47,16 +47,9 @@ def scales_in_range(variances: np.ndarray) -> np.ndarray:
     return np.sqrt(np.clip(variances, *_VARIANCE_RANGE))
 
 
-def is_diagonal_enough(x: np.ndarray, g: np.ndarray, time: float, kinetic: bool) -> bool:
-    """Return whether a search for correlations would cost more than it could gain.
-
-    That is so in many dimensions, if a diagonal M explains the gradients and the chain already
-    mixes about as it would on a standard normal.
-    """
-    size = x.shape[1]
-    if size <= _CHEAP_DENSE_SIZE or time > (
-        6 * size ** (1 / 4) if kinetic else 8 * size ** (1 / 3)
-    ):
+def is_diagonal_enough(x: np.ndarray, g: np.ndarray) -> bool:
+    """Return whether correlations are costly to find, and a diagonal M explains the gradients."""
+    if x.shape[1] <= _CHEAP_DENSE_SIZE:
         return False
     with np.errstate(all="ignore"):
         explained = -np.einsum("ij,ij", x, g) / np.sqrt(_sum_squares(x) * _sum_squares(g)).sum()
@@ -118,7 +111,7 @@ def _correlated(
     if not np.isfinite(log_values).all():
         raise np.linalg.LinAlgError
     if kind != "dense":
-        kept = _worth_keeping(log_values, size if dense else _MAX_RANK, kind)
+        kept = worth_keeping(log_values, size if dense else MAX_RANK, kind)
         log_values, vectors = log_values[kept], vectors[:, kept]
     if not len(log_values):
         return Factor.diagonal(scales)
@@ -129,7 +122,7 @@ def _correlated(
     return Factor.low_rank(scales, vectors, np.exp(log_values))
 
 
-def _worth_keeping(log_values: np.ndarray, most: int, kind: str) -> np.ndarray:
+def worth_keeping(log_values: np.ndarray, most: int, kind: str) -> np.ndarray:
     """Return the indices of the eigenvalues that are far enough from 1."""
     distance = np.abs(log_values)
     order = np.argsort(-distance)

@@ -1,14 +1,21 @@
 """Warm-up's part in a learnt change of variables: when to take up a new map."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
+
+# A map is learnt from about this many rows.
+_ENOUGH_ROWS = 128
+# The least change that is worth a new map, and what noise adds to it for each coordinate.
+_WORTHWHILE, _NOISE = 0.1, 5e-4
 
 
 class Map(Protocol):
     """A family of exact maps from the chain's z to the model's position."""
 
     parameters: np.ndarray
+    is_latent: np.ndarray  # for each coordinate. The others change only in their own shape.
 
     def adopt(self, parameters: np.ndarray) -> None:
         """Use this member of the family from now on."""
@@ -28,7 +35,7 @@ class Map(Protocol):
         """Return the same points' z under other parameters."""
 
     def learn(
-        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None
+        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return parameters that suit these rows better, and the rows' z under them."""
 
@@ -46,41 +53,35 @@ class Remapped(NamedTuple):
     grad: np.ndarray
 
 
-LOG = []
-K = {"rows": 128, "tau": 0.1, "check": True}
-
-
 def remap(
-    family: Map, rows: np.ndarray, contexts: np.ndarray | None
+    family: Map, rows: np.ndarray, contexts: np.ndarray | None, settled: bool
 ) -> tuple[Remapped | None, int]:
     """Return a better map for a window's rows, if there is one, and the gradients spent."""
     size = rows.shape[1] // 2
     z, grad = rows[:, :size], rows[:, size:-1]
-    every = 1 if contexts is not None else -(-len(rows) // K["rows"])
-    proposal = family.learn(z[::every], grad[::every], contexts) if (z[-1] != z[0]).any() else None
+    every = 1 if contexts is not None else math.ceil(len(rows) / _ENOUGH_ROWS)
+    moved, latent = (z[-1] != z[0]).any(), family.is_latent
+    proposal = family.learn(z[::every], grad[::every], contexts, settled) if moved else None
     if proposal is None:
         return None, 0
     parameters, new_z = proposal
     with np.errstate(all="ignore"):
-        d = _difference(z[::every], new_z)
-        if not d > K["tau"]:
-            LOG.append((d, 0, 0))
+        if (z[0] == new_z[0])[~latent].all() and not _differ(z[::every], new_z):
             return None, 0
         if every > 1:
             new_z = family.translate(z, parameters, contexts)
         new_grad = family.gradients(new_z, parameters, contexts)
+        # Var z · Var g is 1 for a coordinate that is normal and independent of the others.
         change = np.log(new_z.var(0) * new_grad.var(0) / (z.var(0) * grad.var(0)))
-        kept = (new_z == z).all(0)
-        LOG.append((d, change[kept].sum(), change[~kept].sum()))
-    if not np.isfinite(new_grad).all() or (
-        K["check"] and change.sum() > 0 and change[kept].sum() > -0.1
-    ):
-        return None, len(z)
-    return Remapped(parameters, new_z, new_grad), len(z)
+        # A map that frees the scales is worth correlations among its own elements, which M undoes.
+        helps = not change.sum() > 0 or change[~latent].sum() < -_WORTHWHILE
+    remapped = Remapped(parameters, new_z, new_grad)
+    return remapped if helps and np.isfinite(new_grad).all() else None, len(z)
 
 
-def _difference(old: np.ndarray, new: np.ndarray) -> float:
-    """Return how far coordinates are from rescalings of one another: the sum of 1 − ρ²."""
+def _differ(old: np.ndarray, new: np.ndarray) -> bool:
+    """Return whether coordinates are more than rescalings of one another, by 1 − ρ²."""
     old, new = old - old.mean(axis=0), new - new.mean(axis=0)
     products = [np.einsum("ij,ij->j", *pair) for pair in [(old, new), (old, old), (new, new)]]
-    return float(np.sum(1 - products[0] ** 2 / (products[1] * products[2]), where=products[1] > 0))
+    each = (1 - products[0] ** 2 / (products[1] * products[2]))[products[1] > 0]
+    return bool(each.max() > _WORTHWHILE or each.sum() > _WORTHWHILE + _NOISE * each.size)

@@ -1,9 +1,11 @@
 """When warm-up windows end, and how many transitions each one takes.
 
 The schedule never looks at the length of warm-up, which PyMC 5 does not tell a step: it is right to
-stop at any draw. Windows end at fixed draws, with short ones added while the chain is unsettled.
+stop at any draw. Windows end at fixed draws, with short ones added while the chain is unsettled,
+and every other one left out once there is little to learn.
 """
 
+import enum
 import math
 from typing import NamedTuple
 
@@ -21,8 +23,18 @@ _LEAST_TIMES = 8
 # which ESS per gradient falls. Warm-up draws are thrown away, so they are shorter.
 TIMES_PER_DRAW, _TIMES_PER_WARMUP_DRAW = 0.7, 0.2
 _LONG_TIME = 50
+# A window may fall short of its length by this many transitions a draw.
+_SLACK = 0.3
 # A cap on steps shortens warm-up draws too, but one below this would starve tuning.
 _LOWEST_CAP = 1024
+
+
+class Progress(enum.Enum):
+    """What a window showed."""
+
+    UNSETTLED = enum.auto()
+    SETTLED = enum.auto()
+    FINISHED = enum.auto()  # the chain mixes about as on a standard normal, so little is left
 
 
 class Plan(NamedTuple):
@@ -52,12 +64,14 @@ def steps_for(time: float, conditional: bool) -> int:
 
 
 def plan_window(
-    settings: Settings, previous: Plan | None, time: float, settled: bool, conditional: bool
+    settings: Settings, previous: Plan | None, time: float, progress: Progress, conditional: bool
 ) -> Plan:
     """Plan the window after ``previous``, for the slowest autocorrelation time seen in it."""
     start = previous.end if previous else 0
     draws = _next_end(start) - start
-    if not settled:
+    if progress is Progress.FINISHED:
+        draws = _next_end(start + draws) - start
+    elif progress is Progress.UNSETTLED:
         draws = min(draws, max(1, int(start * _SHORT_SHARE)))
     length = float(_FIRST_LENGTH)
     if previous:
@@ -70,10 +84,10 @@ def plan_window(
         steps = settings.steps_per_draw
         needed = min(length, max(_FIRST_LENGTH, start * steps / 2))
         return Plan(start, start + max(draws, math.ceil(needed / steps)), steps)
-    steps = math.ceil(length / draws)
+    steps = math.ceil(length / draws - _SLACK)
     if conditional:  # other steps' variables warm up only as fast as this step's draws mix
         steps = max(steps, steps_for(time, conditional))
-    steps = min(steps, settings.max_steps_per_draw)
+    steps = min(max(1, steps), settings.max_steps_per_draw)
     return Plan(start, start + max(draws, math.ceil(_FIRST_LENGTH / steps)), steps)
 
 

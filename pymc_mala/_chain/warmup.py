@@ -11,7 +11,9 @@ import numpy as np
 
 from pymc_mala._chain import geometry, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._chain.descent import Start
 from pymc_mala._chain.remapping import Map, remap
+from pymc_mala._chain.schedule import Progress
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
 from pymc_mala._kernel.factor import DIAGONAL, Factor
@@ -25,6 +27,8 @@ _BOUNDED_SHARE = 0.25
 _AMPLE_STEPS, _FEWEST_STEPS = 150, 16
 # Warm-up did not settle if acceptance in its last window missed the target by this much.
 _MISSED_ACCEPTANCE = 0.2
+# Windows of more draws than this come after the chain has arrived, and can show a scale's shape.
+_FEW_DRAWS = 4
 # Damping at the start, and while the chain falls toward the typical set and must shed energy.
 _FIRST_DAMPING, _FALLING_DAMPING = 1.0, 2.0
 
@@ -64,22 +68,24 @@ class Warmup:
     plan: schedule.Plan
     map: np.ndarray | None  # the parameters of the change of variables, if there is one
     map_gradients: int
+    centre: np.ndarray | None  # with a map, the mean of the window that M was learnt from
 
     def __init__(
         self,
         settings: Settings,
         state: State,
-        grad: np.ndarray,
+        start: Start,
         conditional: bool,
         family: Map | None,
     ) -> None:
         self.settings = settings
         self.conditional = conditional
-        self.size = len(grad)
+        self.size = len(start.grad)
         self.draws = self.map_gradients = 0
         self.map = None if family is None else family.parameters
+        self.centre = None if family is None else start.position
         given = settings.preconditioner
-        self.factor = given if isinstance(given, Factor) else geometry.initial_factor(grad)
+        self.factor = given if isinstance(given, Factor) else geometry.initial_factor(start.grad)
         self.time = 3 * self.size ** (1 / 3)  # MALA's on a standard normal, until it is measured
         self.last = None
         self.window = _NO_WINDOW
@@ -88,13 +94,14 @@ class Warmup:
         state.warmup.target_accept = settings.target_accept
         state.transition.crossings = 1
         state.warmup.damping = settings.damping or _FIRST_DAMPING
-        self._open_window(state, None, settled=False)
+        self._open_window(state, None, Progress.UNSETTLED)
 
     def draws_left_in_window(self, state: State, family: Map | None) -> int:
         """Return the draws to run before asking again. A full window is first learnt from."""
         if self.draws == self.plan.end:
-            settled = not self.settings.needs_tuning or self._learn(state, family)
-            self._open_window(state, self.plan, settled)
+            learns = self.settings.needs_tuning
+            progress = self._learn(state, family) if learns else Progress.SETTLED
+            self._open_window(state, self.plan, progress)
         if family is not None and self.conditional:
             self._note_context(state, family.context())
         return self.plan.end - self.draws
@@ -139,9 +146,11 @@ class Warmup:
     def _first_step_size(self) -> float:
         return step_size.initial_step_size(self.size, self.settings.target_accept)
 
-    def _open_window(self, state: State, previous: schedule.Plan | None, settled: bool) -> None:
+    def _open_window(
+        self, state: State, previous: schedule.Plan | None, progress: Progress
+    ) -> None:
         settings, kind = self.settings, self.settings.preconditioner
-        self.plan = schedule.plan_window(settings, previous, self.time, settled, self.conditional)
+        self.plan = schedule.plan_window(settings, previous, self.time, progress, self.conditional)
         self.window = _NO_WINDOW  # frees the old one first
         if settings.needs_tuning:
             dense = isinstance(kind, str) and geometry.may_be_dense(kind, self.size)
@@ -165,17 +174,20 @@ class Warmup:
             ),
         )
 
-    def _learn(self, state: State, family: Map | None) -> bool:
-        """Update everything from the full window, and return whether the chain is settled."""
+    def _learn(self, state: State, family: Map | None) -> Progress:
+        """Update everything from the full window."""
         remapped = None
         if family is not None:
             with one_blas_thread():
-                remapped, spent = remap(family, *self.window.filled(state.transition.recorded))
+                rows, contexts = self.window.filled(state.transition.recorded)
+                remapped, spent = remap(family, rows, contexts, self.plan.draws > _FEW_DRAWS)
             self.map_gradients += spent
+            self.centre = (rows[:, : self.size] if remapped is None else remapped.z).mean(axis=0)
         x, g, self.last = self._read_window(state)
         if remapped is not None:
             self.map, x, g = remapped
-            self.window.centre(x), self.window.centre(g)
+            self.window.centre(x)
+            self.window.centre(g)
         summary = self.last.summary
         self.time = float(summary.times.max())
         change = self._learn_preconditioner(state, x, g, summary)
@@ -187,7 +199,14 @@ class Warmup:
         # The more M changed, the less the earlier transitions say about the new step size.
         kept = 0.5 / (1 + 10 * change) if settled else 0.0
         state.transition.crossings = max(1.0, kept * state.transition.crossings)
-        return settled
+        if settled and remapped is None and self._mixes_well() and not self.conditional:
+            return Progress.FINISHED
+        return Progress.SETTLED if settled else Progress.UNSETTLED
+
+    def _mixes_well(self) -> bool:
+        """Return whether the slowest time is at most about twice that on a standard normal."""
+        kinetic = self.settings.damping != math.inf
+        return self.time <= (6 * self.size ** (1 / 4) if kinetic else 8 * self.size ** (1 / 3))
 
     def _learn_preconditioner(
         self, state: State, x: np.ndarray, g: np.ndarray, summary: Summary
@@ -201,8 +220,7 @@ class Warmup:
             rejections = state.transition.window_steps - state.transition.window_acceptance
             bounded = state.transition.window_nonfinite > _BOUNDED_SHARE * rejections
             if kind == "auto" and self.factor.form == DIAGONAL and not bounded:
-                kinetic = self.settings.damping != math.inf
-                kind = "diag" if geometry.is_diagonal_enough(x, g, self.time, kinetic) else kind
+                kind = "diag" if self._mixes_well() and geometry.is_diagonal_enough(x, g) else kind
             with one_blas_thread():
                 self.factor = geometry.estimate(
                     x, g, kind, previous, summary.span / self.time, bounded

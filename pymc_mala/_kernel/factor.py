@@ -46,6 +46,12 @@ class Factor(NamedTuple):
         """The eigenvalues of the low-rank form."""
         return (1 + self.stretch) ** 2
 
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """Return R vector."""
+        if self.form == DENSE:
+            return self.basis @ vector
+        return self.scales * (vector + (self.stretch * (self.basis @ vector)) @ self.basis)
+
     def variances(self) -> np.ndarray:
         """Return the diagonal of M."""
         if self.form == LOW_RANK:

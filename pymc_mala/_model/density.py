@@ -106,7 +106,9 @@ class Target:
 
         This is apart from construction so that refusals come first.
         """
-        return list(dict.fromkeys(part.name for part in self._form(reparam).parts))
+        return list(
+            dict.fromkeys(part.name for part in self._form(reparam).parts if part.kind.is_latent)
+        )
 
     def _form(self, reparam: bool) -> _Form:
         if reparam not in self._forms:
@@ -125,7 +127,11 @@ class Target:
             composed = compose(self.model, self.variables, self.layout, self.example)
             if composed is not None:
                 kept = self._logp([term for term in self._terms if term not in composed.priors])
-                terms = [*substitute(kept, composed.values), *composed.priors.values()]
+                terms = [
+                    *substitute(kept, composed.values),
+                    *composed.priors.values(),
+                    composed.log_jacobian,
+                ]
                 others = [*self._others, *composed.parameters]
                 form = self._compiled(terms, composed.inputs, others)
                 describe = self.flat_function(composed.description, composed.inputs, others)

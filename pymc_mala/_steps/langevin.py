@@ -23,6 +23,7 @@ from pymc_mala._kernel.records import DRAW
 from pymc_mala._model.density import Density, Target
 from pymc_mala._model.layout import Point, resolve_vars
 from pymc_mala._model.start import away_from_default, jitter_mask
+from pymc_mala._preconditioner.mapped import in_model
 from pymc_mala._preconditioner.preconditioner import (
     Preconditioner,
     resolve_preconditioner,
@@ -118,11 +119,15 @@ class _Langevin(StepBase):
     def preconditioner(self) -> Preconditioner | None:
         """The M in use, or None if it is yet to be learnt in this process.
 
+        It is in the model's own coordinates, also under a learnt change of variables.
         After ``pm.sample(cores=1)`` it is the last chain's. After any other run, use
         :meth:`Preconditioner.from_trace`.
         """
         target, settings, _ = self._recipe
-        factor = settings.preconditioner if self._chain is None else self._chain.factor
+        chain, family = self._chain, self._density and self._density.map
+        factor = settings.preconditioner if chain is None else chain.factor
+        if chain and family and chain.centre is not None:
+            factor = in_model(chain.factor, family, chain.centre, str(settings.preconditioner))
         return None if isinstance(factor, str) else wrap_factor(factor, target.layout)
 
     @staticmethod

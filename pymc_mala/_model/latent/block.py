@@ -10,12 +10,11 @@ Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929) for maps from an approximate
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._model.latent.effects import Effect
 from pymc_mala._model.latent.elements import pick, take
 
 # A block's arrays at many points, each with the points along its first axis.
@@ -29,7 +28,7 @@ class Mapped(NamedTuple):
 
     value: Any  # flat, in the order of the block's index, like u
     u: Any
-    prior: Any  # the log density of u
+    prior: Any  # the log density of u, or None if the variable keeps its own
     log_jacobian: Any  # log |du/dz|
     # What the block's NumPy methods need, beside u and its prior's slope. Each is a scalar, or
     # holds one or more arrays of the index's shape.
@@ -40,11 +39,13 @@ class Mapped(NamedTuple):
 class Block(ABC):
     """A block's tensors, over the stand-ins of ``ModelGraph``."""
 
+    is_latent: ClassVar = True
+
     variable: Any
     shape: tuple[int, ...]  # of the variable's value
     index: np.ndarray  # the block's flat positions in it
-    prior: Any
-    effect: Effect
+    prior: Any = None
+    effect: Any = None  # an ``Effect``
     shift: Any = None  # the sum of those of the effect's shifts that the block uses
     weight: Any = None  # the likelihood's precision, which multiplies c and b
 

@@ -27,7 +27,8 @@ class Composed(NamedTuple):
     parameters: list[Any]  # each block's c and b
     parts: list[Part]
     values: dict[Any, Any]  # for ``substitute``, from the model's value variables
-    priors: dict[Any, Any]  # the term that replaces each mapped variable's, with its Jacobian
+    priors: dict[Any, Any]  # the term that replaces each latent variable's
+    log_jacobian: Any  # log |du/dz|
     description: list[Any]  # 0, the model's position, log |du/dz|, and what the blocks show
 
 
@@ -65,19 +66,24 @@ def compose(
                     shown.append(array)
                 index = where.start + block.index
                 parts.append(Part(type(block), variable.name, level, index, own, shapes, places))
-            priors[variable] = pt.add(*[x.prior + x.log_jacobian for x in pieces.values()], 0.0)
+            if block.is_latent:
+                priors[variable] = pt.add(*[x.prior for x in pieces.values()], 0.0)
             whole = _assembled(z, pieces, shape).astype(value.type.dtype)
             values[value] = like(pt.specify_shape(whole, shape), value)
     position = [as_tensor(values.get(x, x)) for x in variables]
-    description = [pt.constant(0.0), *position, pt.add(*log_jacobians, 0.0), *shown]
-    return Composed(list(inputs.values()), parameters, parts, values, priors, description)
+    log_jacobian = pt.add(*log_jacobians, 0.0)
+    description = [pt.constant(0.0), *position, log_jacobian, *shown]
+    return Composed(
+        list(inputs.values()), parameters, parts, values, priors, log_jacobian, description
+    )
 
 
 def _shown(block: Block, mapped: Mapped) -> dict[str, tuple[Any, tuple[int, ...]]]:
     """Return what a block shows, each with a shape that broadcasts against its index."""
-    slope = pt.specify_shape(pytensor.grad(mapped.prior, mapped.u), block.index.size)
-    shown = {}
-    for name, array in (mapped.shown | {"u": mapped.u, "slope": slope}).items():
+    arrays, shown = mapped.shown | {"u": mapped.u}, {}
+    if block.is_latent:
+        arrays["slope"] = pt.specify_shape(pytensor.grad(mapped.prior, mapped.u), block.index.size)
+    for name, array in arrays.items():
         count = math.prod(array.type.shape) // block.index.size
         form = (1,) * block.index.ndim if count == 0 else block.index.shape
         shown[name] = array, (count, *form) if count > 1 else form

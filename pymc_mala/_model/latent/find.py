@@ -16,10 +16,21 @@ from pymc_mala._model.latent.elements import numbered, per_element
 from pymc_mala._model.latent.graph import ModelGraph
 from pymc_mala._model.latent.groups import Groups
 from pymc_mala._model.latent.independent import Independent
-from pymc_mala._model.latent.priors import Elementwise, Multivariate, Prior, Walk, read_prior
+from pymc_mala._model.latent.priors import (
+    Elementwise,
+    Multivariate,
+    Prior,
+    Walk,
+    logarithms,
+    read_prior,
+)
+from pymc_mala._model.latent.scales import Scales
 from pymc_mala._model.latent.series import Series
 
 _log = logging.getLogger("pymc.mala")
+
+# More scales than this in one variable are local ones, as in a horseshoe, and gain nothing.
+_MOST_SCALES = 16
 
 
 class _Order:
@@ -75,6 +86,12 @@ def find_blocks(
             blocks[value] = found
     _share_shifts(graph, order, blocks)
     _weigh(model, graph, order, blocks)
+    parents = set().union(*map(order.earlier, blocks)) - blocks.keys()
+    for value in (value for value in shapes if value in parents):
+        variable = model.values_to_rvs[value]
+        index = logarithms(model.rvs_to_transforms[variable], shapes[value])
+        if 0 < index.size <= _MOST_SCALES:
+            blocks[value] = [Scales(variable, shapes[value], index)]
     levels: dict[int, list[Block]] = {}
     for value, found in blocks.items():
         levels.setdefault(order.depth(value, set(blocks)), []).extend(found)

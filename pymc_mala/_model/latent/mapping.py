@@ -51,6 +51,9 @@ class BoundMap:
         self._width = max(where.stop for part in parts for where, _ in part.shown.values())
         self.describe = BoundFunction(describe, density.others, self._width)
         self.parameters, self._in_use = in_use.copy(), in_use
+        self.is_latent = np.zeros(size, dtype=bool)
+        for part in parts:
+            self.is_latent[part.index] = part.kind.is_latent
         self._context = density.others[: -sum(len(part.shapes) for part in parts)]
 
     def adopt(self, parameters: np.ndarray) -> None:
@@ -135,12 +138,12 @@ class BoundMap:
         return z
 
     def learn(
-        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None
+        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return new c and b from rows of z and their gradients, and the rows' z under them."""
         z = np.ascontiguousarray(z)
         described, parameters = self._described(z, contexts), self.parameters.copy()
-        for part in self._parts:
+        for part in (part for part in self._parts if settled or part.kind.is_latent):
             with np.errstate(all="ignore"):
                 own = parameters[part.parameters]
                 try:

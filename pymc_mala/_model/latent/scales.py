@@ -1,0 +1,76 @@
+"""The logarithms of the scales that other blocks depend on.
+
+Once a block is mapped, the slowest direction is nearly always its log scale ℓ. That has a steep
+wall on the right and, if the data allow a scale of 0, a long tail on the left. The sinh-arcsinh
+map (Jones and Pewsey, 2009) evens these out, and keeps both tails as light as they were:
+
+    ℓ = m + h sinh(asinh z − ε) = m + h (z cosh ε − √(1 + z²) sinh ε)
+
+The variable keeps its own prior. The parameters are m, h − 1 and sinh ε, so zeros change nothing.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
+
+# Each candidate's ε, and how far its m is below the mean of ℓ. That and h are in the SDs of ℓ.
+_SKEWS, _DEPTHS = np.array([(0, 0), *itertools.product([0.4, 0.8, 1.2, 1.8], [0, 1.5, 3])]).T[
+    ..., None
+]
+_WIDTH = 3
+# A candidate must bring the loss below this share of the present one.
+_GAIN = 0.98
+
+
+class Scales(Block):
+    """Its u is ℓ."""
+
+    is_latent = False
+
+    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
+        z, (centre, width, sinh) = self.own(whole), parameters
+        root, cosh = pt.sqrt(1 + z**2), pt.sqrt(1 + sinh**2)
+        value = centre + (1 + width) * (z * cosh - root * sinh)
+        log_jacobian = pt.log((1 + width) * (cosh - z / root * sinh)).sum()
+        return Mapped(value, value, None, log_jacobian, {})
+
+    @staticmethod
+    def log_scales(shown: Shown) -> np.ndarray:
+        return np.zeros((len(shown["u"]), 1))
+
+    @staticmethod
+    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
+        return values
+
+    @staticmethod
+    def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
+        return _inverse(u, *parameters.reshape(3, -1))[0]
+
+    @staticmethod
+    def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Keep the candidate with the least Var z · Var g, which is 1 for a normal z."""
+        u = shown["u"]
+        mean, spread = u.mean(axis=0), u.std(axis=0)
+        new = np.broadcast_arrays(mean - _DEPTHS * spread, _WIDTH * spread - 1, np.sinh(_SKEWS))
+        candidates = np.concatenate([parameters.reshape(3, 1, -1), new], axis=1)
+        z, slope, bend = _inverse(u[:, None], *candidates)
+        by_u = (grad - bend[:, 0]) / slope[:, 0]
+        loss = z.var(axis=0) * (by_u[:, None] * slope + bend).var(axis=0)
+        loss[0] *= _GAIN
+        best = np.argmin(np.nan_to_num(loss, nan=np.inf), axis=0)
+        return candidates[:, best, np.arange(len(best))].ravel()
+
+
+def _inverse(
+    u: np.ndarray, centre: np.ndarray, width: np.ndarray, sinh: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return z, dℓ/dz, and the derivative of its log."""
+    y, cosh = (u - centre) / (1 + width), np.sqrt(1 + sinh**2)
+    z = y * cosh + np.sqrt(1 + y * y) * sinh
+    root = np.sqrt(1 + z * z)
+    slope = cosh - z / root * sinh
+    return z, (1 + width) * slope, -sinh / (root * root * root * slope)
