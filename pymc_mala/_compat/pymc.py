@@ -7,16 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.backends.base import MultiTrace, _choose_chains
-from pymc.backends.ndarray import NDArray
-from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import join_nonshared_inputs
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_untransformed_name, is_transformed_name
 from pytensor.graph.replace import clone_replace
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_mala._compat.lookup import first_missing, private
+
+_find_observations = private("pymc.backends.arviz.find_observations")
+_find_constants = private("pymc.backends.arviz.find_constants")
+initial_point_functions = private("pymc.initial_point.make_initial_point_fns_per_chain")
 _SAMPLE_CODE = inspect.unwrap(pm.sample).__code__
 
 
@@ -39,7 +40,7 @@ def compile_for_model(
 ) -> Any:
     """Compile as PyMC does, so that a failed parameter check gives −inf."""
     with model:
-        return compile_graph(list(inputs), list(outputs), mode=mode, **options)
+        return pm.compile(list(inputs), list(outputs), mode=mode, **options)
 
 
 def check_rewrite(model: pm.Model) -> str:
@@ -53,7 +54,7 @@ def over_flat_vector(
     outputs: Sequence[Any], variables: Sequence[Any], example: Mapping[str, np.ndarray]
 ) -> tuple[Any, list[Any]]:
     """Return a float64 vector, and the outputs with ``variables`` replaced by its slices."""
-    outputs, joined = join_nonshared_inputs(dict(example), outputs, variables)
+    outputs, joined = pm.join_nonshared_inputs(dict(example), outputs, variables)
     size = sum(np.size(example[variable.name]) for variable in variables)
     position = pt.tensor("position", dtype="float64", shape=(size,))
     return position, clone_replace(outputs, {joined: position.astype(joined.dtype)})
@@ -118,43 +119,14 @@ class StepBase(BlockedStep):
         return (update,)
 
 
-def to_inference_data(
-    model: pm.Model,
-    variables: Sequence[Any],
-    chains: Mapping[int, tuple[dict[str, np.ndarray], dict[str, np.ndarray]]],
-    tune: int,
-    save_warmup: bool,
-    sampling_time: float,
-    **options: Any,
-) -> Any:
-    """Convert each chain's values and statistics as ``pm.sample`` does.
-
-    With ``save_warmup`` the arrays start with the ``tune`` warm-up draws. Of chains of unequal
-    length, PyMC keeps the number and the length that give the most draws.
-    """
-    traces = []
-    for index, (values, stats) in chains.items():
-        trace = NDArray(
-            model=model,
-            vars=variables,
-            fn=_never_called,
-            var_shapes={name: value.shape[1:] for name, value in values.items()},
-            var_dtypes={name: value.dtype for name, value in values.items()},
-        )
-        trace.chain, trace.samples, trace._stats = index, values, [stats]
-        trace.sampler_vars = [{name: value.dtype for name, value in stats.items()}]
-        trace.draws = trace.draw_idx = len(stats["lp"])
-        traces.append(trace)
-    stored_tune = tune if save_warmup else 0
-    past_warmup = max(map(len, traces)) > stored_tune
-    traces, length = _choose_chains(traces, stored_tune if past_warmup else 0)
-    result = MultiTrace(traces)[:length]
-    result.report._n_tune = tune if past_warmup else length
-    result.report._n_draws = max(0, length - stored_tune)
-    result.report._t_sampling = sampling_time
-    options["coords"] = {**options.get("coords", {}), "chain": result.chains}
-    return pm.to_inference_data(result, model=model, save_warmup=save_warmup, **options)
-
-
-def _never_called(*_: Any) -> None:
-    raise AssertionError("The trace's values are already computed.")
+def fixed_groups(model: pm.Model) -> dict[str, dict[str, Any]]:
+    """Return the arrays of the ``observed_data`` and ``constant_data`` groups."""
+    if (missing := first_missing(_find_observations, _find_constants)) is not None:
+        missing.warn("The result is built through ArviZ, which is slower.")
+        idata = pm.to_inference_data(prior={}, model=model)
+        groups = {name: getattr(idata, name, None) for name in ("observed_data", "constant_data")}
+        return {
+            name: {} if group is None else {k: v.values for k, v in group.data_vars.items()}
+            for name, group in groups.items()
+        }
+    return {"observed_data": _find_observations(model), "constant_data": _find_constants(model)}

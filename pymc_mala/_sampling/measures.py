@@ -5,17 +5,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from pymc_mala._compat.arviz import bulk_ess, r_hat, tail_ess
+from pymc_mala._sampling import convergence
 from pymc_mala._sampling.blocks import blocks
 
 BULK, TAIL, R_HAT = "ess_bulk", "ess_tail", "r_hat"
-# The numbers that are read at once, 32 MB, and those that ArviZ is given at once.
-_READ_VALUES, _MEASURED_VALUES = 2**22, 2**18
-# A verdict that is already bad is given once this many numbers are measured, in about a second.
+# The numbers that are read at once, 32 MB, and those that are measured at once.
+_READ_VALUES, _MEASURED_VALUES = 2**22, 2**16
+# A verdict that is already bad is given once this many numbers are measured.
 _PATIENCE = 2**20
-# ArviZ needs four draws in a chain, and one chain is split in two.
+# The measures need four draws in a chain, and one chain is split in two.
 _FEWEST_DRAWS = 8
 
 
@@ -47,8 +46,8 @@ def measure(
         if seen > _PATIENCE and is_bad(worst):
             return Verdict(worst, complete=False)
         seen += columns.size
-        for kind in measures:
-            values, sign = _values(kind, columns), -1 if kind == R_HAT else 1
+        for kind, values in _values(measures, columns).items():
+            sign = -1 if kind == R_HAT else 1
             at = np.argmin(sign * values)
             if kind not in worst or sign * values[at] < sign * worst[kind].value:
                 worst[kind] = Worst(float(values[at]), name, places[at].tolist())
@@ -81,18 +80,29 @@ def _columns(
         )
         for start in range(0, len(varying), step):
             some = varying[start : start + step]
-            yield name, places[some].astype(int), values[..., some].astype(float)
+            yield (
+                name,
+                places[some].astype(int),
+                np.moveaxis(values[..., some], 2, 0).astype(float, "C"),
+            )
         del values
 
 
-def _values(kind: str, columns: np.ndarray) -> np.ndarray:
-    """Return a measure of each column. Where it cannot be judged, it is the worst possible."""
-    (chains, draws, count), unknown = columns.shape, math.inf if kind == R_HAT else 0.0
-    if draws < _FEWEST_DRAWS:
-        return np.full(count, unknown)
-    if kind == R_HAT and chains == 1:
-        columns = columns[0, draws % 2 :].reshape(2, draws // 2, count)
-    function = {BULK: bulk_ess, TAIL: tail_ess, R_HAT: r_hat}[kind]
-    with np.errstate(all="ignore"):
-        values = function(xr.Dataset({"x": (("chain", "draw", "column"), columns)}))["x"].values
-    return np.where(np.isnan(values) | ~np.isfinite(columns).all(axis=(0, 1)), unknown, values)
+def _values(kinds: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
+    """Return measures of each column. Where one cannot be judged, it is the worst possible."""
+    count, chains, draws = columns.shape
+    found = dict.fromkeys(kinds, np.full(count, np.nan))
+    if draws >= _FEWEST_DRAWS:
+        with np.errstate(all="ignore"):
+            halves = convergence.split(columns)
+            scores = convergence.normal_scores(halves)
+            found[BULK] = convergence.ess(scores)
+            if TAIL in kinds:
+                found[TAIL] = convergence.tail_ess(columns)
+            if chains == 1:  # it is compared with itself
+                halves = convergence.split(halves)
+                scores = convergence.normal_scores(halves)
+            found[R_HAT] = convergence.r_hat(halves, scores)
+    finite = np.isfinite(columns).all(axis=(1, 2))
+    worst = {BULK: 0.0, TAIL: 0.0, R_HAT: math.inf}
+    return {k: np.where(finite & ~np.isnan(found[k]), found[k], worst[k]) for k in kinds}

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_fns_per_chain
 
 from pymc_mala._arguments import positive_number
-from pymc_mala._compat.pymc import named_in_initvals
+from pymc_mala._compat.pymc import initial_point_functions, named_in_initvals
+from pymc_mala._compat.threads import exclusive
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Point, claimed_by_other_steps
 from pymc_mala._model.outputs import Outputs
@@ -135,11 +135,12 @@ def _starts(
     # As in PyMC, the model's other variables are passed over: find_MAP returns Deterministics too.
     if unknown := sorted(set().union(*given) - set(target.model.named_vars)):
         raise ValueError(f"`initvals` names {unknown}, and the model's free variables are {free}.")
-    if initvals is not None:
-        functions = make_initial_point_fns_per_chain(
-            model=target.model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
-        )
-    points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
+    with exclusive():
+        if initvals is not None:
+            functions = initial_point_functions(
+                model=target.model, overrides=initvals, jitter_rvs=set(), chains=len(seeds)
+            )
+        points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
     return [
         (point, jitter_mask(target, jitter, names))
         for point, names in zip(points, given, strict=True)

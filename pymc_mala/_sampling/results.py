@@ -8,13 +8,16 @@ import pymc as pm
 import xarray as xr
 
 from pymc_mala._arguments import flag
-from pymc_mala._compat.pymc import to_inference_data
+from pymc_mala._compat import arviz
+from pymc_mala._compat.pymc import fixed_groups
+from pymc_mala._compat.threads import exclusive
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Point
 from pymc_mala._model.outputs import stored_variables
 from pymc_mala._sampling.job import Compiled, Task
 
 _OPTIONS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
+_UNSTORED = "tune", "in_warmup"  # PyMC leaves these statistics out
 
 
 def datasets(idata: Any) -> dict[str, xr.Dataset]:
@@ -24,11 +27,10 @@ def datasets(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def rebuild(like: Any, groups: Mapping[str, xr.Dataset]) -> Any:
-    """Return these groups in the same kind of object as ``like``."""
-    if isinstance(like, xr.DataTree):
-        return xr.DataTree.from_dict(dict(groups))
-    return type(like)(save_warmup=True, **groups)
+def kept_chains(done: Mapping[int, int], start: int) -> tuple[list[int], int]:
+    """Return the chains and the length that give the most draws after ``start``, as PyMC does."""
+    choices = [([i for i in sorted(done) if done[i] >= n], n) for n in sorted({*done.values()})]
+    return max(choices, key=lambda choice: len(choice[0]) * (choice[1] - start), default=([], 0))
 
 
 class Converter:
@@ -90,10 +92,35 @@ class Converter:
         return names
 
     def convert(self, chains: Mapping[int, tuple[Point, Point]], tune: int, seconds: float) -> Any:
-        """Return the result for each chain's values and statistics."""
-        return to_inference_data(
-            self._model, self.variables, chains, tune, self.keep_warmup, seconds, **self.options
-        )
+        """Return the result for each chain's values and statistics, with any warm-up first."""
+        done = {index: len(stats["lp"]) for index, (_, stats) in chains.items()}
+        start = tune if self.keep_warmup else 0
+        past_warmup = max(done.values()) > start
+        kept, end = kept_chains(done, start if past_warmup else 0)
+        model = self._model
+        coords = {
+            name: np.array(labels) if isinstance(labels, tuple) else labels
+            for name, labels in model.coords.items()
+            if labels is not None
+        }
+        coords |= {**self.options.get("coords", {}), "chain": kept}
+        dims = {name: list(each) for name, each in model.named_vars_to_dims.items()}
+        dims |= self.options.get("dims", {})
+        attrs = {"sampling_time": seconds, "tuning_steps": tune if past_warmup else end}
+        groups = {}
+        for part, kind in enumerate(("posterior", "sample_stats")):
+            for prefix, rows in ("warmup_", slice(0, min(start, end))), ("", slice(start, end)):
+                if rows.start < rows.stop:
+                    arrays = {
+                        name: np.stack([chains[index][part][name][rows] for index in kept])
+                        for name in chains[kept[0]][part]
+                        if part == 0 or name not in _UNSTORED
+                    }
+                    groups[prefix + kind] = arviz.group(
+                        arrays, ("chain", "draw"), {} if part else dims, coords, attrs
+                    )
+        with exclusive():
+            return arviz.container(groups | arviz.data_groups(fixed_groups(model), dims, coords))
 
     def template(self, compiled: Compiled, tasks: Sequence[Task]) -> Any:
         """Return a result with the run's groups, dims and coords, and one draw of zeros."""
@@ -108,12 +135,13 @@ class Converter:
             if "draw" in group.dims:
                 group = group.isel(chain=[0] * len(tasks)).assign_coords(chain=range(len(tasks)))
                 groups[name] = group.assign_attrs(tuning_steps=task.tune)
-        return rebuild(one, groups)
+        return arviz.container(groups)
 
     def add_densities(self, idata: Any) -> Any:
         """Return the result with the log likelihood and log prior that were asked for."""
         functions = pm.stats.compute_log_likelihood, pm.stats.compute_log_prior
         for function, names in zip(functions, self._densities.values(), strict=True):
             if names and "posterior" in datasets(idata):
-                idata = function(idata, var_names=names, model=self._model, progressbar=False)
+                with exclusive():
+                    idata = function(idata, var_names=names, model=self._model, progressbar=False)
         return idata

@@ -5,17 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import xarray as xr
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._sampling.measures import BULK, R_HAT, measure
-from pymc_mala._sampling.results import datasets, rebuild
+from pymc_mala._sampling.results import datasets
 from pymc_mala._sampling.run import Keeper
 from pymc_mala._sampling.stopping import recall
 
 _log = logging.getLogger("pymc.mala")
+
+# PyMC's limits.
+_FEWEST_DRAWS, _FEWEST_CHAINS, _ESS_PER_CHAIN, _LARGEST_R_HAT = 100, 4, 100, 1.01
+_SOURCE = "See https://arxiv.org/abs/1903.08008 for details"
 
 
 def warn_of_chains(idata: Any, method: str) -> None:
@@ -34,25 +35,40 @@ def warn_of_chains(idata: Any, method: str) -> None:
             _log.warning("%s chain %d %s", method, chain, text)
 
 
-def check_convergence(
-    idata: Any, model: pm.Model, names: Sequence[str], keeper: Keeper | None
-) -> None:
-    """Run PyMC's checks of these free variables.
-
-    They read every draw at once. So given a keeper, they are shown only its worst coordinates.
-    """
-    if not names:  # PyMC fails if `var_names` stored no free variable
-        return
-    groups = datasets(idata)
+def check_convergence(idata: Any, names: Sequence[str], keeper: Keeper) -> None:
+    """Log what PyMC's checks would of these free variables, in their words and to their logger."""
+    groups, log = datasets(idata), logging.getLogger("pymc.stats.convergence")
     chains, draws = (groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
-    if keeper is not None and chains > 1:  # PyMC measures nothing of one chain
+    if count := int(groups["sample_stats"]["diverging"].variable[:].values.sum()):
+        counted = "was 1 divergence" if count == 1 else f"were {count} divergences"
+        log.error(f"There {counted} after tuning. Increase `target_accept` or reparameterize.")
+    if draws < _FEWEST_DRAWS:
+        log.info("The number of samples is too small to check convergence reliably.")
+        return
+    if chains == 1:
+        log.info(
+            "Only one chain was sampled, this makes it impossible to run some convergence checks"
+        )
+        return
+    if chains < _FEWEST_CHAINS:
+        log.info(
+            f"We recommend running at least {_FEWEST_CHAINS} chains for robust computation of "
+            "convergence diagnostics"
+        )
+    verdict = recall(keeper, draws)
+    if names and (verdict is None or not verdict.complete):
         posterior = {name: groups["posterior"][name].variable for name in names}
-        verdict = recall(keeper, draws)
-        if verdict is None or not verdict.complete:
-            keeper.checks[str(draws)] = verdict = measure(posterior, (BULK, R_HAT))
-        if not verdict.worst:
-            return
-        worst = [posterior[name][(..., *place)].values for _, name, place in verdict.worst.values()]
-        few = xr.Dataset({names[0]: (("chain", "draw", "worst"), np.stack(worst, axis=-1))})
-        idata = rebuild(idata, {"posterior": few, "sample_stats": groups["sample_stats"]})
-    log_warnings(run_convergence_checks(idata, model))
+        keeper.checks[str(draws)] = verdict = measure(posterior, (BULK, R_HAT))
+    if verdict is None or not verdict.worst:
+        return
+    if verdict.worst[R_HAT].value > _LARGEST_R_HAT:
+        log.info(
+            f"The rhat statistic is larger than {_LARGEST_R_HAT} for some parameters. This "
+            f"indicates problems during sampling. {_SOURCE}"
+        )
+    if verdict.worst[BULK].value < _ESS_PER_CHAIN * chains:
+        log.error(
+            f"The effective sample size per chain is smaller than {_ESS_PER_CHAIN} for some "
+            "parameters.  A higher number is needed for reliable rhat and ess computation. "
+            + _SOURCE
+        )

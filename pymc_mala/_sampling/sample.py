@@ -190,8 +190,7 @@ def sample(
         if run.interrupted:
             _log.warning("Sampling was interrupted. The result holds the draws so far.")
         elif compute_convergence_checks and not quiet:
-            in_blocks = None if store is None and goal is None else keeper
-            check_convergence(idata, target.model, converter.free, in_blocks)
+            check_convergence(idata, converter.free, keeper)
     return converter.add_densities(idata)
 
 

@@ -13,7 +13,8 @@ from benchmarks import measures
 from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
-from pymc_mala._sampling.results import datasets, rebuild
+from pymc_mala._compat.arviz import container
+from pymc_mala._sampling.results import datasets
 from tests.harness import assert_mean, normals, run, run_fast
 
 
@@ -111,7 +112,7 @@ def test_plot(good):
 
 def with_groups(idata, **changed):
     groups = {name: datasets(idata)[name] for name in ("posterior", "sample_stats")}
-    return rebuild(idata, groups | changed)
+    return container(groups | changed)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

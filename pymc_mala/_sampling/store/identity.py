@@ -20,6 +20,7 @@ from pytensor.graph import Constant, ancestors
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.plain import to_plain
 from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
+from pymc_mala._compat.threads import exclusive
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Point
 from pymc_mala._sampling.job import Compiled, Task
@@ -88,7 +89,7 @@ def probe(compiled: Compiled, task: Task, points: np.ndarray | None = None) -> d
         for where, _, dtype in target.layout.parts.values():
             noise[:, where] *= dtype.kind == "f"
         points = task.position + np.array(_DISTANCES)[:, None] * noise
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with exclusive(), one_blas_thread(), np.errstate(all="ignore"):
         terms = _terms(target, points)
         first, second = (_outputs(compiled, task, points, seed) for seed in (1, 2))
     # The noise of a random Deterministic may change with PyMC's version, so it is left out.

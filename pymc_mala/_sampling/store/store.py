@@ -15,9 +15,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_mala._compat import migrations
+from pymc_mala._compat.arviz import container
 from pymc_mala._compat.zarr import open_shelf, plain_os_errors
 from pymc_mala._sampling.job import Compiled, Leg, Limits, Mark, Task
-from pymc_mala._sampling.results import Converter, datasets, rebuild
+from pymc_mala._sampling.results import Converter, datasets, kept_chains
 from pymc_mala._sampling.store import identity, records
 from pymc_mala._sampling.store.column import Column
 from pymc_mala._sampling.store.groups import Groups, Spec, plan
@@ -296,14 +297,10 @@ class Store:
         if not past_warmup and not any(group.startswith("warmup_") for group, _ in self._specs):
             return None
         start = self._tune if past_warmup else 0
-        # As PyMC does, keep the number of chains and the length that give the most draws.
-        choices = [[i for i in sorted(done) if done[i] >= end] for end in sorted({*done.values()})]
-        ends = [min(done[index] for index in chains) for chains in choices]
-        sizes = [len(chains) * (end - start) for chains, end in zip(choices, ends, strict=True)]
-        if max(sizes, default=0) <= 0:
+        chains, end = kept_chains(done, start)
+        if end <= start:
             return None
-        best = int(np.argmax(sizes))
-        groups, lengths = datasets(self._template), self._lengths(ends[best])
+        groups, lengths = datasets(self._template), self._lengths(end)
         for group in groups.keys() & _GROUPS:
             example, length = groups[group], lengths[group]
             if not length:
@@ -318,8 +315,8 @@ class Store:
             coords = {name: labels.get(str(name), at) for name, at in example.coords.items()}
             attrs = example.attrs | {"sampling_time": self._seconds}
             attrs["tuning_steps"] = lengths["warmup_posterior"]
-            groups[group] = xr.Dataset(variables, coords, attrs).isel(chain=choices[best])
-        return rebuild(self._template, groups)
+            groups[group] = xr.Dataset(variables, coords, attrs).isel(chain=chains)
+        return container(groups)
 
 
 def _chain_key(index: int) -> str:
