@@ -4,12 +4,10 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_untransformed_name, is_transformed_name
-from pytensor.graph.replace import clone_replace
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -48,16 +46,6 @@ def check_rewrite(model: pm.Model) -> str:
     if model.check_bounds:
         return "local_check_parameter_to_ninf_switch"
     return "local_remove_check_parameter"
-
-
-def over_flat_vector(
-    outputs: Sequence[Any], variables: Sequence[Any], example: Mapping[str, np.ndarray]
-) -> tuple[Any, list[Any]]:
-    """Return a float64 vector, and the outputs with ``variables`` replaced by its slices."""
-    outputs, joined = pm.join_nonshared_inputs(dict(example), outputs, variables)
-    size = sum(np.size(example[variable.name]) for variable in variables)
-    position = pt.tensor("position", dtype="float64", shape=(size,))
-    return position, clone_replace(outputs, {joined: position.astype(joined.dtype)})
 
 
 def is_untuned(potential: Any) -> bool:

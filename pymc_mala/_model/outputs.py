@@ -8,8 +8,9 @@ from pymc.util import get_default_varnames
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_mala._compat.linker import OBJECT_MODE_WARNING, interpreted_mode
 from pymc_mala._compat.pymc import as_tensor, check_rewrite, compile_for_model
-from pymc_mala._compat.pytensor import OBJECT_MODE_WARNING, interpreted_mode, lowered
+from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import exclusive, own_warnings
 from pymc_mala._compiler.batch import Program
 from pymc_mala._compiler.evaluation import substitute
