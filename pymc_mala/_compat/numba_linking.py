@@ -23,11 +23,12 @@ _lock = private("numba.core.compiler_lock.global_compiler_lock")
 _target = private("numba.core.registry.cpu_target")
 _Compiler = private("numba.core.compiler.Compiler")
 _arrays = private("numba.np.arrayobj")
-_MISSING = first_missing(_Library, _lock, _target, _Compiler, _arrays) or first_missing(
+_MISSING = first_missing(
+    *(_Library, _lock, _target, _Compiler, _arrays),
     *[
         private(f"numba.core.codegen.JITCodeLibrary.{name}")
         for name in ("_get_module_for_linking", "_optimize_functions", "_ensure_finalized")
-    ]
+    ],
 )
 _SLOWER = "Models take longer to compile."
 _PLAIN_STEP = re.compile(
