@@ -3,11 +3,15 @@
 ``step_size`` is BlackJAX's τ, which is ε²/2 for the ε of :class:`pymc_mala.MALA`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from pymc_mala._arguments import positive_number
-from pymc_mala._preconditioner.jax import blackjax, jax, jnp, ravel_pytree
+from pymc_mala._kernel.factor import DENSE
+from pymc_mala._preconditioner.jax import blackjax, jax, jnp, named_sizes, ravel_pytree
+from pymc_mala._preconditioner.jax import inverse_mass_matrix as as_metric
 from pymc_mala._preconditioner.preconditioner import Preconditioner
 
 __all__ = ["mala"]
@@ -55,7 +59,11 @@ def _factor(matrix: Any, tree: Any, position: Any) -> Callable[[Any, bool], Any]
     if matrix is None:
         return lambda vector, transposed: vector
     if isinstance(matrix, Preconditioner):
-        matrix = matrix.to_blackjax(tree)
+        is_named = isinstance(tree, Mapping)
+        factor = matrix._in_order(named_sizes(tree)) if is_named else matrix._factor
+        if factor.form == DENSE:
+            return _by_root(factor.basis, position)
+        matrix = as_metric(factor)
     if isinstance(matrix, metrics.LowRankInverseMassMatrix):
         matrix = type(matrix)(*[jnp.asarray(part, position.dtype) for part in matrix])
         shape = matrix.sigma.shape
@@ -64,16 +72,47 @@ def _factor(matrix: Any, tree: Any, position: Any) -> Callable[[Any, bool], Any]
             "`inverse_mass_matrix` must be a vector, a matrix or a LowRankInverseMassMatrix. "
             "One that may depend on the position would need another acceptance ratio."
         )
+    elif len(shape := jax.eval_shape(jnp.asarray, matrix).shape) == 2:
+        _check_shape(shape, position)
+        return _by_root(_cholesky(matrix), position)
     else:
         matrix = jnp.asarray(matrix, position.dtype)
-        shape = matrix.shape
+    _check_shape(shape, position)
+    scale = metrics.default_metric(matrix).scale
+    return lambda vector, transposed: scale(position, vector, inv=True, trans=transposed)
+
+
+def _cholesky(matrix: Any) -> Any:
+    """Factor M before it is rounded to the position's dtype, which can make it singular."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix)):
+        try:
+            return np.linalg.cholesky(np.asarray(matrix, dtype=np.float64))
+        except np.linalg.LinAlgError:
+            raise ValueError("`inverse_mass_matrix` must be positive definite.") from None
+    # A traced one cannot be refused. If it is singular, widen it: any R gives an exact chain.
+    matrix = jnp.asarray(matrix, dtype=float)
+    root, rounding = jnp.linalg.cholesky(matrix), 4 * len(matrix) * jnp.finfo(matrix.dtype).eps
+    return jax.lax.cond(
+        jnp.all(jnp.diag(root) > 0),
+        lambda: root,
+        lambda: jnp.linalg.cholesky(matrix + rounding * jnp.diag(jnp.diag(matrix))),
+    )
+
+
+def _by_root(root: Any, position: Any) -> Callable[[Any, bool], Any]:
+    _check_shape(root.shape, position)
+    root = jnp.asarray(root, position.dtype)
+    return lambda vector, transposed: jnp.matmul(
+        root.T if transposed else root, vector, precision="highest"
+    )
+
+
+def _check_shape(shape: tuple[int, ...], position: Any) -> None:
     if shape not in (position.shape, position.shape * 2):
         raise ValueError(
             f"`inverse_mass_matrix` must have shape {position.shape} or {position.shape * 2} to "
             f"suit the flattened position, not {shape}."
         )
-    scale = metrics.default_metric(matrix).scale
-    return lambda vector, transposed: scale(position, vector, inv=True, trans=transposed)
 
 
 def _as_top_level_api(

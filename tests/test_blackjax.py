@@ -187,6 +187,31 @@ def test_nonfinite_proposals_are_rejected(value):
     assert 0.5 < states.position.max() <= 1
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_nearly_singular_matrix_in_single_precision(x64):
+    gap = 1e-8
+    matrix = np.array([[1, 1 - gap], [1 - gap, 1]])
+
+    def ridge(x):
+        return -((x[0] + x[1]) ** 2 / (2 - gap) + (x[0] - x[1]) ** 2 / gap) / 4
+
+    with jax.enable_x64(x64):
+        start = jnp.zeros(2, "float32")
+        for given in matrix, matrix.tolist(), Preconditioner(matrix):
+            states, _ = chain(mala(ridge, 0.8, given), start, 4000)
+            assert states.position.dtype == "float32"
+            x = np.asarray(states.position, float)
+            axes = np.stack([x[:, 0] + x[:, 1], x[:, 0] - x[:, 1]], axis=-1)
+            assert_moments(axes[None], 0, np.sqrt([4, 2 * gap]))
+        rounded, state = jnp.asarray(matrix, "float32"), mala.init(start, ridge)
+        with pytest.raises(ValueError, match="positive definite"):
+            mala(ridge, 0.8, rounded)
+        with pytest.raises(ValueError, match="positive definite"):
+            mala.build_kernel()(jax.random.key(0), state, ridge, 0.8, rounded)
+        traced = jax.jit(lambda m: chain(mala(ridge, 0.005, m), start, 200)[1].is_accepted)
+        assert traced(rounded).any()
+
+
 def test_refusals():
     with pytest.raises(ValueError, match=r"`inverse_mass_matrix` must have shape \(3,\)"):
         chain(mala(density, 0.1, jnp.ones(2)), jnp.zeros(3), 1)

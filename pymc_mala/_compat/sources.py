@@ -6,13 +6,19 @@ import re
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (pymc_mala[\w.]*) import \(?([\w\s,]+?)\)?$", re.MULTILINE)
+_IMPORT = re.compile(r"^from (pymc_mala[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
 def _read(module: str) -> str:
     path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
     return path.read_text(encoding="utf-8") if path.is_file() else ""
+
+
+def imports(source: str) -> list[tuple[str, str]]:
+    """Return each module of this package and name that a source imports. Parsing is slower."""
+    statements = _IMPORT.findall(source)
+    return [(module, name) for module, names in statements for name in re.findall(r"\w+", names)]
 
 
 @functools.cache
@@ -22,6 +28,6 @@ def source_digest(module: str) -> str:
     while pending:
         if (name := pending.pop()) not in found:
             found[name] = source = _read(name)
-            for parent, names in _IMPORT.findall(source):
-                pending += [parent, *[f"{parent}.{each}" for each in re.findall(r"\w+", names)]]
+            for parent, each in imports(source):
+                pending += [parent, f"{parent}.{each}"]
     return hashlib.sha256(repr(sorted(found.items())).encode()).hexdigest()[:20]

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ScalarFromTensor
 
-from pymc_mala._compat.pytensor import copied, indices_of, lowered
+from pymc_mala._compat.pytensor import copied, has_dims, indices_of, lowered
 from pymc_mala._compiler.evaluation import UnreadableError, evaluate, inner_graph, substitute
 
 
@@ -25,11 +25,19 @@ class IndexChecks:
     """Every selection by constants or data in some graphs, ready to check on any data."""
 
     def __init__(self, outputs: Sequence[Any], name_of: Callable[[Any], str | None]) -> None:
-        self._selections = list(_selections(lowered(outputs)))
+        # Lowering named dimensions drops variables' names, so those variables are lowered too.
+        named = [x for x in ancestors(outputs) if has_dims(x) and name_of(x)]
+        plain = lowered([*outputs, *[pt.as_tensor(x, allow_xtensor_conversion=True) for x in named]])
+        names = dict(zip(plain[len(outputs) :], map(name_of, named), strict=True))
+
+        def name(variable: Any) -> str | None:
+            return names.get(variable) or name_of(variable)
+
+        self._selections = list(_selections(plain[: len(outputs)]))
         self._names = [
             (
-                _nearest_name([array], name_of),
-                _nearest_name(list(filter(_is_variable, indices)), name_of),
+                _nearest_name([array], name),
+                _nearest_name(list(filter(_is_variable, indices)), name),
             )
             for array, indices in self._selections
         ]

@@ -13,6 +13,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.scan import until
+from pytensor.tensor import subtensor
 
 from pymc_mala._compiler.rewrites import vectorising_passes
 from pymc_mala._model.density import Target
@@ -119,14 +120,31 @@ def in_python(inputs, outputs, passes=()):
     return pytensor.function(graph.inputs, graph.outputs, mode=mode, on_unused_input="ignore")
 
 
-@pytest.mark.parametrize("define", [groups, time_series])
+def products():
+    """Each product and each solve both ways round, with matrices that are not symmetric."""
+    rng = np.random.default_rng(0)
+    beta, lower = pm.Normal("beta", shape=5), np.tril(rng.uniform(1, 2, (5, 5)))
+    tall, wide = rng.normal(size=(70, 5)), rng.normal(size=(5, 41))
+    solves = [pt.linalg.solve_triangular(m, beta, lower=m is lower) for m in (lower, lower.T)]
+    terms = [pt.dot(tall, beta), pt.dot(beta, wide), *solves]
+    pm.Potential(
+        "fit", sum(pt.log1p(pt.exp(weight * x)).sum() for weight, x in enumerate(terms, 1))
+    )
+    return {"VectorFunction", "MatrixVector", "TriangularSolve"}
+
+
+@pytest.mark.parametrize("define", [products, groups, time_series])
 def test_python_versions_of_the_ops_agree(define):
     with pm.Model() as model:
         expected_ops = define()
     inputs, outputs = model.value_vars, [model.logp(), model.dlogp()]
     rewritten = in_python(inputs, outputs, vectorising_passes())
-    assert expected_ops & {type(node.op).__name__ for node in rewritten.maker.fgraph.apply_nodes}
-    point = [value + 0.3 for value in model.initial_point().values()]
+    ops = [node.op for node in rewritten.maker.fgraph.apply_nodes]
+    assert expected_ops <= {type(op).__name__ for op in ops}
+    for name in expected_ops & {"MatrixVector", "TriangularSolve"}:
+        assert {op.transposed for op in ops if type(op).__name__ == name} == {False, True}
+    rng = np.random.default_rng(0)
+    point = [x + rng.uniform(0.1, 0.5, x.shape) for x in model.initial_point().values()]
     expected = in_python(inputs, outputs)(*point)
     np.testing.assert_allclose(np.hstack(rewritten(*point)), np.hstack(expected), rtol=1e-10)
 
@@ -147,6 +165,18 @@ def test_a_huge_index_stays_fused(length, separated):
     for rewriter in vectorising_passes():
         rewriter.rewrite(graph)
     assert ("Gather" in str(graph)) == separated
+
+
+def test_gather_fires_for_each_op_that_indexes_by_a_vector():
+    x, index, values = pt.vector(), np.arange(100) % 7, np.arange(7.0)
+    graphs = [x[index], x[index].inc(1.0 * index)]
+    if hasattr(subtensor, "AdvancedSubtensor1"):  # up to PyTensor 3.1
+        graphs.append(subtensor.AdvancedSubtensor1()(x, index))
+        graphs.append(subtensor.AdvancedIncSubtensor1()(x, 1.0 * index, index))
+    for graph, name in zip(graphs, ["Gather", "ScatterAdd"] * 2, strict=False):
+        function = in_python([x], [graph], vectorising_passes())
+        assert name in str(function.maker.fgraph), graph.owner.op
+        np.testing.assert_array_equal(function(values), in_python([x], [graph])(values))
 
 
 def test_index_can_change_and_is_checked():

@@ -180,11 +180,15 @@ def test_given_matrix_follows_the_order_of_vars(method):
     assert_moments(idata.posterior["b"], 0, 1000)
 
 
-@pytest.mark.parametrize("kind", ["identity", "low_rank"])
-def test_gathered_refreshments_keep_a_skewed_target(kind):
-    size, rng = loop._LONG_NOISE + 3, np.random.default_rng(0)
+@pytest.fixture(scope="module")
+def long_and_skewed():
     with pm.Model() as model:
-        pm.Gamma("x", 3, 1, shape=size)
+        pm.Gamma("x", 3, 1, shape=loop._LONG_NOISE + 3)
+    return model
+
+
+def check_gathered_refreshments(model, kind):
+    size, rng = loop._LONG_NOISE + 3, np.random.default_rng(0)
     given, _ = preconditioner_of_kind(kind, size, rng)
     options = {"damping": 0.4, "target_accept": 0.7, "steps_per_draw": 100}
     idata = run_fast(KineticMALA(preconditioner=given, model=model, **options), 2000, tune=100)
@@ -194,6 +198,11 @@ def test_gathered_refreshments_keep_a_skewed_target(kind):
     assert_mean(x.mean(axis=-1), 3)
     assert_mean(((x - 3) ** 2).mean(axis=-1), 3)
     assert_mean((x < 1).mean(axis=-1), stats.gamma(3).cdf(1))
+
+
+@pytest.mark.parametrize("kind", ["identity", "low_rank"])
+def test_gathered_refreshments_keep_a_skewed_target(long_and_skewed, kind):
+    check_gathered_refreshments(long_and_skewed, kind)
 
 
 @pytest.mark.parametrize("persistence", [0.0, 0.5, 0.9, 0.99])

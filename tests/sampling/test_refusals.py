@@ -17,6 +17,7 @@ from pymc_mala import MALA, KineticMALA, as_model
 from pymc_mala._compat import migrations
 from pymc_mala._compat.zarr import open_shelf
 from pymc_mala._sampling.store import lock, records
+from pymc_mala._sampling.store.store import Store
 from tests.harness import python_normal, run_fast
 from tests.sampling.runs import CALL, Y, assert_same_run, build_model, contents
 
@@ -211,17 +212,19 @@ def test_a_store_holds_no_pickle_and_none_is_opened(path, step):
 
 
 @pytest.mark.parametrize("kind", ["folder", "memory"])
-def test_a_store_that_another_thread_is_writing(tmp_path, kind):
-    entered, go_on = threading.Event(), threading.Event()
+def test_a_store_that_another_thread_is_writing(tmp_path, kind, monkeypatch):
+    entered, go_on, add = threading.Event(), threading.Event(), Store.add
 
-    def wait(x):
+    def wait(*arguments):
         entered.set()
         assert go_on.wait(timeout=120)
+        add(*arguments)
 
+    monkeypatch.setattr(Store, "add", wait)
     where = tmp_path if kind == "folder" else zarr.storage.MemoryStore()
     other = MALA(model=python_normal())
     with ThreadPoolExecutor(1) as pool:
-        first = pool.submit(run_fast, MALA(model=python_normal(wait)), 5, store=where, **TINY)
+        first = pool.submit(run_fast, MALA(model=python_normal()), 5, store=where, **TINY)
         try:
             assert entered.wait(timeout=120)
             with pytest.raises(ValueError, match=r"is locked.*is writing"):
