@@ -29,12 +29,11 @@ _Context, _Flags = (
 )
 _wrap_for_c = private("numba.core.cpu.CPUContext.create_cfunc_wrapper")
 _MISSING = first_missing(
-    _Library, _lock, _target, _Compiler, _arrays, _Context, _Flags, _wrap_for_c
-) or first_missing(
+    *(_Library, _lock, _target, _Compiler, _arrays, _Context, _Flags, _wrap_for_c),
     *[
         private(f"numba.core.codegen.JITCodeLibrary.{name}")
         for name in ("_get_module_for_linking", "_optimize_functions", "_ensure_finalized")
-    ]
+    ],
 )
 _SLOWER = "Models take longer to compile."
 _PLAIN_STEP = re.compile(
