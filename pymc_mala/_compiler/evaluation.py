@@ -8,6 +8,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
 
 
 class UnreadableError(Exception):
@@ -46,6 +47,9 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     if foreign or isinstance(op, HasInnerGraph) or type(op).__name__ == "FromFunctionOp":
         raise UnreadableError(f"{op} is not run while reading the graph")
     cells: list[list[Any]] = [[None] for _ in node.outputs]
+    if isinstance(node.op, Blockwise):  # it would compile its inner Op
+        node = node.clone()
+        node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
         node.op.perform(node, list(inputs), cells)
     return [cell[0] for cell in cells]

@@ -27,7 +27,9 @@ class IndexChecks:
     def __init__(self, outputs: Sequence[Any], name_of: Callable[[Any], str | None]) -> None:
         # Lowering named dimensions drops variables' names, so those variables are lowered too.
         named = [x for x in ancestors(outputs) if has_dims(x) and name_of(x)]
-        plain = lowered([*outputs, *[pt.as_tensor(x, allow_xtensor_conversion=True) for x in named]])
+        plain = lowered(
+            [*outputs, *[pt.as_tensor(x, allow_xtensor_conversion=True) for x in named]]
+        )
         names = dict(zip(plain[len(outputs) :], map(name_of, named), strict=True))
 
         def name(variable: Any) -> str | None:

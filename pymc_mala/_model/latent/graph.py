@@ -15,7 +15,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_mala._compat.distributions import distribution_of, like
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compiler.evaluation import evaluate, substitute
+from pymc_mala._compiler.evaluation import evaluate, inner_graph, substitute
 
 
 class Term(NamedTuple):
@@ -111,7 +111,8 @@ def _without_einsum(outputs: list[Any]) -> list[Any]:
     new: dict[Any, Any] = {}
     for node in toposort(outputs):
         if isinstance(node.op, Einsum):
-            inner = dict(zip(node.op.inner_inputs, substitute(node.inputs, new), strict=True))
-            [result] = substitute(node.op.inner_outputs, inner)
+            inputs, results = inner_graph(node.op)
+            inner = dict(zip(inputs, substitute(node.inputs, new), strict=True))
+            [result] = substitute(results, inner)
             new[node.outputs[0]] = node.outputs[0].type.filter_variable(result)
     return substitute(outputs, new)
