@@ -125,7 +125,8 @@ def test_both_kernels_make_the_same_transition(kind):
         before = mala.init(jnp.asarray(rng.normal(0.5, 0.7, 7)), skewed)
         after, info = mala.build_kernel()(key, before, skewed, epsilon**2 / 2, matrix)
 
-        state, (here, there) = np.zeros(1, records.STATE)[0], np.zeros((2, records.POINT_ROWS, 7))
+        state = np.rec.array(np.zeros(1, records.STATE))[0]
+        here, there = np.zeros((2, records.POINT_ROWS, 7))
         state["warmup"]["form"], now = form, state["transition"]
         now["step_size"], now["logp"] = epsilon, before.logdensity
         here[records.POSITION], here[records.GRAD] = before.position, before.logdensity_grad

@@ -60,7 +60,6 @@ def test_neither_the_package_nor_the_home_folder_can_be_written(tmp_path):
 
 
 CACHED = """
-import numba, numpy as np
 from pymc_mala._vector.outer import outer
 print(outer(1.0), sum(outer.stats.cache_hits.values()))
 """
@@ -70,13 +69,17 @@ def test_cache_follows_an_imported_function_and_may_be_unwritable(tmp_path):
     copy = tmp_path / "pymc_mala"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
     (copy / "__init__.py").write_text("")  # PyMC is slow to import, and not needed
-    head = "from pymc_mala._compat.numba import jit_in_order\n"
-    define = "@jit_in_order\ndef {}(x):\n    return {}\n".format
+    head = "from pymc_mala._compat.numba import compiled, jit_in_order\n"
+    define = "@{}\ndef {}(x):\n    return {}\n".format
     imported = "from pymc_mala._vector.inner import inner\n"
-    (copy / "_vector/outer.py").write_text(head + imported + define("outer", "inner(x)"))
+    (copy / "_vector/outer.py").write_text(
+        head + imported + define("compiled", "outer", "inner(x)")
+    )
     flags = {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'cache'}"}
     for value, expected in (2, "2.0 0"), (2, "2.0 1"), (30, "30.0 0"):
-        (copy / "_vector/inner.py").write_text(head + define("inner", f"{value} * x"))
+        (copy / "_vector/inner.py").write_text(
+            head + define("jit_in_order", "inner", f"{value} * x")
+        )
         assert python(CACHED, tmp_path, **flags).strip() == expected
     shutil.rmtree(tmp_path / "cache/pymc_mala")
     (tmp_path / "cache/pymc_mala").touch()

@@ -140,7 +140,7 @@ def test_python_versions_of_the_ops_agree(define):
     inputs, outputs = model.value_vars, [model.logp(), model.dlogp()]
     rewritten = in_python(inputs, outputs, vectorising_passes())
     ops = [node.op for node in rewritten.maker.fgraph.apply_nodes]
-    assert expected_ops <= {type(op).__name__ for op in ops}
+    assert expected_ops - {"Positions"} <= {type(op).__name__ for op in ops}  # folded here
     for name in expected_ops & {"MatrixVector", "TriangularSolve"}:
         assert {op.transposed for op in ops if type(op).__name__ == name} == {False, True}
     rng = np.random.default_rng(0)
@@ -173,9 +173,10 @@ def test_gather_fires_for_each_op_that_indexes_by_a_vector():
     if hasattr(subtensor, "AdvancedSubtensor1"):  # up to PyTensor 3.1
         graphs.append(subtensor.AdvancedSubtensor1()(x, index))
         graphs.append(subtensor.AdvancedIncSubtensor1()(x, 1.0 * index, index))
-    for graph, name in zip(graphs, ["Gather", "ScatterAdd"] * 2, strict=False):
+    for graph, name in zip(graphs, ["Gather", "Scatter"] * 2, strict=False):
         function = in_python([x], [graph], vectorising_passes())
-        assert name in str(function.maker.fgraph), graph.owner.op
+        used = {type(node.op).__name__ for node in function.maker.fgraph.apply_nodes}
+        assert {name, "Positions"} <= used, graph.owner.op
         np.testing.assert_array_equal(function(values), in_python([x], [graph])(values))
 
 

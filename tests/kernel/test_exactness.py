@@ -94,7 +94,7 @@ def rebuild_kernel(monkeypatch, **replacements):
     monkeypatch.setattr(loop, "run", numba.njit(error_model="numpy")(loop.run.py_func))
 
 
-def test_harness_fails_without_the_hastings_term(awkward, monkeypatch):
+def drop_the_hastings_term(monkeypatch):
     right = loop.log_acceptance
 
     def metropolis_ratio(state, factor, here, there):
@@ -102,11 +102,15 @@ def test_harness_fails_without_the_hastings_term(awkward, monkeypatch):
         return 0 * right(state, factor, here, there) + change
 
     rebuild_kernel(monkeypatch, log_acceptance=metropolis_ratio)
+
+
+def test_harness_fails_without_the_hastings_term(awkward, monkeypatch):
+    drop_the_hastings_term(monkeypatch)
     with pytest.raises(AssertionError, match="is off"):
         check_exactness(MALA, awkward, "dense")
 
 
-def test_harness_fails_without_the_momentum_flip(awkward, monkeypatch):
+def drop_the_momentum_flip(monkeypatch):
     right, momentum = loop.propose, records.MOMENTUM
 
     def propose_without_flip(state, factor, here, there, persistence):
@@ -115,6 +119,10 @@ def test_harness_fails_without_the_momentum_flip(awkward, monkeypatch):
             here[momentum, i] *= -1
 
     rebuild_kernel(monkeypatch, propose=propose_without_flip)
+
+
+def test_harness_fails_without_the_momentum_flip(awkward, monkeypatch):
+    drop_the_momentum_flip(monkeypatch)
     with pytest.raises(AssertionError, match="is off"):
         check_exactness(KineticMALA, awkward, "dense")
 
@@ -203,6 +211,13 @@ def check_gathered_refreshments(model, kind):
 @pytest.mark.parametrize("kind", ["identity", "low_rank"])
 def test_gathered_refreshments_keep_a_skewed_target(long_and_skewed, kind):
     check_gathered_refreshments(long_and_skewed, kind)
+
+
+@pytest.mark.parametrize("damage", [drop_the_hastings_term, drop_the_momentum_flip])
+def test_skewed_low_rank_check_fails_with_a_broken_kernel(long_and_skewed, damage, monkeypatch):
+    damage(monkeypatch)
+    with pytest.raises(AssertionError, match="is off"):
+        check_gathered_refreshments(long_and_skewed, "low_rank")
 
 
 @pytest.mark.parametrize("persistence", [0.0, 0.5, 0.9, 0.99])
