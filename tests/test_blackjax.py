@@ -125,7 +125,8 @@ def test_both_kernels_make_the_same_transition(kind):
         before = mala.init(jnp.asarray(rng.normal(0.5, 0.7, 7)), skewed)
         after, info = mala.build_kernel()(key, before, skewed, epsilon**2 / 2, matrix)
 
-        state, (here, there) = np.zeros(1, records.STATE)[0], np.zeros((2, records.POINT_ROWS, 7))
+        state = np.rec.array(np.zeros(1, records.STATE))[0]
+        here, there = np.zeros((2, records.POINT_ROWS, 7))
         state["warmup"]["form"], now = form, state["transition"]
         now["step_size"], now["logp"] = epsilon, before.logdensity
         here[records.POSITION], here[records.GRAD] = before.position, before.logdensity_grad
@@ -185,6 +186,31 @@ def test_pytree_order(kind):
 def test_nonfinite_proposals_are_rejected(value):
     states, _ = chain(mala(lambda x: jnp.where(x > 1, value, -(x**2) / 2), 0.5), 0.0, 500)
     assert 0.5 < states.position.max() <= 1
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_nearly_singular_matrix_in_single_precision(x64):
+    gap = 1e-8
+    matrix = np.array([[1, 1 - gap], [1 - gap, 1]])
+
+    def ridge(x):
+        return -((x[0] + x[1]) ** 2 / (2 - gap) + (x[0] - x[1]) ** 2 / gap) / 4
+
+    with jax.enable_x64(x64):
+        start = jnp.zeros(2, "float32")
+        for given in matrix, matrix.tolist(), Preconditioner(matrix):
+            states, _ = chain(mala(ridge, 0.8, given), start, 4000)
+            assert states.position.dtype == "float32"
+            x = np.asarray(states.position, float)
+            axes = np.stack([x[:, 0] + x[:, 1], x[:, 0] - x[:, 1]], axis=-1)
+            assert_moments(axes[None], 0, np.sqrt([4, 2 * gap]))
+        rounded, state = jnp.asarray(matrix, "float32"), mala.init(start, ridge)
+        with pytest.raises(ValueError, match="positive definite"):
+            mala(ridge, 0.8, rounded)
+        with pytest.raises(ValueError, match="positive definite"):
+            mala.build_kernel()(jax.random.key(0), state, ridge, 0.8, rounded)
+        traced = jax.jit(lambda m: chain(mala(ridge, 0.005, m), start, 200)[1].is_accepted)
+        assert traced(rounded).any()
 
 
 def test_refusals():
