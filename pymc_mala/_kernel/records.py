@@ -28,14 +28,14 @@ _Record = TypeVar("_Record", bound=type[ctypes.Structure])
 _C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
 
 
-def _record(cls: _Record) -> _Record:
+def record(cls: _Record) -> _Record:
     """Lay out a structure's fields as its annotations list them."""
     kinds: dict[str, type] = cls.__annotations__
     cls._fields_ = [(name, _C_TYPES.get(kind, kind)) for name, kind in kinds.items()]
     return cls
 
 
-@_record
+@record
 class Draw(ctypes.Structure):
     """What the kernel reports of each draw."""
 
@@ -53,7 +53,7 @@ class Draw(ctypes.Structure):
     diverging: bool
 
 
-@_record
+@record
 class ByTransition(ctypes.Structure):
     """What each transition writes. Between transitions, others may give these a fresh start."""
 
@@ -83,7 +83,7 @@ class ByTransition(ctypes.Structure):
     window_acceptance: float
 
 
-@_record
+@record
 class ByWarmup(ctypes.Structure):
     """What warm-up sets between windows. The kernel only reads these."""
 
@@ -97,7 +97,7 @@ class ByWarmup(ctypes.Structure):
     record_starts: bool  # also record where each draw starts
 
 
-@_record
+@record
 class ByCaller(ctypes.Structure):
     """What the caller sets before it enters the kernel, and finds updated on return."""
 
@@ -107,7 +107,7 @@ class ByCaller(ctypes.Structure):
     proposal_logp: float
 
 
-@_record
+@record
 class State(ctypes.Structure):
     """A chain's numbers, grouped by who writes them."""
 

@@ -1,0 +1,113 @@
+"""One discrete variable's conditional density: its compiled terms, and a plan to sweep it."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import graph_inputs, toposort
+from scipy.sparse import csr_array, vstack
+
+from pymc_mala._compiler.evaluation import is_foreign, substitute
+from pymc_mala._compiler.function import FlatFunction
+from pymc_mala._model.discrete.dependence import Dependence, colours, inlined
+from pymc_mala._model.discrete.support import Support
+from pymc_mala._model.discrete.terms import descendants, split, with_safe_indices, within_prior
+
+# Up to this many values are enumerated. Otherwise a unit gets this many moves for each element.
+_MOST_ENUMERATED, _MOVES = 12, 3
+
+
+class Plan(NamedTuple):
+    """How a variable is swept, on one set of data."""
+
+    bounds: np.ndarray  # the lower and the upper, by unit
+    colours: np.ndarray
+    terms: Any  # a sparse matrix, with a row for each unit and a column for each term
+    enumerates: bool
+    tries: int
+
+
+class Conditional:
+    """``variable`` is one of the tensors in ``examples``, over which the ``terms`` are written.
+
+    ``compile`` takes the outputs and a further input, for the variable's accepted value.
+    """
+
+    def __init__(
+        self,
+        random_variable: Any,
+        variable: Any,
+        prior: Any,
+        terms: Sequence[Any],
+        examples: dict[Any, np.ndarray],
+        checks: bool,
+        compile: Callable[[list[Any], Any], FlatFunction],
+    ) -> None:
+        self.name: str = random_variable.name
+        self._support, self._variable, self._examples = Support(random_variable), variable, examples
+        self.width = variable.type.shape[-1] if self._support.is_vector else 1
+        accepted, rest = variable.type(), inlined([term for term in terms if term is not prior])
+        [prior] = inlined([prior])
+        if _reaches_unknown_code(variable, rest):
+            rest = substitute(rest, {variable: within_prior(variable, prior, accepted)})
+        self._examples = examples | {accepted: examples[variable]}
+        self._terms = self._merged(with_safe_indices(split([prior, *rest], variable, checks), variable))
+        self.function = compile([pt.constant(0.0), *self._terms], accepted)
+        leaves = graph_inputs([random_variable, *self._terms])
+        self._data = [x for x in leaves if isinstance(x, SharedVariable) and hasattr(x, "dtype")]
+        self._plan: tuple[list[Any], Plan] | None = None
+
+    def _dependence(self, terms: Sequence[Any]) -> Dependence:
+        return Dependence(terms, self._variable, self.width, self._examples)
+
+    def _merged(self, terms: list[Any]) -> list[Any]:
+        """Add up the terms that tell units apart no better when they are kept apart."""
+        matrices, groups = self._dependence(terms).matrices, {}
+        for term in (term for term in terms if term in matrices):
+            matrix, key = matrices[term], term
+            if matrix is None or matrix.nnz == math.prod(matrix.shape):
+                term, key = term.sum(), None
+            elif None not in term.type.shape:
+                matrix.sort_indices()
+                key = term.type.shape, matrix.indptr.tobytes(), matrix.indices.tobytes()
+            groups.setdefault(key, []).append(term)
+        whole = pt.add(*groups.pop(None, []), np.float64(0), np.float64(0))
+        self._tied = whole in descendants(self._variable, [whole])
+        return [pt.add(*group, np.float64(0)) for group in groups.values()] + [whole]
+
+    def plan(self) -> Plan:
+        """Return the plan for today's data."""
+        data = [x.get_value(borrow=True) for x in self._data]
+        if self._plan is None or any(map(operator.is_not, self._plan[0], data)):
+            self._plan = data, self._new_plan()
+        return self._plan[1]
+
+    def _new_plan(self) -> Plan:
+        bounds = self._support.bounds(self._variable.type.shape, {})
+        units, proof = bounds.shape[1] // self.width, self._dependence(self._terms[:-1])
+        matrices = [
+            csr_array(np.ones((proof.size(x), units))) if (m := proof.matrices[x]) is None else m
+            for x in self._terms[:-1]
+        ]
+        matrix = vstack([*matrices, csr_array(np.full((1, units), float(self._tied)))], format="csr")
+        rows = bounds.reshape(2, units, self.width)
+        bounds = np.array([rows[0].min(axis=1), rows[1].max(axis=1)])
+        count = int(np.diff(bounds, axis=0).max()) + 1
+        enumerates = self.width == 1 and count <= _MOST_ENUMERATED
+        tries = count - 1 if enumerates else _MOVES * self.width
+        return Plan(bounds, colours(matrix), matrix.T.tocsr(), enumerates, tries)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_plan": None}
+
+
+def _reaches_unknown_code(variable: Any, terms: Sequence[Any]) -> bool:
+    """Return whether a loop or a user's Op reads the variable, and so may index by it."""
+    moved = descendants(variable, terms)
+    ops = [node.op for node in toposort(terms) if node.outputs[0] in moved]
+    return any(is_foreign(op) or isinstance(op, HasInnerGraph) for op in ops)

@@ -1,0 +1,216 @@
+"""Prove which elements of a variable each entry of a graph's outputs can depend on.
+
+A wrong claim of independence would be a quiet bias, so no claim rests on any variable's value, and
+an Op without a rule here makes each entry of its outputs depend on every element.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Repeat
+from pytensor.tensor.math import Argmax, Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
+from scipy.sparse import csr_array, eye_array, vstack
+
+from pymc_mala._compat.pytensor import indices_of, is_update
+from pymc_mala._compiler.evaluation import UnreadableError, evaluate, perform, substitute
+
+_ENTRYWISE = Elemwise, ViewOp, CheckAndRaise, ScalarFromTensor, TensorFromScalar
+_REARRANGE_FIRST = DimShuffle, Reshape, Alloc, Repeat, SpecifyShape
+_ALONG_AXES = CAReduce, Argmax, CumOp, Softmax, LogSoftmax
+# Past this many pairs of an entry and an element, for each of both, the proof is given up.
+_MOST_PAIRS = 32
+
+
+def inlined(outputs: Sequence[Any]) -> list[Any]:
+    """Return graphs with each ``OpFromGraph`` written out."""
+    new: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        if isinstance(node.op, OpFromGraph):
+            inner = dict(zip(node.op.inner_inputs, substitute(node.inputs, new), strict=True))
+            results = inlined(substitute(node.op.inner_outputs, inner))
+            for old, result in zip(node.outputs, results, strict=True):
+                new[old] = old.type.filter_variable(result)
+    return substitute(outputs, new)
+
+
+class Dependence:
+    """For each tensor, a matrix with a row for each entry and a column for each unit.
+
+    ``examples`` give every free variable, and serve only to find shapes. A tensor that the variable
+    does not move has no matrix, and None stands for one that is full.
+    """
+
+    def __init__(
+        self, outputs: Sequence[Any], variable: Any, width: int, examples: dict[Any, Any]
+    ) -> None:
+        self._known, size = dict(examples), math.prod(variable.type.shape)
+        self._units = size // width
+        self._free, self._stretchy = set(examples), set()  # what variables move, and may resize
+        self.matrices = {variable: eye_array(self._units, format="csr")[np.arange(size) // width]}
+        for node in toposort(outputs):
+            self._visit(node)
+
+    def size(self, x: Any) -> int:
+        """Return a tensor's number of entries, for today's data."""
+        return math.prod(self._shape(x))
+
+    def _shape(self, x: Any) -> tuple[int, ...]:
+        static = getattr(x.type, "shape", ())
+        return np.shape(evaluate(x, self._known)) if None in static else static
+
+    def _visit(self, node: Any) -> None:
+        steady = self._stretchy.isdisjoint(node.inputs)
+        if self._free.isdisjoint(node.inputs) or (isinstance(node.op, Shape | Shape_i) and steady):
+            return
+        self._free.update(node.outputs)
+        steady = steady and self._keeps_shapes(node)
+        if not steady:
+            self._stretchy.update(x for x in node.outputs if None in getattr(x.type, "shape", [None]))
+        given = [self.matrices[x] for x in node.inputs if x in self.matrices]
+        if given:
+            matrix = None
+            if steady and not any(each is None for each in given):
+                try:
+                    matrix = self._through(node)
+                except UnreadableError:
+                    matrix = None
+            self.matrices.update(dict.fromkeys(node.outputs, matrix))
+
+    def _keeps_shapes(self, node: Any) -> bool:
+        """Return whether there is a rule for a node, whose shapes no variable's value moves."""
+        if (indices := indices_of(node)) is not None:
+            ends = [x for i in indices if isinstance(i, slice) for x in (i.start, i.stop, i.step)]
+            masks = [i for i in indices if getattr(i, "dtype", None) == "bool"]
+            return self._free.isdisjoint(ends + masks)
+        if isinstance(node.op, _REARRANGE_FIRST):
+            return self._free.isdisjoint(node.inputs[1:])
+        if isinstance(node.op, Join):
+            return self._free.isdisjoint(x for x in node.inputs if not x.ndim)
+        if isinstance(node.op, Blockwise):
+            return isinstance(node.op.core_op, Dot)
+        return isinstance(node.op, (*_ENTRYWISE, *_ALONG_AXES, MakeVector, Dot))
+
+    def _through(self, node: Any) -> Any:
+        op, shape = node.op, self._shape(node.outputs[0])
+        moved = [x for x in dict.fromkeys(node.inputs) if x in self.matrices]
+        if (indices := indices_of(node)) is not None:
+            parts = self._indexed(node, indices)
+        elif isinstance(op, _ENTRYWISE):
+            parts = [(self.matrices[x], self._numbered(x)) for x in moved]
+        elif isinstance(op, _REARRANGE_FIRST):
+            rest = [evaluate(x, self._known) for x in node.inputs[1:]]
+            [rows] = perform(node, [self._numbered(node.inputs[0]), *rest], as_labels=True)
+            parts = [(self.matrices[node.inputs[0]], rows)]
+        elif isinstance(op, Join | MakeVector):
+            parts = [self._joined(node)]
+        elif isinstance(op, _ALONG_AXES):
+            x = node.inputs[0]
+            axes = range(x.ndim) if op.axis is None else np.atleast_1d(op.axis).astype(int)
+            matrix, rows = self._pooled(x, axes)
+            parts = [(matrix, rows.reshape(shape) if rows.size == math.prod(shape) else rows)]
+        elif min(x.ndim for x in node.inputs) < 2:
+            return None
+        else:  # a product of matrices
+            parts = [self._pooled(x, [-1 - i]) for i, x in enumerate(node.inputs) if x in moved]
+        rows = [np.broadcast_to(rows, shape).ravel() for _, rows in parts]
+        pairs = sum(np.diff(m.indptr)[r].sum() for (m, _), r in zip(parts, rows, strict=True))
+        if pairs > _MOST_PAIRS * (math.prod(shape) + self._units):
+            return None
+        total = sum(matrix[each] for (matrix, _), each in zip(parts, rows, strict=True))
+        return csr_array(total).sign()
+
+    def _numbered(self, x: Any) -> np.ndarray:
+        return np.arange(self.size(x)).reshape(self._shape(x))
+
+    def _pooled(self, x: Any, axes: Any) -> tuple[Any, np.ndarray]:
+        """Return what the entries along some axes depend on together, and each such row."""
+        kept = np.array(self._shape(x), dtype=int)
+        kept[list(axes)] = 1
+        rows = np.arange(kept.prod()).reshape(kept)
+        return _sent(self.matrices[x], np.broadcast_to(rows, self._shape(x)), rows.size), rows
+
+    def _joined(self, node: Any) -> tuple[Any, np.ndarray]:
+        arrays = [x for x in node.inputs if x.ndim or isinstance(node.op, MakeVector)]
+        starts = np.cumsum([0, *map(self.size, arrays)])
+        labels = [self._numbered(x) + start for x, start in zip(arrays, starts, strict=False)]
+        axis = [evaluate(x, self._known) for x in node.inputs if x not in arrays]
+        [rows] = perform(node, [*axis, *labels], as_labels=True)
+        empty = {x: csr_array((self.size(x), self._units)) for x in arrays}
+        return vstack([self.matrices.get(x, empty[x]) for x in arrays], format="csr"), rows
+
+    def _indexed(self, node: Any, indices: list[Any]) -> list[tuple[Any, np.ndarray]]:
+        """An index that any variable moves may select anything along its axis."""
+        source, axis, free, fixed = node.inputs[0], 0, {}, []
+        for index in indices:
+            if hasattr(index, "owner") and index in self._free:
+                free[len(fixed)] = axis, index
+                fixed.append(np.zeros(self._shape(index), dtype=int))
+            else:
+                fixed.append(self._value(index))
+            axis += index.ndim if getattr(index, "dtype", None) == "bool" else index is not None
+        if is_update(node):
+            return self._updated(node, fixed, bool(free))
+        parts = []
+        if source in self.matrices:
+            matrix, rows = self._pooled(source, [axis for axis, _ in free.values()])
+            parts.append((matrix, np.broadcast_to(rows, self._shape(source))[tuple(fixed)]))
+        for place, (axis, index) in free.items():
+            if index in self.matrices:  # select, in the same way, from the numbers of its entries
+                shape = list(self._shape(source))
+                shape[axis] = self.size(index)
+                numbers = np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
+                own = [*fixed[:place], self._numbered(index), *fixed[place + 1 :]]
+                parts.append((self.matrices[index], np.broadcast_to(numbers, shape)[tuple(own)]))
+        return parts
+
+    def _updated(self, node: Any, fixed: list[Any], free: bool) -> list[tuple[Any, np.ndarray]]:
+        if free:
+            raise UnreadableError("a variable chooses what is updated")
+        target, values = node.inputs[:2]
+        rows = self._numbered(target)
+        parts = [(self.matrices[target], rows)] if target in self.matrices else []
+        if values in self.matrices:
+            places, own = np.broadcast_arrays(rows[tuple(fixed)], self._numbered(values))
+            parts.append((_sent(self.matrices[values][own.ravel()], places, rows.size), rows))
+        return parts
+
+    def _value(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return slice(*map(self._value, (index.start, index.stop, index.step)))
+        return evaluate(index, self._known) if hasattr(index, "owner") else index
+
+
+def _sent(matrix: Any, rows: np.ndarray, count: int) -> Any:
+    """Return a matrix of ``count`` rows, with each row of another added to one of them."""
+    places = rows.ravel(), np.arange(rows.size)
+    return csr_array((np.ones(rows.size), places), shape=(count, rows.size)) @ matrix
+
+
+def colours(matrix: Any) -> np.ndarray:
+    """Number the units, so that no entry depends on two with the same number."""
+    counts, units = np.diff(matrix.indptr), matrix.shape[1]
+    if counts.max(initial=0) == units:
+        return np.arange(units)
+    shared = matrix[np.flatnonzero(counts > 1)]
+    by_unit, found = shared.T.tocsr(), np.zeros(units, dtype=int)
+    taken = [0] * shared.shape[0]  # the numbers among each entry's units, as bits
+    for unit in np.flatnonzero(np.diff(by_unit.indptr)):
+        entries, used = by_unit.indices[by_unit.indptr[unit] : by_unit.indptr[unit + 1]].tolist(), 0
+        for entry in entries:
+            used |= taken[entry]
+        lowest = ~used & (used + 1)
+        found[unit] = lowest.bit_length() - 1
+        for entry in entries:
+            taken[entry] |= lowest
+    return found

@@ -1,0 +1,117 @@
+"""One chain's discrete values, with all that the kernel needs to sweep them."""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_mala._compiler.function import BoundFunction
+from pymc_mala._kernel import sweep
+from pymc_mala._kernel.sweep import ACCEPTED, TRIAL
+from pymc_mala._model.discrete.conditional import Conditional
+from pymc_mala._model.layout import Layout
+
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.POINTER(ctypes.c_double)] * 3)
+
+
+class BoundSweeps:
+    """``values`` has the kernel's two rows, and the density reads views of the first."""
+
+    def __init__(
+        self,
+        conditionals: Sequence[Conditional],
+        layout: Layout,
+        values: np.ndarray,
+        others: Sequence[np.ndarray],
+        size: int,
+    ) -> None:
+        self._conditionals, self._layout, self._others = conditionals, layout, others
+        self._size, self._error = size, None
+        self.values, self.names = values, [each.name for each in conditionals]
+        self.scales, self.moves = np.ones(layout.size), np.zeros(layout.size, np.int64)
+        self.places = [where for where, _, _ in layout.parts.values()]
+
+    def bind_data(self, describe: BoundFunction | None) -> None:
+        """Plan for today's data. ``describe`` gives the model's position from the chain's."""
+        plans = [conditional.plan() for conditional in self._conditionals]
+        accepted = self._layout.views(self.values[ACCEPTED])
+        self._functions = [
+            BoundFunction(conditional.function, [*self._others, own], plan.terms.shape[1])
+            for conditional, plan, own in zip(self._conditionals, plans, accepted, strict=True)
+        ]
+        self._callbacks = [self._callback(each) for each in (describe, *self._functions) if each]
+        blocks = np.zeros(1 + len(plans), sweep.BLOCK)
+        for block, function, callback in zip(
+            blocks[::-1], [*self._functions[::-1], describe], self._callbacks[::-1], strict=False
+        ):
+            block["address"], block["table"] = function.address, function.table.ctypes.data
+            block["fallback"] = ctypes.cast(callback, ctypes.c_void_p).value
+        starts, units, owned = [0], [], []
+        for block, each, plan, where in zip(blocks[1:], self._conditionals, plans, self.places, strict=True):
+            block["width"], block["tries"] = each.width, plan.tries
+            block["enumerates"], block["first_colour"] = plan.enumerates, len(starts) - 1
+            starts += (starts[-1] + np.cumsum(np.bincount(plan.colours))).tolist()
+            block["end_colour"] = len(starts) - 1
+            order = np.argsort(plan.colours, kind="stable")
+            terms, own = plan.terms[order], np.zeros(len(order), sweep.UNIT)
+            own["place"] = where.start + each.width * order
+            own["lower"], own["upper"] = plan.bounds[:, order]
+            ends = terms.indptr + sum(map(len, owned))
+            own["first_term"], own["end_term"] = ends[:-1], ends[1:]
+            units.append(own)
+            owned.append(terms.indices.astype(np.int64))
+        self.units, self.widths = np.concatenate(units, dtype=sweep.UNIT), blocks["width"][1:]
+        self.calls = sum(1 + (1 + int(plan.colours.max())) * plan.tries for plan in plans)
+        self.are_tied = len(starts) > 2
+        room = np.zeros((2, max(plan.terms.shape[1] for plan in plans)))
+        described = np.zeros(describe.out_size if describe else 0)
+        shape = blocks, np.array(starts), self.units, np.concatenate(owned)
+        self.arrays: sweep.Arrays = (*shape, self.values, self.scales, self.moves, room, described)
+
+    def _callback(self, function: BoundFunction) -> Any:
+        """Let the kernel call Python. It gets 1 for a result, and 0 if there is an error to raise."""
+
+        def call(position: Any, out: Any, _: Any) -> float:
+            try:
+                x = np.ctypeslib.as_array(position, (self._size,)) if self._size else np.zeros(0)
+                function.or_nan(x, np.ctypeslib.as_array(out, (function.out_size,)))
+            except BaseException as error:
+                self._error = error
+                return 0.0
+            return 1.0
+
+        return _CALLBACK(call)
+
+    def impossible(self, position: np.ndarray) -> list[str]:
+        """Return the variables with a term that is not finite, at a position in the model."""
+        found = []
+        for name, function in zip(self.names, self._functions, strict=True):
+            terms = np.empty((1, function.out_size))
+            if function.address:
+                function(position[None], terms, function.or_nan)
+            else:
+                function.or_nan(position, terms[0])
+            found += [] if np.isfinite(terms).all() else [name]
+        return found
+
+    def fail(self, status: int) -> None:
+        """Undo the trial at which a sweep stopped, and raise what stopped it."""
+        self.values[TRIAL] = self.values[ACCEPTED]
+        error, self._error = self._error, None
+        if status == sweep.RAISED:
+            raise error or KeyboardInterrupt  # ctypes drops one that comes as a call begins
+        unit = self.units[np.argmax(self.units["weight"] == np.inf)]
+        name = next(n for n, at in zip(self.names, self.places, strict=True) if unit["place"] < at.stop)
+        raise IndexError(
+            f"Where {name!r} is {unit['origin']}, which its prior allows, an index in the model is "
+            "out of range, or else the log density is +inf. Indices count from 0."
+        )
+
+    def refuse(self, names: list[str]) -> None:
+        """Say that no valid start was found."""
+        raise SamplingError(
+            f"No value of {', '.join(map(repr, names))} was found at which the model is possible. "
+            "Pass one in `initvals`, or call `model.debug()` to find the term."
+        )

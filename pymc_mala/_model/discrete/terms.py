@@ -1,0 +1,102 @@
+"""The terms of the log density that depend on one discrete variable, safe at any of its values."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import All, Sum
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pymc_mala._compat.pytensor import indices_of
+from pymc_mala._compiler.evaluation import substitute
+from pymc_mala._model.latent.elements import scalar_op
+
+_KEEP_THE_TOTAL = Sum, DimShuffle, Reshape, SpecifyShape, ViewOp
+
+
+def descendants(variable: Any, outputs: Sequence[Any]) -> set[Any]:
+    """Return the variable, and all that is computed from it on the way to some outputs."""
+    found = {variable}
+    for node in toposort(outputs):
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
+    """Return arrays with the same total as the terms, but for what the variable does not move.
+
+    Sums are undone, so that their entries stay apart. So are PyMC's checks of parameters, which
+    would tie all elements together: each condition becomes an array of 0 and −∞.
+    """
+    moved = descendants(variable, terms)
+
+    def parts(x: Any) -> list[Any]:
+        if x not in moved or x.owner is None:
+            return [x] if x in moved else []
+        op, inputs = x.owner.op, x.owner.inputs
+        if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+            conditions = [each for y in inputs[1:] for each in _conditions(y) if each in moved]
+            return parts(inputs[0]) + [pt.where(c, 0.0, -np.inf) for c in conditions if checks]
+        if isinstance(op, _KEEP_THE_TOTAL) and x.dtype == inputs[0].dtype:
+            return parts(inputs[0])
+        if isinstance(op, MakeVector):
+            return [part for y in inputs for part in parts(y)]
+        kind, varying = scalar_op(x.owner), [y for y in inputs if y in moved]
+        if any(y.type.broadcastable != x.type.broadcastable for y in varying if kind):
+            return [x]
+        factors, inner = [y for y in inputs if y not in moved], None
+        if isinstance(kind, ps.Add | ps.Sub | ps.Neg) and x.dtype.startswith("float"):
+            signs = {ps.Sub: [1, -1], ps.Neg: [-1]}.get(type(kind), [1] * len(inputs))
+            inner = [(y, sign) for y, sign in zip(inputs, signs, strict=True) if y in moved]
+        elif isinstance(kind, ps.Mul) and len(varying) == 1:
+            if all(all(y.type.broadcastable) for y in factors):
+                inner = [(varying[0], pt.mul(*[y.squeeze() for y in factors], 1.0))]
+        found = [(part, factor) for y, factor in inner or [] for part in parts(y)]
+        if inner is None or (x.ndim and [y for y, _ in found] == [y for y, _ in inner]):
+            return [x]
+        return [part.astype("float64") * factor for part, factor in found]
+
+    return [part.astype("float64") for term in terms for part in parts(term)]
+
+
+def _conditions(condition: Any) -> Iterator[Any]:
+    if condition.owner and isinstance(condition.owner.op, All | MakeVector | ScalarFromTensor):
+        for inner in condition.owner.inputs:
+            yield from _conditions(inner)
+    else:
+        yield condition
+
+
+def with_safe_indices(terms: Sequence[Any], variable: Any) -> list[Any]:
+    """Return the terms with every index that the variable moves held in range.
+
+    Further terms are +∞ where one was out of it. That is an error unless the value is impossible.
+    """
+    moved, new, alarms = descendants(variable, terms), {}, []
+    for node in toposort(terms):
+        inputs, axis = substitute(node.inputs, new), 0
+        for index in indices_of(node) or ():
+            is_mask = getattr(getattr(index, "type", None), "dtype", None) == "bool"
+            if hasattr(index, "owner") and index in moved and not is_mask:
+                place = next(i for i, x in enumerate(node.inputs) if x is index and inputs[i] is new.get(x, x) and i)
+                given, length = pt.as_tensor(inputs[place]), inputs[0].shape[axis]
+                safe = pt.clip(given, -length, length - 1).astype("int64")
+                alarms.append(pt.where(pt.eq(given, safe), 0.0, np.inf).astype("float64"))
+                inputs[place] = safe if isinstance(index.type, pt.TensorType) else ScalarFromTensor()(safe)
+            axis += index.ndim if is_mask else index is not None
+        if any(x is not y for x, y in zip(inputs, node.inputs, strict=True)):
+            new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+    return [new.get(x, x) for x in terms] + alarms
+
+
+def within_prior(variable: Any, prior: Any, accepted: Any) -> Any:
+    """Return the variable, with its accepted value in place of any that its prior rules out."""
+    return pt.where(pt.shape_padright(prior > -np.inf, variable.ndim - prior.ndim), variable, accepted)
