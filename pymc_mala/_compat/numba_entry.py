@@ -52,6 +52,8 @@ def entry_for(arguments: Sequence[Argument]) -> Any:
             status, results = context.call_internal_no_propagate(
                 builder, compiled.fndesc, inner, arrays
             )
+            # Or numba 0.65 sees no arrays here, drops the release of the results, and leaks them.
+            builder.module.add_named_metadata("numba_args_may_always_need_nrt", [builder.function])
             builder.store(_INTEGER(1), table)
             failed = builder.basic_block
             with builder.if_then(status.is_ok, likely=True):

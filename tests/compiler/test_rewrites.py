@@ -1,6 +1,7 @@
 """The compiled density equals PyMC's own, with every rewrite and private interface in use."""
 
 import pickle
+import tracemalloc
 
 import cloudpickle
 import numpy as np
@@ -17,7 +18,7 @@ from pytensor.tensor import subtensor
 
 from pymc_mala._compiler.rewrites import vectorising_passes
 from pymc_mala._model.density import Target
-from tests.harness import random_covariance
+from tests.harness import normals, random_covariance
 
 
 def regression():
@@ -103,6 +104,17 @@ def test_rewritten_density_equals_pymcs(define, caplog):
         grad, point = np.empty_like(position), target.layout.unflatten(position[0])
         assert density(position, grad) == pytest.approx(logp(point), rel=1e-12)
         np.testing.assert_allclose(grad[0], dlogp(point), rtol=1e-9, atol=1e-11)
+
+
+def test_compiled_density_frees_its_results():
+    target = compiled(normals(np.zeros(1000), 1))
+    density, (positions, out) = target.bind({}), np.zeros((2, 100, 1000))
+    density(positions, out)
+    tracemalloc.start()
+    density(positions, out)
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < out[0].nbytes
 
 
 def logp_at(target, *position):
