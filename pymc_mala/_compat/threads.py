@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import Any, Literal
 
 _lock = threading.RLock()
 
@@ -38,7 +38,7 @@ def own_warnings(
         def __subclasscheck__(cls, other: type) -> bool:
             return threading.get_ident() in threads and issubclass(other, category)
 
-    own = InThisThread("OwnWarning", (Warning,), {})
+    own: Any = InThisThread("OwnWarning", (Warning,), {})
     warnings.filterwarnings(action, message, own)
     try:
         yield

@@ -150,7 +150,7 @@ def _update(node: Any, values: Sequence[Any], batched: Sequence[bool]) -> Any:
     elif getattr(node.op, "ignore_duplicates", False) or np.unique(places).size == places.size:
         out[:, places] += y
     else:
-        np.add.at(out, (slice(None), places), y)
+        np.add.at(out.T, places, np.moveaxis(y, 0, -1))
     return out.reshape(x.shape)
 
 

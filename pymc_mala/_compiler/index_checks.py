@@ -52,7 +52,8 @@ class IndexChecks:
 
     def check(self, examples: Mapping[Any, np.ndarray]) -> None:
         """Raise an ``IndexError`` for a bad index. ``examples`` give only the inputs' shapes."""
-        for_shapes, fixed = dict(examples), {}
+        for_shapes = dict(examples)
+        fixed: dict[Any, Any] = {}
         for (array, indices), (name, index_name) in zip(self._selections, self._names, strict=True):
             try:
                 shape = (

@@ -96,7 +96,8 @@ class Parameters(NamedTuple):
 
 def measure(posterior: xr.Dataset) -> Parameters:
     """Measure every scalar in the posterior but constants, such as a correlation's diagonal."""
-    names, parts, unjudged = [], {}, []
+    parts: dict[str, xr.DataArray] = {}
+    names, unjudged = [], []
     columns = [np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))]
     for key, whole in posterior.items():
         parts |= _real_parts(str(key), whole)

@@ -1,5 +1,6 @@
 """The variables that a trace stores, computed from batches of unconstrained draws."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from pymc_mala._compiler.evaluation import substitute
 from pymc_mala._compiler.stability import stable
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Layout, Point
+
+_log = logging.getLogger("pymc.mala")
 
 # A block's widest array has about this many numbers, 512 kB, unless its rows would be too many.
 _BLOCK_VALUES, _MOST_ROWS = 2**16, 512
@@ -64,7 +67,9 @@ class Outputs:
             try:
                 graphs = stable(tensors, check_rewrite(target.model))
                 self._evaluate = Program(self._values, list(self._streams), graphs)
-            except NotImplementedError:
+                self._block(target.layout.flatten(target.example)[None], 0, 1, 0, {})
+            except Exception as error:  # a fault in the model itself is raised again later
+                _log.debug("The stored variables are compiled, since: %s", error)
                 self._evaluate = _RowByRow(target, list(self._streams), tensors)
 
     def _block(
@@ -162,7 +167,7 @@ class _RowByRow:
                 example = [target.example[variable.name] for variable in self._inputs]
                 # numba compiles at the first call
                 self._function(*example, *[np.random.default_rng(0) for _ in generators])
-        except Exception:  # a fault in the model itself is raised again when it is called
+        except Exception:
             self._function = compiled(interpreted_mode())
 
     def __call__(

@@ -22,11 +22,21 @@ def _scores(size: int) -> np.ndarray:
     return special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
-def normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Replace each draw by the normal score of its rank in all chains. Ties share the mean rank."""
+def normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the normal scores of split chains' draws, and of their distances from the median."""
     count, size = len(draws), draws[0].size
-    order = draws.reshape(count, size).argsort(axis=1) + size * np.arange(count)[:, None]
-    ordered, scores = draws.take(order), np.empty(draws.size)
+    starts = size * np.arange(count)[:, None]
+    order = draws.reshape(count, size).argsort(axis=1) + starts
+    ordered = draws.take(order)
+    distances = np.abs(ordered - ordered[:, size // 2 - 1 : size // 2 + 1].mean(1, keepdims=True))
+    outwards = distances.argsort(axis=1, kind="stable") + starts  # it only merges two runs
+    folded = _scored(order.take(outwards), distances.take(outwards))
+    return _scored(order, ordered).reshape(draws.shape), folded.reshape(draws.shape)
+
+
+def _scored(order: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """Score sorted rows, whose entries came from the places in ``order``. Ties share a rank."""
+    size, scores = order.shape[1], np.empty(order.size)
     scores[order] = _scores(size)[::2]
     row, place = np.nonzero(ordered[:, 1:] == ordered[:, :-1])
     if len(row):
@@ -35,7 +45,7 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
         first, last = place[begins], place[np.roll(begins, -1)] + 1
         shared = _scores(size)[first + last][begins.cumsum() - 1]
         scores[order.take(tied)] = scores[order.take(tied + 1)] = shared
-    return scores.reshape(draws.shape)
+    return scores
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
@@ -73,7 +83,6 @@ def _plain_r_hat(draws: np.ndarray) -> np.ndarray:
     return np.sqrt(between / within + 1 - 1 / draws.shape[2])
 
 
-def r_hat(halves: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Return the larger R-hat of split chains' normal scores, and of those of their distances."""
-    distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-    return np.fmax(_plain_r_hat(scores), _plain_r_hat(normal_scores(distances)))
+def r_hat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
+    """Return the larger R-hat of the two results of ``normal_scores``."""
+    return np.fmax(_plain_r_hat(scores), _plain_r_hat(folded))

@@ -96,13 +96,12 @@ def _values(kinds: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
             halves = convergence.split(columns)
             scores = convergence.normal_scores(halves)
-            found[BULK] = convergence.ess(scores)
+            found[BULK] = convergence.ess(scores[0])
             if TAIL in kinds:
                 found[TAIL] = convergence.tail_ess(columns)
             if chains == 1:  # it is compared with itself
-                halves = convergence.split(halves)
-                scores = convergence.normal_scores(halves)
-            found[R_HAT] = convergence.r_hat(halves, scores)
+                scores = convergence.normal_scores(convergence.split(halves))
+            found[R_HAT] = convergence.r_hat(*scores)
     finite = np.isfinite(columns).all(axis=(1, 2))
     worst = {BULK: 0.0, TAIL: 0.0, R_HAT: math.inf}
     return {k: np.where(finite & ~np.isnan(found[k]), found[k], worst[k]) for k in kinds}

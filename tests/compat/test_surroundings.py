@@ -75,15 +75,18 @@ def test_cache_follows_an_imported_function_and_may_be_unwritable(tmp_path):
     (copy / "_vector/outer.py").write_text(
         head + imported + define("compiled", "outer", "inner(x)")
     )
-    flags = {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'cache'}"}
+    flags = {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'cache'}", "NUMBA_CACHE_DIR": ""}
     for value, expected in (2, "2.0 0"), (2, "2.0 1"), (30, "30.0 0"):
         (copy / "_vector/inner.py").write_text(
             head + define("jit_in_order", "inner", f"{value} * x")
         )
         assert python(CACHED, tmp_path, **flags).strip() == expected
-    shutil.rmtree(tmp_path / "cache/pymc_mala")
-    (tmp_path / "cache/pymc_mala").touch()
-    assert python(CACHED, tmp_path, **flags).strip() == "30.0 0"
+    # Each place in turn becomes a file: the package's own, then the one beside PyTensor's cache.
+    for place in copy / "_vector/__pycache__", tmp_path / "cache/pymc_mala":
+        assert list(place.glob("*.nbi"))
+        shutil.rmtree(place)
+        place.touch()
+        assert python(CACHED, tmp_path, **flags).strip() == "30.0 0"
 
 
 def test_digest_reads_every_import_of_the_package():

@@ -3,6 +3,7 @@
 import itertools
 
 import cloudpickle
+import numba
 import numpy as np
 import pymc as pm
 import pymc.dims as pmd
@@ -14,6 +15,7 @@ import scipy.sparse
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.ifelse import ifelse
+from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
 
 from pymc_mala._compiler import batch
@@ -105,6 +107,22 @@ def named_dims():
     pmd.Deterministic("total", x.sum("a") + x.isel(a=0))
 
 
+def library():
+    """What PyMC's own distributions and processes store."""
+    pm.LKJCorr("corr", n=3, eta=2)
+    pm.StickBreakingWeights("sticks", 2.0, 3)
+    cutpoints = pm.Normal("cuts", [-1, 1], transform=pm.distributions.transforms.ordered)
+    pm.OrderedLogistic("rating", pm.Normal("eta", shape=3), cutpoints, observed=[0, 1, 2])
+    pm.OrderedProbit("grade", cutpoints.sum(), cutpoints, observed=[0, 1, 2])
+    with pytest.warns(pm.exceptions.ImputationWarning):
+        pm.Gamma("gappy", 2, 1, observed=[1, np.nan, 2])
+    length = pm.LogNormal("length")
+    pm.gp.Latent(cov_func=pm.gp.cov.ExpQuad(1, length)).prior("f", X=X[:5, :1], jitter=0.1)
+    periodic = pm.gp.cov.Periodic(1, 2.0, length)
+    pm.gp.HSGPPeriodic(m=4, cov_func=periodic).prior("season", X=X[:5, :1])
+    record(label=cutpoints[pm.Bernoulli("z", 0.5, shape=4).clip(0, 1)])
+
+
 def loops():
     v = pm.Normal("v", shape=4)
     path = pytensor.scan(lambda e, x: x / 2 + e, v, pt.zeros((), "float64"), return_updates=False)
@@ -136,7 +154,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize(
-    "define", [transforms, regressions, arrays, extremes, by_rows, named_dims, loops]
+    "define", [transforms, regressions, arrays, extremes, by_rows, named_dims, library, loops]
 )
 def test_values_are_those_of_pymc_in_any_batches(define, monkeypatch):
     if define is not loops:
@@ -197,6 +215,31 @@ def test_noise_follows_from_the_seed_and_the_row(define):
     if define is noise:
         alone = written(*prepared(define, ["replicate"]), draws, seed=1)
         np.testing.assert_array_equal(alone["replicate"], one["replicate"])
+
+
+class OnlyCompiled(WorkArray):
+    def perform(self, node, inputs, outputs):
+        raise NotImplementedError
+
+
+@numba_funcify.register(OnlyCompiled)
+def _(op, **kwargs):
+    return numba.njit(lambda x: 2 * x)
+
+
+def test_op_that_only_numba_can_run():
+    draws = RNG.normal(size=(5, 4))
+    parts = prepared(lambda: record(doubled=OnlyCompiled()(pm.Normal("v", shape=4))))
+    np.testing.assert_array_equal(written(*parts, draws)["doubled"], 2 * draws)
+
+
+def test_single_precision():
+    with pytensor.config.change_flags(floatX="float32"):
+        parts = prepared(lambda: record(half=pm.HalfNormal("scale", shape=4) / 2))
+    draws = RNG.normal(size=(5, 4))
+    half = written(*parts, draws)["half"]
+    assert half.dtype == "float32"
+    np.testing.assert_allclose(half, np.exp(draws) / 2, rtol=1e-6)
 
 
 def test_new_data_give_new_values_and_shapes():

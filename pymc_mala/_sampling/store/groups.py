@@ -9,7 +9,7 @@ import json
 import math
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -221,7 +221,7 @@ class Groups:
                 labels = self._first_draw + np.arange(shown, dtype=spec.dtype)
                 self.check(spec, [(slice(0, shown),)], checksum(labels))
 
-    def check(self, spec: Spec, parts: list[tuple[slice, ...]], expected: int) -> None:
+    def check(self, spec: Spec, parts: Sequence[tuple[slice, ...]], expected: int) -> None:
         """Raise unless these parts of an array, end to end, have the checksum."""
         found, present = 0, set(self._shelf.names(spec.path))
         for part in parts:
