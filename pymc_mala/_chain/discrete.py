@@ -1,6 +1,5 @@
-"""What a chain does with discrete variables outside the kernel: start them, and pace their sweeps."""
+"""Discrete variables outside the kernel: a valid start for them, and the pace of their sweeps."""
 
-import functools
 import math
 from typing import Any, Protocol
 
@@ -27,8 +26,8 @@ class Sweeps(Protocol):
     calls: int  # of compiled functions, in a sweep
     are_tied: bool  # whether any two units share a term
 
-    def impossible(self, position: np.ndarray) -> list[str]:
-        """Return the variables with a term that is not finite, at a position in the model."""
+    def impossible(self, z: np.ndarray) -> list[str]:
+        """Return the variables with a term that is not finite, at a position of the chain's."""
 
     def fail(self, status: int) -> None:
         """Raise what stopped a sweep."""
@@ -58,12 +57,12 @@ def sweep_once(sweeps: Sweeps, z: np.ndarray, mode: int, rng: np.random.Generato
     return changed
 
 
-def repair(sweeps: Sweeps, position: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> list[str]:
+def repair(sweeps: Sweeps, z: np.ndarray, rng: np.random.Generator) -> list[str]:
     """Move values that are impossible, and return the variables that still are."""
     values, units = sweeps.values, sweeps.units
     values[:, units["place"]] = np.clip(values[0, units["place"]], units["lower"], units["upper"])
     for attempt in range(_REPAIRS):
-        if not (left := sweeps.impossible(position)):
+        if not (left := sweeps.impossible(z)):
             break
         sweeps.scales[:] = 2.0 ** (attempt % _LONGEST)
         sweep_once(sweeps, z, sweep.SAMPLE, rng)

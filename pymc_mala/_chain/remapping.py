@@ -59,9 +59,11 @@ def remap(
     """Return a better map for a window's rows, if there is one, and the gradients spent."""
     size = rows.shape[1] // 2
     z, grad = rows[:, :size], rows[:, size:-1]
-    every = 1 if contexts is not None else math.ceil(len(rows) / _ENOUGH_ROWS)
+    by_row = contexts is None or len(contexts) == len(rows)
+    every = math.ceil(len(rows) / _ENOUGH_ROWS) if by_row else 1
+    few = z[::every], grad[::every], None if contexts is None else contexts[::every]
     moved, latent = (z[-1] != z[0]).any(), family.is_latent
-    proposal = family.learn(z[::every], grad[::every], contexts, settled) if moved else None
+    proposal = family.learn(*few, settled) if moved else None
     if proposal is None:
         return None, 0
     parameters, new_z = proposal

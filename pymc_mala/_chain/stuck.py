@@ -15,6 +15,8 @@ from pymc_mala._chain.discrete import Sweeps, sweep_once
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.sweep import GREEDY
 
+# The start of the name of a statistic, for each discrete variable.
+STUCK = "stuck_"
 # A value is plausible at these log odds against the one that is held.
 _PLAUSIBLE = -4.0
 # The most elements of a variable that are tried, and the steps of one climb.
@@ -85,9 +87,7 @@ class _Probe:
         sweeps = self._sweeps
         for _ in range(_GREEDY_SWEEPS * sweeps.are_tied):
             sweep_once(sweeps, z, GREEDY, self._rng)
-        if sweeps.is_possible(z):
-            return Start.at(self._density, z)
-        return Start(z, -math.inf, z)
+        return Start(z, -math.inf, z) if sweeps.impossible(z) else Start.at(self._density, z)
 
     def _climb(self, point: Start, goal: float) -> Start:
         """Climb by conjugate gradients, with M as the preconditioner."""

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_mala._chain import geometry, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.descent import Start
+from pymc_mala._chain.discrete import Sweeps, period
 from pymc_mala._chain.remapping import Map, remap
 from pymc_mala._chain.schedule import Progress
 from pymc_mala._chain.settings import Settings
@@ -29,6 +30,8 @@ _AMPLE_STEPS, _FEWEST_STEPS = 150, 16
 _MISSED_ACCEPTANCE = 0.2
 # Windows of more draws than this come after the chain has arrived, and can show a scale's shape.
 _FEW_DRAWS = 4
+# Discrete moves up to this draw may be the way in from the start, so do not show that they mix.
+_SETTLING_DRAWS = 200
 # Damping at the start, and while the chain falls toward the typical set and must shed energy.
 _FIRST_DAMPING, _FALLING_DAMPING = 1.0, 2.0
 
@@ -60,6 +63,7 @@ class Warmup:
     settings: Settings
     conditional: bool
     size: int
+    discrete: int  # the number of discrete values
     draws: int
     factor: Factor
     time: float
@@ -77,8 +81,15 @@ class Warmup:
         start: Start,
         conditional: bool,
         family: Map | None,
+        sweeps: Sweeps | None,
     ) -> None:
+        if not start.grad.size:  # the transitions then do nothing
+            settings = settings._replace(step_size=1.0, preconditioner=Factor.diagonal(start.grad))
+            settings = settings._replace(damping=settings.damping or _FIRST_DAMPING)
         self.settings = settings
+        self.discrete = 0 if sweeps is None else len(sweeps.moves)
+        if sweeps is not None:
+            state.warmup.period = period(sweeps, start.grad.size, settings.damping != math.inf)
         self.conditional = conditional
         self.size = len(start.grad)
         self.draws = self.map_gradients = 0
@@ -86,7 +97,9 @@ class Warmup:
         self.centre = None if family is None else start.position
         given = settings.preconditioner
         self.factor = given if isinstance(given, Factor) else geometry.initial_factor(start.grad)
-        self.time = 3 * self.size ** (1 / 3)  # MALA's on a standard normal, until it is measured
+        self.time = 3 * max(1, self.size) ** (
+            1 / 3
+        )  # MALA's on a standard normal, until it is measured
         self.last = None
         self.window = _NO_WINDOW
         state.transition.step_size = settings.step_size or self._first_step_size()
@@ -96,12 +109,14 @@ class Warmup:
         state.warmup.damping = settings.damping or _FIRST_DAMPING
         self._open_window(state, None, Progress.UNSETTLED)
 
-    def draws_left_in_window(self, state: State, family: Map | None) -> int:
+    def draws_left_in_window(self, state: State, family: Map | None, sweeps: Sweeps | None) -> int:
         """Return the draws to run before asking again. A full window is first learnt from."""
         if self.draws == self.plan.end:
             learns = self.settings.needs_tuning
             progress = self._learn(state, family) if learns else Progress.SETTLED
             self._open_window(state, self.plan, progress)
+            if sweeps is not None and self.draws <= _SETTLING_DRAWS:
+                sweeps.moves[:] = 0
         if family is not None and self.conditional:
             self._note_context(state, family.context())
         return self.plan.end - self.draws
@@ -151,10 +166,17 @@ class Warmup:
     ) -> None:
         settings, kind = self.settings, self.settings.preconditioner
         self.plan = schedule.plan_window(settings, previous, self.time, progress, self.conditional)
+        if settings.steps_per_draw is None:  # each draw starts with a sweep
+            steps = max(
+                self.plan.steps_per_draw, min(state.warmup.period, settings.max_steps_per_draw)
+            )
+            self.plan = self.plan._replace(steps_per_draw=steps)
         self.window = _NO_WINDOW  # frees the old one first
         if settings.needs_tuning:
             dense = isinstance(kind, str) and geometry.may_be_dense(kind, self.size)
-            self.window = Window.for_plan(self.plan, self.size, self.time, dense, self.conditional)
+            self.window = Window.for_plan(
+                self.plan, self.size, self.discrete, self.time, dense, self.conditional
+            )
         state.warmup.steps_per_draw = self.plan.steps_per_draw
         state.warmup.stride, state.warmup.record_starts = self.window.stride, self.conditional
         now = state.transition

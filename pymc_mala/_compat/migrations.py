@@ -109,6 +109,7 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
         **{name: chain[name] for name in ("generator", "factor_is_current", "tuning")},
         "labels": chain["labels"] | {"reparameterised": False, "map_gradients": 0},
         "record": record,
+        "discrete": {},
         "points": {name: chain["points"][:, row] for row, name in enumerate(rows)},
         "warmup": _warmup_1(chain["warmup"]),
     }
@@ -119,10 +120,10 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
 def _warmup_1(old: dict[str, Any]) -> dict[str, Any]:
     warmup = {
         **{name: old[name] for name in ("conditional", "size", "draws", "time")},
-        "map_gradients": 0,
+        **{"map_gradients": 0, "discrete": 0},
         "settings": _settings_1(old["settings"]),
         "factor": _factor_1(old["factor"]),
-        "window": _named(old["window"], "rows stride group"),
+        "window": _named(old["window"], "rows stride group") | {"discrete": 0},
         "plan": _named(old["plan"], "start end steps_per_draw"),
     }
     if old["last"] is not None:

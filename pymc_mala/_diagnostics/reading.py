@@ -49,7 +49,7 @@ def required_group(idata: Any, name: str) -> xr.Dataset:
 
 def statistic(stats: xr.Dataset, name: str) -> np.ndarray | None:
     """Return a statistic as (chain, draw, step), also from a ZarrTrace's ``sampler_0__name``."""
-    keys = [key for key in stats if re.fullmatch(rf"(sampler_\d+__)?{name}", str(key))]
+    keys = [key for key in stats if re.fullmatch(rf"(sampler_\d+__)?{re.escape(name)}", str(key))]
     keys.sort(key=lambda key: (len(str(key)), str(key)))
     arrays = [stats[key].transpose("chain", "draw", ...).to_numpy() for key in keys]
     return np.dstack(arrays) if arrays else None
@@ -63,6 +63,8 @@ def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
             f"`idata` does not come from MALA or KineticMALA: its `sample_stats` lack "
             f"{[name for name in _OWN if name not in found]}."
         )
+    mapped = statistic(stats, "reparameterised")  # earlier releases did not store it
+    found["reparameterised"] = np.zeros_like(found["unsettled"]) if mapped is None else mapped
     return found | {"n_steps": found["n_accepted"] + found["n_rejected"]}
 
 
@@ -96,7 +98,8 @@ class Parameters(NamedTuple):
 
 def measure(posterior: xr.Dataset) -> Parameters:
     """Measure every scalar in the posterior but constants, such as a correlation's diagonal."""
-    names, parts, unjudged = [], {}, []
+    parts: dict[str, xr.DataArray] = {}
+    names, unjudged = [], []
     columns = [np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))]
     for key, whole in posterior.items():
         parts |= _real_parts(str(key), whole)

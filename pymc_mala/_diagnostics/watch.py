@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pymc_mala._diagnostics.advice import ADVICE, FLAGS
+from pymc_mala._diagnostics.advice import FLAGS, advice
 
 # A chain that accepts none of this many first proposals has not moved.
 _NEVER_MOVED = 25
@@ -30,4 +30,4 @@ class Watch:
             elif stats["longest_stall"] >= (limit := stats["stall_limit"]):
                 self.stalled = True
                 found.append(("stalled", f"stalled for {limit} or more rejections in a row"))
-        return [f"{text}. {ADVICE[kind]}" for kind, text in found]
+        return [f"{text}. {advice(kind, stats['reparameterised'])}" for kind, text in found]

@@ -52,6 +52,12 @@ class Factor(NamedTuple):
             return self.basis @ vector
         return self.scales * (vector + (self.stretch * (self.basis @ vector)) @ self.basis)
 
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        """Return M vector."""
+        if self.form == DENSE:
+            return self.times(vector @ self.basis)
+        return self.times(self.times(self.scales * vector) / self.scales)
+
     def variances(self) -> np.ndarray:
         """Return the diagonal of M."""
         if self.form == LOW_RANK:

@@ -27,7 +27,7 @@ from pymc_mala._compat.numba import (
     jit_without_allocation,
     standard_uniform,
 )
-from pymc_mala._kernel import noise
+from pymc_mala._kernel import noise, sweep
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, FactorArrays
 from pymc_mala._kernel.records import (
     GRAD,
@@ -43,8 +43,8 @@ from pymc_mala._kernel.records import (
 )
 from pymc_mala._vector.products import matrix_vector, vector_matrix
 
-# Why ``run`` returned.
-FINISHED, PAUSED, NEEDS_DENSITY = range(3)
+# Why ``run`` returned, unless it is a sweep's reason.
+FINISHED, PAUSED, NEEDS_DENSITY, NEEDS_REFRESH = range(4)
 
 # From this many dimensions, noise is costly, and small refreshments of the momentum are gathered
 # into fewer that each take this share of it.
@@ -220,13 +220,14 @@ def _copy(source: Vector, out: Vector) -> None:
 
 
 @jit_without_allocation
-def _record(state: State, point: Point, window: Matrix) -> None:
-    """Write (x, g, log π) to the window's next row, over the oldest if it is full."""
+def _record(state: State, point: Point, discrete: Vector, window: Matrix) -> None:
+    """Write x, g, log π and the discrete values to the window, over its oldest row if need be."""
     row = window[state.transition.recorded % len(window)]
-    size = row.size // 2
+    size = (row.size - discrete.size) // 2
     _copy(point[POSITION], row[:size])
     _copy(point[GRAD], row[size : 2 * size])
     row[2 * size] = state.transition.logp
+    _copy(discrete, row[2 * size + 1 :])
     state.transition.recorded += 1
 
 
@@ -243,6 +244,8 @@ def _report(state: State, stats: Draw) -> None:
     stats.n_nonfinite = now.n_nonfinite
     stats.longest_stall = now.longest_stall
     stats.stall_limit = state.warmup.stall_limit
+    stats.n_sweeps, stats.n_discrete_moves = now.n_sweeps, now.n_discrete_moves
+    now.n_sweeps = now.n_discrete_moves = 0
     stats.diverging = now.diverging
     now.n_steps = now.n_accepted = now.n_nonfinite = now.longest_stall = 0
     now.acceptance_sum = 0.0
@@ -258,6 +261,7 @@ def run(
     stretch: Vector,
     addresses: NDArray[np.int64],
     table: NDArray[np.int64],
+    discrete: sweep.Arrays,
     window: Matrix,
     draws: Matrix,
     stats: Sequence[Draw],
@@ -267,19 +271,36 @@ def run(
 
     ``addresses`` holds the density's (0 if it has none), then the three of the bit generator.
     ``table`` is passed to the density, which sets its first entry if it failed. On
-    ``NEEDS_DENSITY``, set the proposal's gradient and ``caller.proposal_logp``, and call again.
+    ``NEEDS_DENSITY``, set the proposal's gradient and ``caller.proposal_logp``, and call again. On
+    ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
     """
     state = states[0]
     now, tuned, call = state.transition, state.warmup, state.caller
     factor = (scales, basis, stretch)
     density = addresses[0]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
-    if not call.whitened:
-        _whiten(tuned.form, factor, points[now.here], points[1 - now.here, SCRATCH])
-        call.whitened = True
+    values = discrete[4][sweep.ACCEPTED]
 
     while call.draw < len(draws):
         here, there = points[now.here], points[1 - now.here]
+        if tuned.period > 0 and now.n_sweeps * tuned.period == now.n_steps:
+            mode = sweep.TUNE if tuned.stall_limit == 0 else sweep.SAMPLE
+            moved = sweep.sweep(discrete, here[POSITION], mode, generator)
+            call.stale = moved != 0
+            if moved < 0:
+                return moved
+            now.n_sweeps += 1
+            now.n_discrete_moves += moved
+        if call.stale:
+            if density != 0:
+                x, grad = here[POSITION].ctypes.data, here[GRAD].ctypes.data
+                now.logp = call_density(density, x, grad, table.ctypes.data)
+            if density == 0 or table[0] != 0:
+                return NEEDS_REFRESH
+            call.stale = call.whitened = False
+        if not call.whitened:
+            _whiten(tuned.form, factor, here, there[SCRATCH])
+            call.whitened = True
         persistence = 0.0  # a
         if not math.isinf(tuned.damping):
             persistence = math.exp(-tuned.damping * now.step_size)
@@ -287,7 +308,7 @@ def run(
             if budget == 0:
                 return PAUSED
             if now.n_steps == 0 and tuned.stride > 0 and tuned.record_starts:
-                _record(state, here, window)
+                _record(state, here, values, window)
             kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
             propose(state, factor, here, there, kept)
             if density != 0:
@@ -313,9 +334,10 @@ def run(
             _tune_step_size(state, acceptance)
         elapsed = now.n_steps if tuned.record_starts else now.window_steps
         if tuned.stride > 0 and elapsed % tuned.stride == 0:
-            _record(state, points[now.here], window)
+            _record(state, points[now.here], values, window)
         if now.n_steps == tuned.steps_per_draw:
-            _copy(points[now.here, POSITION], draws[call.draw])
+            _copy(points[now.here, POSITION], draws[call.draw, : scales.size])
+            _copy(values, draws[call.draw, scales.size :])
             _report(state, stats[call.draw])
             call.draw += 1
     return FINISHED

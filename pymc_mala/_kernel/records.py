@@ -50,6 +50,8 @@ class Draw(ctypes.Structure):
     n_nonfinite: int
     longest_stall: int
     stall_limit: int
+    n_sweeps: int
+    n_discrete_moves: int
     diverging: bool
 
 
@@ -72,6 +74,8 @@ class ByTransition(ctypes.Structure):
     n_nonfinite: int
     acceptance_sum: float
     longest_stall: int
+    n_sweeps: int
+    n_discrete_moves: int
     diverging: bool
     # The current run of rejections: all, and the finite ones.
     stall: int
@@ -90,6 +94,7 @@ class ByWarmup(ctypes.Structure):
     form: int  # of the factor R
     damping: float  # infinite for MALA
     steps_per_draw: int
+    period: int  # the transitions between sweeps of the discrete variables; 0 if there are none
     stall_limit: int  # the rejections in a row that show trouble; 0 in warm-up
     target_accept: float
     gain: float  # of step-size tuning; 0 turns it off
@@ -104,6 +109,7 @@ class ByCaller(ctypes.Structure):
     draw: int  # the next row to fill
     whitened: bool  # clear this after changing R or the current gradient
     waiting: bool  # a transition waits for Python's density
+    stale: bool  # the current point waits for it, after a sweep
     proposal_logp: float
 
 

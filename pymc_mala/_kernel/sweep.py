@@ -2,7 +2,7 @@
 
 A variable's *terms* are the entries of the log density that depend on it, and one call gives them
 all. Its *units* are its elements, or its rows if its distribution is over vectors. Units of one
-*colour* share no term, so they all try a value in the same call, and each is judged by its own terms.
+*colour* share no term, so they all try a value in one call, and each is judged by its own terms.
 
 A small support is enumerated, for an exact Gibbs draw. Any other gets symmetric Metropolis moves.
 """
@@ -42,7 +42,6 @@ class Block(ctypes.Structure):
     address: int  # of the C function, or 0
     fallback: int  # of a call into Python, for when there is none or it raised
     table: int
-    terms: int
     first_colour: int
     end_colour: int
     width: int  # the elements in a unit

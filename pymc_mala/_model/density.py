@@ -3,7 +3,7 @@
 import functools
 import logging
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,49 +18,17 @@ from pymc_mala._compat.distributions import like, make_initial_point_fn, stabili
 from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._compiler.evaluation import substitute
-from pymc_mala._compiler.function import BoundFunction, FlatFunction, compiling
+from pymc_mala._compiler.function import FlatFunction, compiling
+from pymc_mala._model.bound import Density
+from pymc_mala._model.discrete.conditional import Conditional, conditionals
+from pymc_mala._model.discrete.sweeps import BoundSweeps
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.latent.mapping import BoundMap, Part
 from pymc_mala._model.layout import MAX_SIZE, Layout, Point
 
 _log = logging.getLogger("pymc.mala")
 
-# Raised by a density at points where it is not defined. Any other error is the user's to see.
-_OUTSIDE_SUPPORT = (np.linalg.LinAlgError, ArithmeticError)
 _NO_GRADIENT = (NotImplementedError, NullTypeGradError)
-
-
-class Density(BoundFunction):
-    """One chain's view of the log density, with other steps' variables held fixed."""
-
-    resolution: float
-    is_conditional: bool
-    map: BoundMap | None = None
-    _names: list[str]  # of the other steps' variables
-    _check_indices: Callable[[], None]
-
-    def update(self, point: Mapping[str, np.ndarray]) -> bool:
-        """Take up other variables' values and new data. Return whether either may have changed."""
-        for name, value in zip(self._names, self.others, strict=False):
-            value[...] = point[name]
-        if not self.is_stale() and not (self.map and self.map.describe.is_stale()):
-            return self.is_conditional
-        self._check_indices()
-        self.bind_data()
-        if self.map:
-            self.map.describe.bind_data()
-        return True
-
-    def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
-        self.table[0] = 0
-        if np.isfinite(position).all():
-            try:
-                with np.errstate(all="ignore"):
-                    return super().through_python(position, out)
-            except _OUTSIDE_SUPPORT:
-                pass
-        out[:] = np.nan
-        return np.nan
 
 
 class _Form(NamedTuple):
@@ -73,7 +41,11 @@ class _Form(NamedTuple):
 
 
 class Target:
-    """The log density over ``variables``, Jacobians included."""
+    """The log density over ``variables``, Jacobians included.
+
+    Its ``layout`` holds the ``continuous`` variables, which the chain moves by gradients, and then
+    the ``discrete`` ones.
+    """
 
     def __init__(
         self,
@@ -83,7 +55,10 @@ class Target:
         compile_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         self.model = model
-        self.variables = list(variables)
+        self._discrete = [x for x in variables if x in model.discrete_value_vars]
+        self._continuous = [x for x in variables if x not in self._discrete]
+        self.variables = self._continuous + self._discrete
+        self._conditionals: list[Conditional] | None = None
         self.compile_kwargs = compile_kwargs
         self._default_point: tuple[list[Any], Any] | None = None
         self._forms: dict[bool, _Form] = {}
@@ -92,7 +67,10 @@ class Target:
         self.example = dict(initial_point or {})
         if any(value.name not in self.example for value in model.value_vars):
             self.example = self.default_point() | self.example
-        self.layout = Layout([variable.name for variable in variables], self.example)
+        self.layout, self.continuous, self.discrete = (
+            Layout([variable.name for variable in each], self.example)
+            for each in (self.variables, self._continuous, self._discrete)
+        )
         if not 0 < self.layout.size <= MAX_SIZE:
             raise ValueError(
                 f"A step samples from 1 to {MAX_SIZE:,} dimensions, and these variables have "
@@ -106,9 +84,11 @@ class Target:
 
         This is apart from construction so that refusals come first.
         """
-        return list(
-            dict.fromkeys(part.name for part in self._form(reparam).parts if part.kind.is_latent)
-        )
+        parts = self._form(reparam).parts
+        with compiling():
+            if self._conditionals is None:
+                self._conditionals = self._compile_conditionals() if self._discrete else []
+        return list(dict.fromkeys(part.name for part in parts if part.kind.is_latent))
 
     def _form(self, reparam: bool) -> _Form:
         if reparam not in self._forms:
@@ -118,13 +98,13 @@ class Target:
         return self._forms[reparam]
 
     def _plain_form(self) -> _Form:
-        return self._compiled(self._logp(self._terms), self.variables, self._others)
+        return self._compiled(self._logp(self._terms), self._continuous, [])
 
     def _mapped_form(self) -> _Form:
         try:
             from pymc_mala._model.latent.compose import compose  # it names many of PyTensor's Ops
 
-            composed = compose(self.model, self.variables, self.layout, self.example)
+            composed = compose(self.model, self._continuous, self._discrete, self.example)
             if composed is not None:
                 kept = self._logp([term for term in self._terms if term not in composed.priors])
                 terms = [
@@ -132,9 +112,9 @@ class Target:
                     *composed.priors.values(),
                     composed.log_jacobian,
                 ]
-                others = [*self._others, *composed.parameters]
-                form = self._compiled(terms, composed.inputs, others)
-                describe = self.flat_function(composed.description, composed.inputs, others)
+                inputs = composed.inputs, composed.parameters
+                form = self._compiled(terms, *inputs)
+                describe = self._flat_function(composed.description, *inputs)
                 return form._replace(parts=composed.parts, describe=describe)
         except Exception as error:
             form = self._form(False)  # raises again if the fault is in the model itself
@@ -147,7 +127,7 @@ class Target:
         self._indices.include(logps, self.example)
         return logps
 
-    def _compiled(self, terms: list[Any], variables: list[Any], others: list[Any]) -> _Form:
+    def _compiled(self, terms: list[Any], variables: list[Any], further: list[Any]) -> _Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
         logp = stabilised(pt.add(*[term.sum(dtype="float64") for term in terms], 0.0))
         if any(isinstance(x.type, RandomType) for x in graph_inputs([logp])):
@@ -155,23 +135,45 @@ class Target:
                 "The model's log density is random (a Minibatch or a Simulator, say), and a "
                 "Metropolis test needs an exact one."
             )
-        names = [self.model.values_to_rvs[value].name for value in self.variables]
-        grads = _gradients(logp, variables, names)
-        function = self.flat_function([logp, *map(as_tensor, grads)], variables, others)
+        names = [self.model.values_to_rvs[value].name for value in self._continuous]
+        grads = _gradients(logp, variables, names) if variables else []
+        function = self._flat_function([logp, *map(as_tensor, grads)], variables, further)
         return _Form(function, max(float(np.finfo(dtype).eps) for dtype in floats))
 
-    def flat_function(
-        self, outputs: list[Any], variables: Sequence[Any], others: Sequence[Any]
+    def _inputs(self) -> dict[Any, Any]:
+        """Return what the compiled code takes for each value variable: a shape and a wide type."""
+        dtypes = dict.fromkeys(self._continuous, "float64") | dict.fromkeys(self._discrete, "int64")
+        return {
+            x: pt.tensor(
+                x.name, dtype=dtypes.get(x, x.type.dtype), shape=np.shape(self.example[x.name])
+            )
+            for x in self.model.value_vars
+        }
+
+    def _flat_function(
+        self,
+        outputs: list[Any],
+        pieces: Sequence[Any],
+        further: Sequence[Any],
+        inputs: dict[Any, Any] | None = None,
     ) -> FlatFunction:
-        """Compile outputs over the flat vector, which holds ``variables``, and over ``others``."""
-        pieces, values = list(variables), {}
-        for i, x in enumerate(variables):
-            if x in self.model.values_to_rvs:  # any other is already a piece
-                pieces[i] = pt.tensor(x.name, dtype="float64", shape=np.shape(self.example[x.name]))
-                values[x] = like(pieces[i].astype(x.type.dtype), x)
+        """Compile outputs over the flat vector, the value variables outside it, and ``further``."""
+        inputs = inputs or self._inputs()
+        values = {x: like(tensor.astype(x.type.dtype), x) for x, tensor in inputs.items()}
+        pieces = [inputs.get(x, x) for x in pieces]
+        others = [*[inputs[x] for x in self._others + self._discrete], *further]
         compile = functools.partial(compile_for_model, self.model)
-        outputs = substitute(outputs, values)
-        return FlatFunction(compile, pieces, others, outputs, self.compile_kwargs)
+        return FlatFunction(
+            compile, pieces, others, substitute(outputs, values), self.compile_kwargs
+        )
+
+    def _compile_conditionals(self) -> list[Conditional]:
+        inputs, logp = self._inputs(), dict(zip(self._terms, self._logp(self._terms), strict=True))
+
+        def compile(outputs: list[Any], accepted: Any) -> FlatFunction:
+            return self._flat_function(outputs, self._continuous, [accepted], inputs)
+
+        return conditionals(self.model, self._discrete, inputs, self.example, logp, compile)
 
     def check_model(self) -> None:
         """Refuse to go on with a density that the model has outgrown, or with bad indices."""
@@ -188,15 +190,27 @@ class Target:
         others = [
             np.array(point[value.name], value.type.dtype, order="C") for value in self._others
         ]
+        if changed := [
+            x.name
+            for x in self._others
+            if np.shape(point[x.name]) != np.shape(self.example[x.name])
+        ]:
+            raise ValueError(
+                f"The shapes of {changed} changed after this step was built. Rebuild it."
+            )
+        names, size = [value.name for value in self._others], self.continuous.size
+        values = np.zeros((2, self.discrete.size), np.int64)
+        others += self.discrete.views(values[0])
+        parameters = np.zeros(form.parts[-1].parameters.stop if form.parts else 0)
+        inputs = others + [view for part in form.parts for view in part.views(parameters)]
+        density = Density(form.function, inputs, size, names, form.resolution, self._indices.check)
         if form.describe is not None:
-            parameters = np.zeros(form.parts[-1].parameters.stop)
-            others += [view for part in form.parts for view in part.views(parameters)]
-        density = Density(form.function, others, self.layout.size)
-        density.resolution, density.is_conditional = form.resolution, bool(self._others)
-        density._names = [value.name for value in self._others]
-        density._check_indices = self._indices.check
-        if form.describe is not None:
-            density.map = BoundMap(form.parts, parameters, density, form.describe, self.layout.size)
+            density.map = BoundMap(form.parts, parameters, density, form.describe, size)
+        if self._discrete:
+            self.compile(reparam)
+            describe = density.map and density.map.describe
+            arguments = self.discrete, values, others, size, describe
+            density.sweeps = BoundSweeps(self._conditionals or [], *arguments)
         return density
 
     def default_point(self, seed: Any = 0) -> Point:

@@ -1,12 +1,15 @@
 """Dispersed starts at which the density and its gradient are both finite."""
 
+import functools
 from collections.abc import Collection, Mapping
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_mala._chain.descent import Start
-from pymc_mala._model.density import Density, Target
+from pymc_mala._chain.discrete import repair
+from pymc_mala._model.bound import Density
+from pymc_mala._model.density import Target
 
 # Jitter is uniform in ±1 like PyMC's. Each failure shrinks it, to 1e-5 at the last try.
 _TRIES = 110
@@ -27,14 +30,14 @@ def away_from_default(target: Target, point: Mapping[str, np.ndarray]) -> set[st
 
 
 def jitter_mask(target: Target, jitter: bool, given: Collection[str]) -> np.ndarray:
-    """Mark the coordinates of variables that are not in ``given`` and have no ``initval``."""
+    """Mark the continuous variables' coordinates, unless they are ``given`` or have an initval."""
     mask = np.zeros(target.layout.size, dtype=bool)
     for value in target.variables:
         variable = target.model.values_to_rvs[value]
         initval = target.model.rvs_to_initial_values.get(variable)
         chosen = variable.name in given or not (initval is None or isinstance(initval, str))
         mask[target.layout.parts[value.name][0]] = jitter and not chosen
-    return mask
+    return mask[: target.continuous.size]
 
 
 class _Surroundings:
@@ -45,15 +48,21 @@ class _Surroundings:
         self._centre = position
         if density.map is not None:
             self._centre = np.nan_to_num(density.map.from_model(position, position, mask & False))
-        level = self.at(np.zeros_like(position)).logp
-        self._floor = level - _LARGEST_DROP * (abs(level) + position.size)
+
+    @functools.cached_property
+    def _floor(self) -> float:
+        level = self.at(np.zeros_like(self._centre)).logp
+        return level - _LARGEST_DROP * (abs(level) + self._centre.size)
 
     def at(self, offset: np.ndarray) -> Start:
+        return Start.at(self._density, self.moved(offset))
+
+    def moved(self, offset: np.ndarray) -> np.ndarray:
         """Move the jittered coordinates. The others keep their values in the model."""
         z = self._centre + offset
         if self._density.map is not None and not self._mask.all():
             z = self._density.map.from_model(self._position, z, self._mask)
-        return Start.at(self._density, z)
+        return z
 
     def near(self, offset: np.ndarray) -> Start:
         """Shorten the offset in the coordinates that make the density plunge, and in no others."""
@@ -62,7 +71,7 @@ class _Surroundings:
             share = 1.0
             while not probe.is_valid() and share > _SHRINK**_TRIES and np.isfinite(self._floor):
                 probe = self.at((share := share / 2) * offset)
-            if not (probe.is_valid() and probe.logp < self._floor):
+            if not (offset.any() and probe.is_valid() and probe.logp < self._floor):
                 break  # near enough, or else past an edge of the support
             blame = np.abs(probe.grad / np.abs(probe.grad).max() * offset)
             offset = np.where(blame >= blame.max() / 2, offset * share / 2, offset)
@@ -77,7 +86,18 @@ def find_start(
     rng: np.random.Generator,
 ) -> Start:
     """Return a valid start, jittered where the mask is set."""
+    position, values = np.split(position, [target.continuous.size])
     around = _Surroundings(density, position, mask)
+    if density.sweeps is not None:
+        density.sweeps.values[:] = values
+        left = repair(density.sweeps, around.moved(np.zeros_like(position)), rng)
+        if left and mask.any():  # the fault may be in the very centre
+            left = repair(density.sweeps, around.moved(mask * rng.uniform(-1, 1, mask.size)), rng)
+        if left:
+            raise SamplingError(
+                f"No value of {', '.join(map(repr, left))} was found at which the model is "
+                "possible. Pass one in `initvals`, or call `model.debug()` to find the term."
+            )
     radii = [_SHRINK**attempt for attempt in range(_TRIES)] if mask.any() else []
     for radius in [*radii, 0.0]:
         _, logp, grad = start = around.near(mask * rng.uniform(-radius, radius, position.size))
@@ -85,7 +105,7 @@ def find_start(
             return start
     where = "at the start" + (f", and at {_TRIES} points around it" if radii else "")
     if np.isfinite(logp):
-        names = target.layout.names_where(~np.isfinite(grad))
+        names = target.continuous.names_where(~np.isfinite(grad))
         problem = f"The gradient with respect to {', '.join(map(repr, names))} is not finite"
     else:
         problem = f"The log density of {', '.join(map(repr, target.layout.parts))} is {logp}"

@@ -16,11 +16,13 @@ from pymc.util import get_random_generator, get_state_from_generator, random_gen
 from pymc_mala._arguments import flag, positive_number, whole_number
 from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._chain.settings import MAX_STEPS_PER_DRAW, Settings
+from pymc_mala._chain.stuck import STUCK
 from pymc_mala._compat import migrations
 from pymc_mala._compat.pymc import StepBase
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._kernel.records import DRAW
-from pymc_mala._model.density import Density, Target
+from pymc_mala._model.bound import Density
+from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Point, resolve_vars
 from pymc_mala._model.start import away_from_default, jitter_mask
 from pymc_mala._preconditioner.mapped import in_model
@@ -35,8 +37,9 @@ from pymc_mala._steps.saved import LangevinState, for_model, pack, unpack
 _log = logging.getLogger("pymc.mala")
 
 _DRAW_NAMES = tuple(DRAW.names or ())
+_OF_SWEEPS = "n_sweeps", "n_discrete_moves"
 _STATS: dict[str, Any] = {
-    **{name: (DRAW[name].type, []) for name in _DRAW_NAMES},
+    **{name: (DRAW[name].type, []) for name in _DRAW_NAMES if name not in _OF_SWEEPS},
     "diverging": (bool, []),  # PyMC wants the very same type as NUTS declares
     "target_accept": (np.float64, []),
     "reached_max_steps": (bool, []),
@@ -64,7 +67,8 @@ class _Langevin(StepBase):
 
     def __new__(cls, vars: Any = None, *args: Any, **kwargs: Any) -> Any:
         # PyMC splits the variables here if blocked=False, so they are resolved first.
-        variables = resolve_vars(pm.modelcontext(kwargs.get("model")), vars)
+        discrete = flag("discrete", kwargs.get("discrete", False))
+        variables = resolve_vars(pm.modelcontext(kwargs.get("model")), vars, discrete)
         return super().__new__(cls, variables, *args, **kwargs)
 
     def _build(
@@ -79,6 +83,7 @@ class _Langevin(StepBase):
         max_steps_per_draw: int,
         jitter: bool,
         reparam: bool,
+        discrete: bool,
         model: pm.Model | None,
         rng: Any,
         initial_point: Point | None,
@@ -86,13 +91,13 @@ class _Langevin(StepBase):
         blocked: bool,
     ) -> None:
         model = pm.modelcontext(model)
-        variables = resolve_vars(model, variables)
+        variables = resolve_vars(model, variables, discrete)
         self.blocked = flag("blocked", blocked)
         jitter = flag("jitter", jitter)
         target = Target(model, variables, initial_point, compile_kwargs)
         settings = Settings(
             step_size=None if step_size is None else positive_number("step_size", step_size),
-            preconditioner=resolve_preconditioner(preconditioner, target.layout),
+            preconditioner=resolve_preconditioner(preconditioner, target.continuous),
             steps_per_draw=_steps_per_draw(steps_per_draw),
             target_accept=positive_number("target_accept", target_accept, below=1),
             max_steps_per_draw=whole_number(
@@ -114,6 +119,13 @@ class _Langevin(StepBase):
         load_kernel()
         self._recipe, self.vars = recipe, list(recipe.target.variables)
         self._draw, self._stats = np.empty((1, recipe.target.layout.size)), np.empty(1, DRAW)
+        declared = dict(type(self).stats_dtypes_shapes)
+        if names := list(recipe.target.discrete.parts):
+            declared |= dict.fromkeys(
+                [*_OF_SWEEPS, *[STUCK + name for name in names]], (np.int64, [])
+            )
+        vars(self).update(stats_dtypes_shapes=declared)
+        self.stats_dtypes = [{name: kind for name, (kind, _) in declared.items()}]
 
     @property
     def preconditioner(self) -> Preconditioner | None:
@@ -128,7 +140,11 @@ class _Langevin(StepBase):
         factor = settings.preconditioner if chain is None else chain.factor
         if chain and family and chain.centre is not None:
             factor = in_model(chain.factor, family, chain.centre, str(settings.preconditioner))
-        return None if isinstance(factor, str) else wrap_factor(factor, target.layout)
+        return (
+            None
+            if isinstance(factor, str) or not target.continuous.size
+            else wrap_factor(factor, target.continuous)
+        )
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -236,8 +252,9 @@ class _Langevin(StepBase):
         stats = dict(
             zip(_DRAW_NAMES, self._stats.item(), strict=True), **chain.labels, warning=None
         )
-        if "damping" not in self.stats_dtypes_shapes:
-            del stats["damping"]
+        for name in "damping", *_OF_SWEEPS:
+            if name not in self.stats_dtypes_shapes:
+                del stats[name]
         if not chain.tuning and (problems := self._watch.see(stats)):
             message = " ".join(f"A {type(self).__name__} chain {text}" for text in problems)
             stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
@@ -309,6 +326,9 @@ class MALA(_Langevin):
     reparam : bool
         Learn a change of variables for hierarchies, funnels and time series. A given
         ``step_size`` or a fixed ``preconditioner`` turns it off.
+    discrete : bool
+        Update the discrete variables too, inside the compiled loop. Otherwise PyMC gives them
+        steps of their own.
     model : pm.Model, optional
         By default, the model in context.
     rng : seed or Generator, optional
@@ -335,6 +355,7 @@ class MALA(_Langevin):
         max_steps_per_draw: int = 1024,
         jitter: bool = True,
         reparam: bool = True,
+        discrete: bool = False,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -370,6 +391,7 @@ class KineticMALA(_Langevin):
         max_steps_per_draw: int = 1024,
         jitter: bool = True,
         reparam: bool = True,
+        discrete: bool = False,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import descend
 from pymc_mala._chain.settings import Settings
-from pymc_mala._model.density import Density, Target
+from pymc_mala._model.bound import Density
+from pymc_mala._model.density import Target
 from pymc_mala._model.start import find_start
 
 
@@ -48,4 +49,5 @@ class Recipe(NamedTuple):
                     "step for the model that the state came from."
                 )
             density.map.adopt(chain.map)
+        chain.share_discrete(density)
         return chain, density

@@ -23,7 +23,13 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy.sparse import csr_array, eye_array, vstack
 
 from pymc_mala._compat.pytensor import indices_of, is_update
-from pymc_mala._compiler.evaluation import UnreadableError, evaluate, perform, substitute
+from pymc_mala._compiler.evaluation import (
+    UnreadableError,
+    evaluate,
+    inner_graph,
+    rearranged,
+    substitute,
+)
 
 _ENTRYWISE = Elemwise, ViewOp, CheckAndRaise, ScalarFromTensor, TensorFromScalar
 _REARRANGE_FIRST = DimShuffle, Reshape, Alloc, Repeat, SpecifyShape
@@ -37,8 +43,9 @@ def inlined(outputs: Sequence[Any]) -> list[Any]:
     new: dict[Any, Any] = {}
     for node in toposort(outputs):
         if isinstance(node.op, OpFromGraph):
-            inner = dict(zip(node.op.inner_inputs, substitute(node.inputs, new), strict=True))
-            results = inlined(substitute(node.op.inner_outputs, inner))
+            inputs, results = inner_graph(node.op)
+            outer = dict(zip(inputs, substitute(node.inputs, new), strict=True))
+            results = inlined(substitute(results, outer))
             for old, result in zip(node.outputs, results, strict=True):
                 new[old] = old.type.filter_variable(result)
     return substitute(outputs, new)
@@ -76,7 +83,9 @@ class Dependence:
         self._free.update(node.outputs)
         steady = steady and self._keeps_shapes(node)
         if not steady:
-            self._stretchy.update(x for x in node.outputs if None in getattr(x.type, "shape", [None]))
+            self._stretchy.update(
+                x for x in node.outputs if None in getattr(x.type, "shape", [None])
+            )
         given = [self.matrices[x] for x in node.inputs if x in self.matrices]
         if given:
             matrix = None
@@ -110,7 +119,7 @@ class Dependence:
             parts = [(self.matrices[x], self._numbered(x)) for x in moved]
         elif isinstance(op, _REARRANGE_FIRST):
             rest = [evaluate(x, self._known) for x in node.inputs[1:]]
-            [rows] = perform(node, [self._numbered(node.inputs[0]), *rest], as_labels=True)
+            rows = rearranged(node, [self._numbered(node.inputs[0]), *rest])
             parts = [(self.matrices[node.inputs[0]], rows)]
         elif isinstance(op, Join | MakeVector):
             parts = [self._joined(node)]
@@ -145,7 +154,7 @@ class Dependence:
         starts = np.cumsum([0, *map(self.size, arrays)])
         labels = [self._numbered(x) + start for x, start in zip(arrays, starts, strict=False)]
         axis = [evaluate(x, self._known) for x in node.inputs if x not in arrays]
-        [rows] = perform(node, [*axis, *labels], as_labels=True)
+        rows = rearranged(node, [*axis, *labels], len(labels), len(axis))
         empty = {x: csr_array((self.size(x), self._units)) for x in arrays}
         return vstack([self.matrices.get(x, empty[x]) for x in arrays], format="csr"), rows
 

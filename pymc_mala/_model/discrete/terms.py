@@ -1,5 +1,6 @@
 """The terms of the log density that depend on one discrete variable, safe at any of its values."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,10 +10,10 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Sum
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_mala._compat.pytensor import indices_of
 from pymc_mala._compiler.evaluation import substitute
@@ -25,7 +26,8 @@ def descendants(variable: Any, outputs: Sequence[Any]) -> set[Any]:
     """Return the variable, and all that is computed from it on the way to some outputs."""
     found = {variable}
     for node in toposort(outputs):
-        if not found.isdisjoint(node.inputs):
+        steady = isinstance(node.op, Shape | Shape_i) and None not in node.inputs[0].type.shape
+        if not (steady or found.isdisjoint(node.inputs)):
             found.update(node.outputs)
     return found
 
@@ -45,26 +47,36 @@ def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
         if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
             conditions = [each for y in inputs[1:] for each in _conditions(y) if each in moved]
             return parts(inputs[0]) + [pt.where(c, 0.0, -np.inf) for c in conditions if checks]
-        if isinstance(op, _KEEP_THE_TOTAL) and x.dtype == inputs[0].dtype:
+        if isinstance(op, _KEEP_THE_TOTAL) and x.dtype == inputs[0].dtype != "bool":
             return parts(inputs[0])
         if isinstance(op, MakeVector):
             return [part for y in inputs for part in parts(y)]
-        kind, varying = scalar_op(x.owner), [y for y in inputs if y in moved]
-        if any(y.type.broadcastable != x.type.broadcastable for y in varying if kind):
+        weighted = _addends(x, moved)
+        found = [(part, weight) for y, weight in weighted for part in parts(y)]
+        if not weighted or (x.ndim and [y for y, _ in found] == [y for y, _ in weighted]):
             return [x]
-        factors, inner = [y for y in inputs if y not in moved], None
-        if isinstance(kind, ps.Add | ps.Sub | ps.Neg) and x.dtype.startswith("float"):
-            signs = {ps.Sub: [1, -1], ps.Neg: [-1]}.get(type(kind), [1] * len(inputs))
-            inner = [(y, sign) for y, sign in zip(inputs, signs, strict=True) if y in moved]
-        elif isinstance(kind, ps.Mul) and len(varying) == 1:
-            if all(all(y.type.broadcastable) for y in factors):
-                inner = [(varying[0], pt.mul(*[y.squeeze() for y in factors], 1.0))]
-        found = [(part, factor) for y, factor in inner or [] for part in parts(y)]
-        if inner is None or (x.ndim and [y for y, _ in found] == [y for y, _ in inner]):
-            return [x]
-        return [part.astype("float64") * factor for part, factor in found]
+        return [part.astype("float64") * weight for part, weight in found]
 
     return [part.astype("float64") for term in terms for part in parts(term)]
+
+
+def _addends(x: Any, moved: set[Any]) -> list[tuple[Any, Any]]:
+    """Return inputs and scalars, whose weighted totals add up to that of x but for a constant."""
+    inputs, kind = x.owner.inputs, scalar_op(x.owner)
+    if isinstance(x.owner.op, Alloc) and moved.isdisjoint(inputs[1:]):
+        repeated = (True,) * (x.ndim - inputs[0].ndim) + inputs[0].type.broadcastable
+        return [(inputs[0], pt.mul(*itertools.compress(inputs[1:], repeated), 1, 1))]
+    varying, fixed = [y for y in inputs if y in moved], [y for y in inputs if y not in moved]
+    if not (kind and x.dtype.startswith("float")):
+        return []
+    if any(y.type.broadcastable != x.type.broadcastable for y in varying):
+        return []
+    if isinstance(kind, ps.Add | ps.Sub | ps.Neg):
+        signs = {ps.Sub: [1, -1], ps.Neg: [-1]}.get(type(kind), [1] * len(inputs))
+        return [(y, sign) for y, sign in zip(inputs, signs, strict=True) if y in moved]
+    if isinstance(kind, ps.Mul) and len(varying) == 1 and all(all(y.broadcastable) for y in fixed):
+        return [(varying[0], pt.mul(*[y.squeeze() for y in fixed], 1))]
+    return []
 
 
 def _conditions(condition: Any) -> Iterator[Any]:
@@ -86,11 +98,17 @@ def with_safe_indices(terms: Sequence[Any], variable: Any) -> list[Any]:
         for index in indices_of(node) or ():
             is_mask = getattr(getattr(index, "type", None), "dtype", None) == "bool"
             if hasattr(index, "owner") and index in moved and not is_mask:
-                place = next(i for i, x in enumerate(node.inputs) if x is index and inputs[i] is new.get(x, x) and i)
+                place = next(
+                    i
+                    for i, x in enumerate(node.inputs)
+                    if x is index and inputs[i] is new.get(x, x) and i
+                )
                 given, length = pt.as_tensor(inputs[place]), inputs[0].shape[axis]
                 safe = pt.clip(given, -length, length - 1).astype("int64")
                 alarms.append(pt.where(pt.eq(given, safe), 0.0, np.inf).astype("float64"))
-                inputs[place] = safe if isinstance(index.type, pt.TensorType) else ScalarFromTensor()(safe)
+                inputs[place] = (
+                    safe if isinstance(index.type, pt.TensorType) else ScalarFromTensor()(safe)
+                )
             axis += index.ndim if is_mask else index is not None
         if any(x is not y for x, y in zip(inputs, node.inputs, strict=True)):
             new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
@@ -99,4 +117,6 @@ def with_safe_indices(terms: Sequence[Any], variable: Any) -> list[Any]:
 
 def within_prior(variable: Any, prior: Any, accepted: Any) -> Any:
     """Return the variable, with its accepted value in place of any that its prior rules out."""
-    return pt.where(pt.shape_padright(prior > -np.inf, variable.ndim - prior.ndim), variable, accepted)
+    return pt.where(
+        pt.shape_padright(prior > -np.inf, variable.ndim - prior.ndim), variable, accepted
+    )

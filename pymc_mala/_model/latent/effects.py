@@ -16,7 +16,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_mala._compiler.evaluation import UnreadableError, perform
+from pymc_mala._compiler.evaluation import UnreadableError, rearranged
 from pymc_mala._model.latent.elements import (
     mean_per_element,
     per_element,
@@ -176,8 +176,8 @@ class Tracer:
             return None
         labels = [np.full(self._graph.shape(parts[0]), -1), self._owners(effect)]
         axis = [self._graph.evaluate(x) for x in node.inputs if not x.ndim]
-        [owners] = perform(node, [*axis, *labels])
-        return effect._replace(owners=owners.astype(np.int64), head=parts[0])
+        owners = rearranged(node, [*axis, *labels], count=2, start=len(axis))
+        return effect._replace(owners=owners, head=parts[0])
 
     def _rows(self, effect: Effect, axis: int) -> np.ndarray | None:
         """Return the elements as rows along an axis, if none is there twice."""

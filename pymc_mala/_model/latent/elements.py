@@ -21,7 +21,7 @@ from pytensor.tensor.subtensor import Subtensor
 from scipy.sparse import csr_array
 
 from pymc_mala._compat.pytensor import GATHER_OPS
-from pymc_mala._compiler.evaluation import perform
+from pymc_mala._compiler.evaluation import rearranged
 from pymc_mala._model.latent.graph import ModelGraph
 
 # More coefficients than this, such as crossed effects, tend to average to little.
@@ -50,8 +50,7 @@ def select(graph: ModelGraph, node: Any, labels: np.ndarray) -> np.ndarray:
     """Apply such a node to integers in the shape of its first input."""
     if _is_same(node):
         return labels
-    [result] = perform(node, [labels.astype(float), *map(graph.evaluate, node.inputs[1:])])
-    return np.asarray(result).astype(np.int64)
+    return rearranged(node, [labels, *map(graph.evaluate, node.inputs[1:])])
 
 
 def numbered(shape: tuple[int, ...]) -> np.ndarray:
