@@ -7,6 +7,7 @@ code ever calls. Here those are kept as they were lowered, until something calla
 
 import contextlib
 import dis
+import logging
 import re
 import sys
 import threading
@@ -60,6 +61,20 @@ _IDLE_PASSES = {
 _STANDS_ALONE = re.compile(r'^define [^@]*@"?(cfunc\.|_ZN7cpython)|load [^\n]*NumbaEnv', re.M)
 
 
+_log = logging.getLogger("pymc.mala")
+_announcements: list[str] = []
+
+
+@contextlib.contextmanager
+def announcing(message: str) -> Iterator[None]:
+    """Log a message when numba first has to compile something, and not if all is on disk."""
+    _announcements[:] = [message]
+    try:
+        yield
+    finally:
+        _announcements.clear()
+
+
 class _WithoutEnvironment:
     """The code generator, for a function that has no symbol to hold its environment."""
 
@@ -82,6 +97,8 @@ class _Deferring(_Library or object):  # type: ignore[misc]
         return _WithoutEnvironment(self._codegen) if waits else self._codegen
 
     def add_ir_module(self, module: Any) -> None:
+        if _announcements:
+            _log.info(_announcements.pop())
         text = str(module)
         self._deferred = self._deferred is not False and not _STANDS_ALONE.search(text)
         self._final_module.link_in(self._parsed(text))

@@ -45,6 +45,15 @@ def is_update(node: Any) -> bool:
     return isinstance(node.op, (subtensor.IncSubtensor, *SCATTER_OPS))
 
 
+def is_sparse_product(op: Any) -> bool:
+    """Return whether an Op multiplies matrices of which one is sparse."""
+    kind = type(op)
+    return kind.__module__.startswith("pytensor.sparse") and kind.__name__ in (
+        "Dot",
+        "StructuredDot",
+    )
+
+
 def has_dims(variable: Any) -> bool:
     """Return whether a variable has named dimensions."""
     return hasattr(variable.type, "dims")

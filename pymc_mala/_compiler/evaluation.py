@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.shape import Shape, Shape_i
 
 
 class UnreadableError(Exception):
@@ -40,6 +42,29 @@ def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
         )
         new.update(zip(node.outputs, copy.outputs, strict=True))
     return [new[x] for x in op.inner_inputs], [new.get(x, x) for x in op.inner_outputs]
+
+
+def inlined(outputs: Sequence[Any]) -> list[Any]:
+    """Return graphs with each ``OpFromGraph`` written out."""
+    new: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        if isinstance(node.op, OpFromGraph):
+            inputs, results = inner_graph(node.op)
+            outer = dict(zip(inputs, substitute(node.inputs, new), strict=True))
+            results = inlined(substitute(results, outer))
+            for old, result in zip(node.outputs, results, strict=True):
+                new[old] = old.type.filter_variable(result)
+    return substitute(outputs, new)
+
+
+def descendants(variables: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
+    """Return the variables, and what is computed from their values on the way to the outputs."""
+    found = set(variables)
+    for node in toposort(outputs):
+        steady = isinstance(node.op, Shape | Shape_i) and None not in node.inputs[0].type.shape
+        if not (steady or found.isdisjoint(node.inputs)):
+            found.update(node.outputs)
+    return found
 
 
 def is_foreign(op: Any) -> bool:

@@ -1,4 +1,4 @@
-"""What the Ops of the learnt maps share."""
+"""Ops that are one compiled function with a gradient of its own, as the learnt maps are."""
 
 import functools
 import math

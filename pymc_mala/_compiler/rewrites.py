@@ -16,7 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
-from pymc_mala._compat.pytensor import SOLVE_TRIANGULAR_OPS
+from pymc_mala._compat.pytensor import NUMBA_DROPS_NAN, SOLVE_TRIANGULAR_OPS
 from pymc_mala._compiler.indexing import separate_gather, separate_scatter
 from pymc_mala._compiler.ops import (
     MatrixProduct,
@@ -190,10 +190,21 @@ def _reduce_beneath_transpose(fgraph: Any, node: Any) -> list[Any] | None:
     return [node.op.clone(axis=axes)(x.owner.inputs[0])]
 
 
+@node_rewriter([CAReduce])
+def _keep_nan(fgraph: Any, node: Any) -> list[Any] | None:
+    """Make a largest or smallest value NaN if any value is, as it is in PyMC's own density."""
+    [x], [result] = node.inputs, node.outputs
+    extreme = isinstance(node.op.scalar_op, ps.Maximum | ps.Minimum)
+    if not (NUMBA_DROPS_NAN and extreme and x.dtype.startswith("float")):
+        return None
+    return [pt.where(pt.isnan(x).any(node.op.axis), np.array(np.nan, result.dtype), result)]
+
+
 def vectorising_passes() -> list[Any]:
     """Return the rewriters, in the order in which they apply."""
     return [
         in2out(_lay_long_axis_innermost, _reduce_beneath_transpose),
+        in2out(_keep_nan),
         in2out(_compare_exponent, separate_gather, separate_scatter, scan_as_recurrence),
         in2out(_vectorise_function, _vectorise_product, _vectorise_solve),
     ]

@@ -1,12 +1,21 @@
 """One chain's view of the log density, with other steps' variables held fixed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from pymc_mala._compiler.function import BoundDensity, FlatFunction
 from pymc_mala._model.discrete.sweeps import BoundSweeps
 from pymc_mala._model.latent.mapping import BoundMap
+
+
+class Source(Protocol):
+    """What prepares the model's data for all chains."""
+
+    def has_new_data(self) -> bool: ...
+
+    def take_up_data(self) -> None: ...
 
 
 class Density(BoundDensity):
@@ -22,10 +31,10 @@ class Density(BoundDensity):
         size: int,
         names: Sequence[str],
         resolution: float,
-        check_indices: Callable[[], None],
+        source: Source,
     ) -> None:
         super().__init__(function, others, size)
-        self._names, self._check_indices = names, check_indices
+        self._names, self._source = names, source
         self.resolution, self.is_conditional = resolution, bool(names)
 
     def update(self, point: Mapping[str, np.ndarray]) -> bool:
@@ -34,10 +43,13 @@ class Density(BoundDensity):
             value[...] = point[name]
         describe, sweeps = self.map and self.map.describe, self.sweeps
         if not (
-            self.is_stale() or (describe and describe.is_stale()) or (sweeps and sweeps.is_stale())
+            self.is_stale()
+            or self._source.has_new_data()
+            or (describe and describe.is_stale())
+            or (sweeps and sweeps.is_stale())
         ):
             return self.is_conditional
-        self._check_indices()
+        self._source.take_up_data()
         self.bind_data()
         if describe:
             describe.bind_data()

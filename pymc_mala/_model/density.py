@@ -25,9 +25,12 @@ from pymc_mala._model.discrete.sweeps import BoundSweeps
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.latent.mapping import BoundMap, Part
 from pymc_mala._model.layout import MAX_SIZE, Layout, Point
+from pymc_mala._model.tall import tall_terms
 
 _log = logging.getLogger("pymc.mala")
 
+# A reduced term ties all discrete elements together, which pays only if they are this few.
+_FEW_DISCRETE = 64
 _NO_GRADIENT = (NotImplementedError, NullTypeGradError)
 
 
@@ -77,6 +80,8 @@ class Target:
                 f"{self.layout.size:,}."
             )
         self._terms = density_terms(model)
+        with compiling():
+            self._tall = tall_terms(model, self.example)
         self._others = [value for value in model.value_vars if value not in self.variables]
 
     def compile(self, reparam: bool = False) -> list[str]:
@@ -122,10 +127,13 @@ class Target:
             return form
         return self._form(False)
 
-    def _logp(self, terms: Sequence[Any]) -> list[Any]:
-        logps = [as_tensor(term) for term in self.model.logp(terms, sum=False)] if terms else []
-        self._indices.include(logps, self.example)
-        return logps
+    def _logp(self, terms: Sequence[Any], reduced: bool = True) -> list[Any]:
+        found = {x: term.logp for x, term in self._tall.items() if reduced}
+        if plain := [x for x in terms if x not in found]:
+            logps = [as_tensor(term) for term in self.model.logp(plain, sum=False)]
+            self._indices.include(logps, self.example)
+            found |= zip(plain, logps, strict=True)
+        return [found[x] for x in terms]
 
     def _compiled(self, terms: list[Any], variables: list[Any], further: list[Any]) -> _Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
@@ -168,7 +176,8 @@ class Target:
         )
 
     def _compile_conditionals(self) -> list[Conditional]:
-        inputs, logp = self._inputs(), dict(zip(self._terms, self._logp(self._terms), strict=True))
+        terms = self._logp(self._terms, reduced=self.discrete.size <= _FEW_DISCRETE)
+        inputs, logp = self._inputs(), dict(zip(self._terms, terms, strict=True))
 
         def compile(outputs: list[Any], accepted: Any) -> FlatFunction:
             return self._flat_function(outputs, self._continuous, [accepted], inputs)
@@ -183,10 +192,20 @@ class Target:
             )
         self._indices.check()
 
+    def has_new_data(self) -> bool:
+        """Return whether any data that were reduced have changed since."""
+        return any(term.is_stale() for term in self._tall.values())
+
+    def take_up_data(self) -> None:
+        """Check today's indices, and reduce today's data."""
+        self._indices.check()
+        for term in self._tall.values():
+            term.renew()
+
     def bind(self, point: Mapping[str, np.ndarray], reparam: bool = False) -> Density:
         """Return the density for one chain, given the other variables' values in ``point``."""
         form = self._form(reparam)
-        self._indices.check()
+        self.take_up_data()
         others = [
             np.array(point[value.name], value.type.dtype, order="C") for value in self._others
         ]
@@ -203,7 +222,7 @@ class Target:
         others += self.discrete.views(values[0])
         parameters = np.zeros(form.parts[-1].parameters.stop if form.parts else 0)
         inputs = others + [view for part in form.parts for view in part.views(parameters)]
-        density = Density(form.function, inputs, size, names, form.resolution, self._indices.check)
+        density = Density(form.function, inputs, size, names, form.resolution, self)
         if form.describe is not None:
             density.map = BoundMap(form.parts, parameters, density, form.describe, size)
         if self._discrete:

@@ -18,7 +18,9 @@ from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._chain.settings import MAX_STEPS_PER_DRAW, Settings
 from pymc_mala._chain.stuck import STUCK
 from pymc_mala._compat import migrations
+from pymc_mala._compat.numba_linking import announcing
 from pymc_mala._compat.pymc import StepBase
+from pymc_mala._compiler.function import compiling
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._model.bound import Density
@@ -108,7 +110,9 @@ class _Langevin(StepBase):
         # A given step size or M is in the model's own coordinates.
         tuned = step_size is None and isinstance(settings.preconditioner, str)
         settings = settings._replace(reparam=flag("reparam", reparam) and tuned)
-        if mapped := target.compile(settings.reparam):
+        with compiling(), announcing("Compiling the model, which takes some seconds ..."):
+            mapped = target.compile(settings.reparam)
+        if mapped:
             _log.info(
                 "%s learns the parameterisation of %s", type(self).__name__, ", ".join(mapped)
             )
@@ -116,7 +120,8 @@ class _Langevin(StepBase):
         self.set_rng(get_random_generator(rng))
 
     def _follow(self, recipe: Recipe) -> None:
-        load_kernel()
+        with compiling(), announcing("Compiling the sampler, once for this installation ..."):
+            load_kernel()
         self._recipe, self.vars = recipe, list(recipe.target.variables)
         self._draw, self._stats = np.empty((1, recipe.target.layout.size)), np.empty(1, DRAW)
         declared = dict(type(self).stats_dtypes_shapes)

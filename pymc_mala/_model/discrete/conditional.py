@@ -15,11 +15,11 @@ from scipy.sparse import csr_array, vstack
 
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compiler.evaluation import is_foreign, substitute
+from pymc_mala._compiler.evaluation import descendants, inlined, is_foreign, substitute
 from pymc_mala._compiler.function import FlatFunction
-from pymc_mala._model.discrete.dependence import Dependence, colours, inlined
+from pymc_mala._model.discrete.dependence import Dependence, colours
 from pymc_mala._model.discrete.support import Support
-from pymc_mala._model.discrete.terms import descendants, split, with_safe_indices, within_prior
+from pymc_mala._model.discrete.terms import split, with_safe_indices, within_prior
 
 # Up to this many values are enumerated. Otherwise a unit gets this many moves for each element.
 _MOST_ENUMERATED, _MOVES = 12, 3
@@ -108,7 +108,7 @@ class Conditional:
 
 def _reaches_unknown_code(variable: Any, terms: Sequence[Any]) -> bool:
     """Return whether a loop or a user's Op reads the variable, and so may index by it."""
-    moved = descendants(variable, terms)
+    moved = descendants([variable], terms)
     ops = [node.op for node in toposort(terms) if node.outputs[0] in moved]
     return any(is_foreign(op) or isinstance(op, HasInnerGraph) for op in ops)
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -26,9 +25,7 @@ from pymc_mala._compat.pytensor import indices_of, is_update
 from pymc_mala._compiler.evaluation import (
     UnreadableError,
     evaluate,
-    inner_graph,
     rearranged,
-    substitute,
 )
 
 _ENTRYWISE = Elemwise, ViewOp, CheckAndRaise, ScalarFromTensor, TensorFromScalar
@@ -36,19 +33,6 @@ _REARRANGE_FIRST = DimShuffle, Reshape, Alloc, Repeat, SpecifyShape
 _ALONG_AXES = CAReduce, Argmax, CumOp, Softmax, LogSoftmax
 # Past this many pairs of an entry and an element, for each of both, the proof is given up.
 _MOST_PAIRS = 32
-
-
-def inlined(outputs: Sequence[Any]) -> list[Any]:
-    """Return graphs with each ``OpFromGraph`` written out."""
-    new: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        if isinstance(node.op, OpFromGraph):
-            inputs, results = inner_graph(node.op)
-            outer = dict(zip(inputs, substitute(node.inputs, new), strict=True))
-            results = inlined(substitute(results, outer))
-            for old, result in zip(node.outputs, results, strict=True):
-                new[old] = old.type.filter_variable(result)
-    return substitute(outputs, new)
 
 
 class Dependence:

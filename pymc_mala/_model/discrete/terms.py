@@ -13,23 +13,13 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Sum
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_mala._compat.pytensor import indices_of
-from pymc_mala._compiler.evaluation import substitute
-from pymc_mala._model.latent.elements import scalar_op
+from pymc_mala._compiler.evaluation import descendants, substitute
+from pymc_mala._compiler.selection import scalar_op
 
 _KEEP_THE_TOTAL = Sum, DimShuffle, Reshape, SpecifyShape, ViewOp
-
-
-def descendants(variable: Any, outputs: Sequence[Any]) -> set[Any]:
-    """Return the variable, and all that is computed from it on the way to some outputs."""
-    found = {variable}
-    for node in toposort(outputs):
-        steady = isinstance(node.op, Shape | Shape_i) and None not in node.inputs[0].type.shape
-        if not (steady or found.isdisjoint(node.inputs)):
-            found.update(node.outputs)
-    return found
 
 
 def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
@@ -38,7 +28,7 @@ def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
     Sums are undone, so that their entries stay apart. So are PyMC's checks of parameters, which
     would tie all elements together: each condition becomes an array of 0 and −∞.
     """
-    moved = descendants(variable, terms)
+    moved = descendants([variable], terms)
 
     def parts(x: Any) -> list[Any]:
         if x not in moved or x.owner is None:
@@ -92,7 +82,7 @@ def with_safe_indices(terms: Sequence[Any], variable: Any) -> list[Any]:
 
     Further terms are +∞ where one was out of it. That is an error unless the value is impossible.
     """
-    moved, new, alarms = descendants(variable, terms), {}, []
+    moved, new, alarms = descendants([variable], terms), {}, []
     for node in toposort(terms):
         inputs, axis = substitute(node.inputs, new), 0
         for index in indices_of(node) or ():

@@ -17,13 +17,8 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_mala._compiler.evaluation import UnreadableError, rearranged
-from pymc_mala._model.latent.elements import (
-    mean_per_element,
-    per_element,
-    scalar_op,
-    select,
-    selects,
-)
+from pymc_mala._compiler.selection import scalar_op, select, selects
+from pymc_mala._model.latent.elements import mean_per_element, per_element
 from pymc_mala._model.latent.graph import ModelGraph
 
 # The most correlated effects in a group. The cost of their map grows with the cube of this.
@@ -107,10 +102,10 @@ class Tracer:
             if alone and isinstance(kind, ps.Sub) and position == 0:  # such as z − mean(z)
                 return effect._replace(aligned=False)
             return None
-        if position == 0 and selects(graph, node):
+        if position == 0 and selects(node, graph.sources):
             if effect.owners is None:
                 return effect
-            owners = select(graph, node, self._owners(effect))
+            owners = select(node, self._owners(effect), graph.evaluate)
             covered = np.zeros(self._size, dtype=bool)
             covered[owners[owners >= 0]] = True
             same = owners.shape == effect.owners.shape

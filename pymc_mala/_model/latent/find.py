@@ -10,9 +10,10 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
 
 from pymc_mala._compiler.evaluation import UnreadableError
+from pymc_mala._compiler.selection import numbered
 from pymc_mala._model.latent.block import Block
 from pymc_mala._model.latent.effects import LARGEST_GROUP, Effect, Tracer
-from pymc_mala._model.latent.elements import numbered, per_element
+from pymc_mala._model.latent.elements import per_element
 from pymc_mala._model.latent.graph import ModelGraph
 from pymc_mala._model.latent.groups import Groups
 from pymc_mala._model.latent.independent import Independent

@@ -9,13 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_mala._compat.distributions import distribution_of, like
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compiler.evaluation import evaluate, inner_graph, substitute
+from pymc_mala._compiler.evaluation import evaluate, inlined, substitute
+from pymc_mala._compiler.linear import Linear, LinearReader
 
 
 class Term(NamedTuple):
@@ -66,7 +66,7 @@ class ModelGraph:
             for x in density_terms(model)
         }
         flat = lowered(substitute([x for term in terms.values() for x in term.parameters], cut))
-        parameters = iter(_without_einsum(flat))
+        parameters = iter(inlined(flat))
         return {
             x: Term(term.op, [next(parameters) for _ in term.parameters])
             for x, term in terms.items()
@@ -97,6 +97,10 @@ class ModelGraph:
         """Return a variable's value at the example point. Nothing is compiled."""
         return evaluate(variable, self._known)
 
+    def linear(self, variable: Any, limit: int) -> Linear:
+        """Read a variable as a linear function of tensors of up to ``limit`` entries."""
+        return LinearReader(self.sources, self._known, limit).read(variable)
+
     def with_fixed_shape(self, variable: Any) -> Any:
         """Return a variable whose shape no later data can change: if need be, on today's data."""
         if None not in variable.type.shape:
@@ -104,15 +108,3 @@ class ModelGraph:
         data = [x for x in ancestors([variable]) if isinstance(x, SharedVariable)]
         fixed = {x: x.type.make_constant(x.get_value()) for x in data}
         return pt.specify_shape(substitute([variable], fixed)[0], self.shape(variable))
-
-
-def _without_einsum(outputs: list[Any]) -> list[Any]:
-    """Return the outputs with each ``einsum`` written as the products that it stands for."""
-    new: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        if isinstance(node.op, Einsum):
-            inputs, results = inner_graph(node.op)
-            inner = dict(zip(inputs, substitute(node.inputs, new), strict=True))
-            [result] = substitute(results, inner)
-            new[node.outputs[0]] = node.outputs[0].type.filter_variable(result)
-    return substitute(outputs, new)

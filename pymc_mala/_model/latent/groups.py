@@ -6,9 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mala._compiler.group_map import GroupMap
+from pymc_mala._compiler.selection import numbered
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import numbered, pick, take
+from pymc_mala._model.latent.elements import pick, take
 from pymc_mala._model.latent.priors import Multivariate
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_mala._compiler.selection import numbered
 from pymc_mala._compiler.series_map import SeriesMap, accumulate, gather_from_python
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import numbered, pick, take
+from pymc_mala._model.latent.elements import pick, take
 from pymc_mala._model.latent.priors import Elementwise, Walk
 
 _NONE = pt.constant(np.zeros(0))

@@ -1,0 +1,170 @@
+"""Read a large tensor as a fixed linear function of small ones."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.tensor.math import Dot, Sum
+from scipy import sparse
+
+from pymc_mala._compat.pytensor import is_sparse_product
+from pymc_mala._compiler.evaluation import UnreadableError, evaluate
+from pymc_mala._compiler.selection import numbered, scalar_op, select, selects
+
+
+class Quantity(NamedTuple):
+    """A small tensor, or else 1, times some scalars."""
+
+    tensor: Any = None
+    factors: tuple[Any, ...] = ()
+
+    def flat(self) -> Any:
+        """Return it as a float64 vector."""
+        vector = pt.ones(1) if self.tensor is None else pt.as_tensor(self.tensor).flatten()
+        return pt.mul(vector.astype("float64"), *[x.squeeze() for x in self.factors], 1)
+
+
+class Linear(NamedTuple):
+    """A tensor's shape, and for each quantity a dense or sparse matrix with a row an entry."""
+
+    shape: tuple[int, ...]
+    matrices: dict[Quantity, Any]
+
+    def rows(self, rows: np.ndarray) -> "Linear":
+        """Return the entries at these flat positions."""
+        if rows.size == math.prod(self.shape) and (np.diff(rows.ravel()) == 1).all():
+            return self._replace(shape=rows.shape)
+        return Linear(rows.shape, {key: m[rows.ravel()] for key, m in self.matrices.items()})
+
+    def broadcast(self, shape: tuple[int, ...]) -> "Linear":
+        return self.rows(np.broadcast_to(numbered(self.shape), shape))
+
+    def times(self, matrix: Any, shape: tuple[int, ...]) -> "Linear":
+        """Return the product of a matrix and the flat tensor."""
+        return Linear(shape, {key: matrix @ m for key, m in self.matrices.items()})
+
+    def scaled(self, factors: Any) -> "Linear":
+        """Return the product with an array, entry by entry."""
+        shape = np.broadcast_shapes(self.shape, np.shape(factors))
+        diagonal = sparse.diags_array(np.broadcast_to(factors, shape).ravel().astype(float))
+        return self.broadcast(shape).times(diagonal.tocsr(), shape)
+
+    def plus(self, other: "Linear") -> "Linear":
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        total = dict(self.broadcast(shape).matrices)
+        for key, matrix in other.broadcast(shape).matrices.items():
+            total[key] = total[key] + matrix if key in total else matrix
+        return Linear(shape, total)
+
+
+class LinearReader:
+    """A tensor of up to ``limit`` entries is a quantity, unless it is a function of fewer.
+
+    ``known`` gives the free variables, which serve only to find shapes. To read the same graph on
+    other data, pass the first reader's ``quantities`` in place of a limit.
+    """
+
+    def __init__(
+        self,
+        is_free: Callable[[Any], Any],
+        known: dict[Any, Any],
+        limit: float = 0,
+        quantities: Any = (),
+    ) -> None:
+        self._is_free, self._known, self._limit = is_free, known, limit
+        self.quantities: set[Quantity] = set(quantities)
+        self._read: dict[Quantity, Linear | None] = {}
+
+    def value(self, x: Any) -> Any:
+        return evaluate(x, self._known)
+
+    def read(self, x: Any, factors: tuple[Any, ...] = ()) -> Linear:
+        """Read x times some scalars, or raise ``UnreadableError``."""
+        key = Quantity(x, factors)
+        if key not in self._read:
+            self._read[key] = self._choose(key)
+        if (linear := self._read[key]) is None:
+            raise UnreadableError(f"{x} is not linear in a few quantities")
+        return linear
+
+    def _choose(self, key: Quantity) -> Linear | None:
+        x, factors = key
+        if not self._is_free(x):
+            value = np.asarray(self.value(x), float)
+            return Linear(value.shape, {Quantity(None, factors): value.reshape(-1, 1)})
+        shape, linear = getattr(x.type, "shape", ()), None
+        if key not in self.quantities and x.owner and math.prod(n or 2 for n in shape) > 1:
+            with contextlib.suppress(UnreadableError):
+                linear = self._through(x.owner, factors)
+        if linear is not None:
+            shape = linear.shape
+        elif None in shape:
+            shape = np.shape(self.value(x))
+        size = math.prod(shape)
+        fewer = linear is not None and sum(m.shape[1] for m in linear.matrices.values()) < size
+        if key in self.quantities or (size <= self._limit and not fewer):
+            self.quantities.add(key)
+            return Linear(shape, {key: sparse.eye_array(size, format="csr")})
+        return linear
+
+    def _through(self, node: Any, factors: tuple[Any, ...]) -> Linear | None:
+        op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
+        free = [x for x in node.inputs if self._is_free(x)]
+        if selects(node, self._is_free):
+            linear = self.read(node.inputs[0], factors)
+            return linear.rows(select(node, numbered(linear.shape), self.value))
+        if not node.outputs[0].type.dtype.startswith("float"):
+            return None
+        if isinstance(kind, ps.Add | ps.Sub | ps.Neg):
+            parts = [self.read(x, factors) for x in node.inputs]
+            if not isinstance(kind, ps.Add):
+                parts[-1] = parts[-1].scaled(-1.0)
+            return functools.reduce(Linear.plus, parts)
+        if isinstance(kind, ps.Mul):
+            large = [x for x in free if not all(x.type.broadcastable)] or free[:1]
+            scalars = tuple(x for x in free if all(x.type.broadcastable) and x is not large[0])
+            if len(free) > 1 + len(scalars):
+                return None
+            fixed = [np.asarray(self.value(x), float) for x in node.inputs if x not in free]
+            linear = self.read(large[0], factors + scalars)
+            return linear.scaled(math.prod(fixed)) if fixed else linear
+        if isinstance(kind, ps.TrueDiv) and not self._is_free(node.inputs[1]):
+            return self.read(node.inputs[0], factors).scaled(1 / self.value(node.inputs[1]))
+        if isinstance(op, Sum):
+            return _summed(self.read(node.inputs[0], factors), op.axis)
+        if (isinstance(op, Dot) or is_sparse_product(op)) and len(free) == 1:
+            on_right = free[0] is node.inputs[1]
+            return _product(
+                self.value(node.inputs[not on_right]), self.read(free[0], factors), on_right
+            )
+        return None
+
+
+def _summed(linear: Linear, axes: Any) -> Linear:
+    axes = tuple(range(len(linear.shape)) if axes is None else axes)
+    kept = numbered(tuple(1 if axis in axes else n for axis, n in enumerate(linear.shape)))
+    rows = np.broadcast_to(kept, linear.shape).ravel()
+    matrix = sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size))))
+    return linear.times(matrix, kept.squeeze(axes).shape)
+
+
+def _product(matrix: Any, linear: Linear, on_right: bool) -> Linear | None:
+    """Return a fixed matrix times the tensor, which is on the right or else on the left."""
+    if matrix.ndim != 2 or len(linear.shape) not in (1, 2):
+        return None
+    matrix = (
+        sparse.csr_array(matrix, dtype=float) if sparse.issparse(matrix) else matrix.astype(float)
+    )
+    matrix, others = (matrix, linear.shape[1:]) if on_right else (matrix.T, linear.shape[:-1])
+    shape = (matrix.shape[0], *others) if on_right else (*others, matrix.shape[0])
+    if math.prod(others) > 1:  # several responses
+        identity = sparse.eye_array(math.prod(others))
+        matrix = sparse.kron(
+            *((matrix, identity) if on_right else (identity, matrix)), format="csr"
+        )
+    return linear.times(matrix, shape)

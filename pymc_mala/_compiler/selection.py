@@ -1,0 +1,47 @@
+"""Ops that only select, repeat or rearrange entries, followed by running them on whole numbers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile.ops import ViewOp
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_mala._compat.pytensor import GATHER_OPS
+from pymc_mala._compiler.evaluation import rearranged
+
+_SAME = ViewOp, SpecifyShape, CheckAndRaise
+_MOVES = DimShuffle, Reshape, Subtensor, Alloc, Repeat, *GATHER_OPS
+
+
+def numbered(shape: tuple[int, ...]) -> np.ndarray:
+    """Return each entry's flat position."""
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def scalar_op(node: Any) -> Any:
+    """Return what an elementwise node applies, or else None."""
+    return node.op.scalar_op if isinstance(node.op, Elemwise) else None
+
+
+def _is_same(node: Any) -> bool:
+    is_cast = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype.startswith("float")
+    return is_cast or isinstance(node.op, _SAME) or isinstance(scalar_op(node), ps.Identity)
+
+
+def selects(node: Any, is_free: Callable[[Any], Any]) -> bool:
+    """Return whether a node only selects from its first input, in a way that no variable moves."""
+    moves = isinstance(node.op, _MOVES) or _is_same(node)
+    return moves and not any(map(is_free, node.inputs[1:]))
+
+
+def select(node: Any, labels: np.ndarray, value: Callable[[Any], Any]) -> np.ndarray:
+    """Apply such a node to integers in the shape of its first input."""
+    return labels if _is_same(node) else rearranged(node, [labels, *map(value, node.inputs[1:])])
