@@ -132,7 +132,9 @@ def study(quick: bool) -> str:
 
 if __name__ == "__main__":
     dimensions, length, with_store = json.loads(sys.argv[1])
-    _timed(pymc_mala.KineticMALA(model=_normal(dimensions)), length, with_store, chains=1)
+    # One transition a draw is quickest, and the hardest for a store to keep up with.
+    quickest = pymc_mala.KineticMALA(model=_normal(dimensions), steps_per_draw=1)
+    _timed(quickest, length, with_store, chains=1)
     # ru_maxrss starts at the parent's peak, so Linux's own count for this program comes first.
     status = Path("/proc/self/status")
     if status.exists():
