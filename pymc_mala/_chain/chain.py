@@ -10,12 +10,14 @@ import numpy as np
 from pymc_mala._chain import mixing
 from pymc_mala._chain.blas import controller
 from pymc_mala._chain.descent import Start
+from pymc_mala._chain.discrete import Sweeps
 from pymc_mala._chain.plain import from_plain, to_plain
 from pymc_mala._chain.remapping import Map
 from pymc_mala._chain.settings import Settings
+from pymc_mala._chain.stuck import STUCK, stuck_elements
 from pymc_mala._chain.warmup import Outcome, Warmup
 from pymc_mala._compat.numba import check_numba
-from pymc_mala._kernel import loop, records
+from pymc_mala._kernel import loop, records, sweep
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, WHITE_GRAD
 
@@ -27,6 +29,7 @@ _SHORTEST_STALL = 100
 # Rounding error in the log density above this can bias the Metropolis test.
 _LARGEST_ROUNDING = 0.05
 
+_DISCRETE, _NO_DISCRETE = ("values", "scales", "moves"), sweep.no_arrays()
 _SAVED_ROWS = {"position": POSITION, "grad": GRAD, "white_grad": WHITE_GRAD, "momentum": MOMENTUM}
 
 
@@ -41,6 +44,10 @@ class LogDensity(Protocol):
     @property
     def map(self) -> Map | None:
         """The change of variables, if the density is over other coordinates than the model's."""
+
+    @property
+    def sweeps(self) -> Sweeps | None:
+        """The discrete variables that the chain updates, if any."""
 
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         """Return the log density, and write its gradient to ``out``."""
@@ -65,7 +72,10 @@ class Chain:
         self._points[0, POSITION], self._state.transition.logp, self._points[0, GRAD] = start
         self._points[0, MOMENTUM] = rng.standard_normal(len(position))
         self._state.transition.uniform = rng.uniform(-1, 1)
-        self._warmup = Warmup(settings, self._state, start, density.is_conditional, density.map)
+        self._warmup = Warmup(
+            settings, self._state, start, density.is_conditional, density.map, density.sweeps
+        )
+        self._discrete: dict[str, np.ndarray] = {}
         self.tuning = True
         # The statistics that the kernel does not report.
         self.labels: dict[str, Any] = {
@@ -75,6 +85,16 @@ class Chain:
             "reparameterised": density.map is not None,
             "map_gradients": 0,
         }
+        if density.sweeps is not None:
+            self.labels |= {STUCK + name: -1 for name in density.sweeps.names}
+        self.share_discrete(density)
+
+    def share_discrete(self, density: LogDensity) -> None:
+        """Give a density what the chain holds of the discrete variables, and then share that."""
+        for name in _DISCRETE if density.sweeps else ():
+            shared = getattr(density.sweeps, name)
+            shared[:] = self._discrete.get(name, shared)
+            self._discrete[name] = shared
 
     def _attach(self, generator: np.random.BitGenerator) -> None:
         self._generator, self._state = generator, records.State()
@@ -112,12 +132,14 @@ class Chain:
         """
         here = self._points[self._state.transition.here]
         if position is not None:
-            family = density.map
+            family, (position, values) = density.map, np.split(position, [len(self._scales)])
+            if density.sweeps is not None:
+                density.sweeps.values[:] = values
             here[POSITION] = (
                 position if family is None else family.from_model(position, here[POSITION])
             )
         self._state.transition.logp = density(here[POSITION][None], here[GRAD][None])
-        self._state.caller.whitened = self._state.caller.waiting = False
+        self._state.caller.whitened = self._state.caller.waiting = self._state.caller.stale = False
         return self._state.transition.logp
 
     def _take_up_map(self, density: LogDensity) -> None:
@@ -135,6 +157,10 @@ class Chain:
         self.tuning = False
         self.labels.update(self._warmup.freeze(state)._asdict())
         self._take_up_map(density)
+        if (sweeps := density.sweeps) is not None and self._warmup.draws:
+            z = self._points[state.transition.here, POSITION].copy()
+            found = stuck_elements(sweeps, density, z, self.factor)
+            self.labels |= {STUCK + name: i for name, i in zip(sweeps.names, found, strict=True)}
         self.labels["imprecise"] = bool(
             abs(state.transition.logp) * density.resolution > _LARGEST_ROUNDING
         )
@@ -163,7 +189,9 @@ class Chain:
         while done < len(draws):
             end = len(draws)
             if self.tuning:
-                end = min(end, done + warmup.draws_left_in_window(state, density.map))
+                end = min(
+                    end, done + warmup.draws_left_in_window(state, density.map, density.sweeps)
+                )
                 self.labels["map_gradients"] = warmup.map_gradients
                 self._take_up_map(density)
             if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
@@ -193,6 +221,7 @@ class Chain:
             stretch,
             self._addresses,
             density.table,
+            _NO_DISCRETE if density.sweeps is None else density.sweeps.arrays,
             warmup.window.rows,
             draws,
             stats,
@@ -201,6 +230,10 @@ class Chain:
         if status == loop.NEEDS_DENSITY:
             there = self._points[1 - state.transition.here]
             state.caller.proposal_logp = density.through_python(there[POSITION], there[GRAD])
+        elif status == loop.NEEDS_REFRESH:
+            self.refresh(density)
+        elif status < 0 and density.sweeps is not None:
+            density.sweeps.fail(status)
         elif status == loop.PAUSED:
             growth = min(32.0, _ATTENTION_SPAN / max(1e-9, time.perf_counter() - started))
             self._budget = max(1, int(self._budget * growth))
@@ -214,6 +247,7 @@ class Chain:
             "points": {name: self._points[:, row] for name, row in _SAVED_ROWS.items()},
             "warmup": to_plain(self._warmup),
             "factor_is_current": self._factor is self._warmup.factor,
+            "discrete": dict(self._discrete),
             "tuning": self.tuning,
             "labels": to_plain(self.labels),
         }
@@ -231,6 +265,7 @@ class Chain:
         chain._scales[:] = warmup.factor.scales
         for name, row in _SAVED_ROWS.items():
             chain._points[:, row] = saved["points"][name]
+        chain._discrete = dict(saved["discrete"])
         chain.tuning, chain.labels = saved["tuning"], dict(saved["labels"])
         return chain
 
@@ -244,6 +279,7 @@ def load_kernel() -> None:
     vector, matrix, integers = np.zeros(0), np.zeros((0, 0)), np.zeros(4, dtype=np.int64)
     stats = np.zeros(0, records.DRAW)
     points = records.new_points(0)
-    loop.run(states, points, vector, matrix, vector, integers, integers, matrix, matrix, stats, 0)
+    factor, outputs = (vector, matrix, vector), (matrix, matrix, stats)
+    loop.run(states, points, *factor, integers, integers, _NO_DISCRETE, *outputs, 0)
     mixing.autocorrelation_times(np.zeros((2, 1)))
     controller()

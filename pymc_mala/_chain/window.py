@@ -29,7 +29,7 @@ class Summary(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A ring of rows (x, g, log π), one every ``stride`` transitions.
+    """A ring of rows (x, g, log π, ``discrete`` values), one every ``stride`` transitions.
 
     Under other steps each draw has its own conditional target. A draw then fills ``group`` rows,
     its start among them, and is centred on its own mean. Otherwise ``group`` is 0. A learnt
@@ -39,32 +39,41 @@ class Window(NamedTuple):
     rows: np.ndarray
     stride: int
     group: int
+    discrete: int = 0
     contexts: np.ndarray | None = None
 
     @classmethod
     def for_plan(
-        cls, plan: Plan, size: int, time: float, dense: bool, conditional: bool
+        cls, plan: Plan, size: int, discrete: int, time: float, dense: bool, conditional: bool
     ) -> "Window":
         """Size a window, given the slowest autocorrelation time so far."""
-        affordable = max(_FEWEST_ROWS, _MOST_VALUES // size)
+        affordable = max(_FEWEST_ROWS, _MOST_VALUES // (size + discrete))
         rows = min(affordable, max(_USUAL_ROWS, plan.draws // 2))
         if dense:
             rows = max(rows, min(_DENSE_ROWS * size, max(affordable, 2 * size)))
         # Rows further apart than the autocorrelation time could not measure it.
         stride = max(1, min(math.ceil(plan.length / rows), math.ceil(time)))
+        width = 2 * size + 1 + discrete
         if not conditional:
-            return cls(np.zeros((min(rows, plan.length // stride), 2 * size + 1)), stride, 0)
+            return cls(np.zeros((min(rows, plan.length // stride), width)), stride, 0, discrete)
         steps = plan.steps_per_draw
         stride = max(min(stride, steps // 2), math.ceil(steps / rows))
         group = 1 + steps // stride
         draws = max(1, min(plan.draws, max(rows, min(affordable, 4 * rows)) // group))
-        return cls(np.zeros((draws * group, 2 * size + 1)), stride, group)
+        return cls(np.zeros((draws * group, width)), stride, group, discrete)
 
     def filled(self, recorded: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the rows that are recorded and their contexts, the oldest first."""
+        """Return the recorded rows of (x, g, log π) and their contexts, the oldest first."""
+        rows, values = np.hsplit(
+            _in_order(self.rows, recorded), [self.rows.shape[1] - self.discrete]
+        )
         if self.contexts is None:
-            return _in_order(self.rows, recorded), None
-        return _in_order(self.rows, recorded), _in_order(self.contexts, recorded // self.group)
+            return rows, values if self.discrete else None
+        contexts = _in_order(self.contexts, recorded // self.group)
+        if self.discrete:  # they end the context, and change from row to row
+            contexts = np.repeat(contexts, self.group, axis=0)
+            contexts[:, -self.discrete :] = values
+        return rows, contexts
 
     def centre(self, rows: np.ndarray) -> np.ndarray:
         """Centre contiguous rows in place, and return them as (draw, row, column) paths."""
@@ -75,23 +84,26 @@ class Window(NamedTuple):
 
     def read(self, recorded: int, time: float) -> tuple[np.ndarray, np.ndarray, Summary]:
         """Return the centred draws and gradients, and their summary. This spends the window."""
-        size = self.rows.shape[1] // 2
+        size = (self.rows.shape[1] - self.discrete) // 2
         rows = _in_order(self.rows, recorded)
         half = len(rows) // 2
-        early, late = rows[:half, -1], rows[half:, -1]
+        early, late = rows[:half, 2 * size], rows[half:, 2 * size]
         # A stationary log density has an SD of about √(d/2), so smaller moves are no drift.
         drifting = abs(late.mean() - early.mean()) > max(_DRIFT * late.std(), 2 * size**0.5 + 2)
         paths = self.centre(rows)
-        x, g = rows[:, :size], rows[:, size:-1]
+        x, g, logp, values = np.hsplit(rows, [size, 2 * size, 2 * size + 1])
         if not self.group:
             times = mixing.autocorrelation_times(x)
             times[1] *= _TAIL_WEIGHT
-        elif self.group < 3:  # one transition a draw: nothing to measure
+            if self.discrete:  # one that never moved may be forced, and no length would move it
+                own = mixing.autocorrelation_times(values[:, values.any(axis=0)])
+                times = np.hstack([times, np.full((2, 1), own[0].max(initial=1))])
+        elif self.group < 3 or not size:  # one transition a draw: nothing to measure
             times = np.full((2, 1), time)
         else:
             lag = max(1, min((self.group - 1) // 2, round(TIMES_PER_DRAW * time / 2 / self.stride)))
             times = np.full((2, 1), mixing.conditional_time(paths[..., :size], lag))
-        logp_variance = float(rows[:, -1] @ rows[:, -1]) / len(rows)
+        logp_variance = float(np.vdot(logp, logp)) / len(rows)
         span = len(rows) * self.stride
         return x, g, Summary(times * self.stride, span, logp_variance, bool(drifting))
 

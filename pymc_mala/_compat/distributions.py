@@ -11,6 +11,7 @@ from pymc_mala._compat.pytensor import has_dims
 make_initial_point_fn = private("pymc.initial_point.make_initial_point_fn")
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 _ZeroSumNormalRV = private("pymc.distributions.multivariate.ZeroSumNormalRV") or ()
+_TruncatedRV = private("pymc.distributions.truncated.TruncatedRV") or ()
 _RandomWalkRV = private("pymc.distributions.timeseries.RandomWalkRV") or ()
 _AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or ()
 
@@ -38,9 +39,9 @@ def distribution_of(variable: Any) -> tuple[Any, list[Any]]:
     if has_dims(variable) and hasattr(node.op, "core_op"):
         named = [x for x in node.inputs[1:] if has_dims(x)]
         return node.op.core_op, [_aligned(x, variable.type.dims) for x in named]
-    inputs = node.op.dist_params(node) if hasattr(node.op, "dist_params") else node.inputs
-    if isinstance(node.op, (_RandomWalkRV, _AutoRegressiveRV)):
-        inputs = node.inputs
+    declared = hasattr(node.op, "dist_params") and getattr(node.op, "extended_signature", True)
+    series = isinstance(node.op, (_RandomWalkRV, _AutoRegressiveRV))
+    inputs = node.op.dist_params(node) if declared and not series else node.inputs
     plain = [pt.as_tensor(x, allow_xtensor_conversion=True) if has_dims(x) else x for x in inputs]
     return node.op, [x for x in plain if isinstance(x.type, pt.TensorType)]
 
@@ -55,6 +56,11 @@ def _aligned(parameter: Any, dims: tuple[str, ...]) -> Any:
 def is_zero_sum_normal(op: Any) -> bool:
     """Its parameters are sigma and the support's shape."""
     return isinstance(op, _ZeroSumNormalRV)
+
+
+def is_truncated(op: Any) -> bool:
+    """Its last parameters are the lower and the upper bound."""
+    return isinstance(op, _TruncatedRV)
 
 
 def is_random_walk(op: Any) -> bool:

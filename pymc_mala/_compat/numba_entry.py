@@ -90,7 +90,7 @@ def _array(
 
 
 def _copy_out(context: Any, builder: Any, kinds: Any, results: Any, out: Any, table: Any) -> Any:
-    """Copy all results but the first, and clear the flag, if they fit. Return the first."""
+    """Copy all results but the first, and clear the flag, and return the first, if they fit."""
     scalar, *arrays = (
         context.make_array(kind)(context, builder, value)
         for kind, value in zip(kinds, _unpack(builder, results), strict=True)
@@ -99,7 +99,8 @@ def _copy_out(context: Any, builder: Any, kinds: Any, results: Any, out: Any, ta
     for array in arrays:
         starts.append(builder.add(starts[-1], array.nitems))
     room = builder.load(builder.gep(table, [_INTEGER(1)]))
-    with builder.if_then(builder.icmp_signed("==", starts[-1], room), likely=True):
+    fits = builder.icmp_signed("==", starts[-1], room)
+    with builder.if_then(fits, likely=True):
         builder.store(_INTEGER(0), table)
         for array, kind, start in zip(arrays, list(kinds)[1:], starts, strict=False):
             shape = _unpack(builder, array.shape)
@@ -109,4 +110,4 @@ def _copy_out(context: Any, builder: Any, kinds: Any, results: Any, out: Any, ta
                     place = builder.add(builder.mul(place, length), i)
                 value = builder.load(_item_pointer(context, builder, kind, array, index))
                 builder.store(value, builder.gep(out, [builder.add(start, place)]))
-    return builder.load(scalar.data)
+    return builder.select(fits, builder.load(scalar.data), _DOUBLE(np.nan))

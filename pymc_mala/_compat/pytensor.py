@@ -32,12 +32,17 @@ def indices_of(node: Any) -> list[Any] | None:
     """Return what a node indexes its first input by, or None if it does not index."""
     if isinstance(node.op, (subtensor.Subtensor, *GATHER_OPS)):
         inputs = node.inputs[1:]
-    elif isinstance(node.op, (subtensor.IncSubtensor, *SCATTER_OPS)):
+    elif is_update(node):
         inputs = node.inputs[2:]
     else:
         return None
     pattern = getattr(node.op, "idx_list", None)
     return list(inputs if pattern is None else subtensor.indices_from_subtensor(inputs, pattern))
+
+
+def is_update(node: Any) -> bool:
+    """Return whether a node that indexes sets or adds to what it selects."""
+    return isinstance(node.op, (subtensor.IncSubtensor, *SCATTER_OPS))
 
 
 def has_dims(variable: Any) -> bool:

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 
 
@@ -40,11 +42,27 @@ def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
     return [new[x] for x in op.inner_inputs], [new.get(x, x) for x in op.inner_outputs]
 
 
+def is_foreign(op: Any) -> bool:
+    """Return whether an Op runs code that is neither PyTensor's nor PyMC's."""
+    kind = type(getattr(op, "core_op", op))
+    return kind.__name__ == "FromFunctionOp" or not kind.__module__.startswith(
+        ("pytensor.", "pymc.")
+    )
+
+
+def rearranged(node: Any, inputs: Sequence[Any], count: int = 1, start: int = 0) -> np.ndarray:
+    """Run a node that only moves entries about, on whole numbers in place of ``count`` inputs."""
+    labels = slice(start, start + count)
+    wide = [pt.tensor(dtype="int64", shape=x.type.shape) for x in node.inputs[labels]]
+    op = MakeVector("int64") if isinstance(node.op, MakeVector) else node.op
+    copy = op.make_node(*node.inputs[:start], *wide, *node.inputs[labels.stop :])
+    return np.asarray(perform(copy, inputs)[0])
+
+
 def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     """Run one of PyTensor's or PyMC's own Ops in Python. A user's might have side effects."""
     op = getattr(node.op, "core_op", node.op)
-    foreign = not type(op).__module__.startswith(("pytensor.", "pymc."))
-    if foreign or isinstance(op, HasInnerGraph) or type(op).__name__ == "FromFunctionOp":
+    if is_foreign(op) or isinstance(op, HasInnerGraph):
         raise UnreadableError(f"{op} is not run while reading the graph")
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     if isinstance(node.op, Blockwise):  # it would compile its inner Op

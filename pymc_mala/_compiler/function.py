@@ -110,7 +110,7 @@ class FlatFunction:
             )
         with exclusive():
             scalar, *arrays = self._function(*pieces, *others)
-            return float(scalar), np.concatenate([np.ravel(array) for array in arrays])
+            return float(scalar), np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_entry": self._entry is not None}
@@ -129,7 +129,7 @@ class BoundFunction:
     """
 
     def __init__(self, function: FlatFunction, others: Sequence[np.ndarray], out_size: int) -> None:
-        self._function, self.others, self._out_size = function, list(others), out_size
+        self._function, self.others, self.out_size = function, list(others), out_size
         self._cells = function.data_cells()
         self.address = function.address
         self.bind_data()
@@ -139,7 +139,7 @@ class BoundFunction:
         self._data = [cell[0] for cell in self._cells]
         inputs = self.others + self._data if self.address else []
         self._arrays = [np.asarray(value, order="C") for value in inputs]
-        self.table = native.argument_table(self._out_size, self._arrays)
+        self.table = native.argument_table(self.out_size, self._arrays)
 
     def is_stale(self) -> bool:
         """Return whether a shared input has been given a new value."""
@@ -164,3 +164,19 @@ class BoundFunction:
                 scalar = self.through_python(positions[row], out[row])
                 row += 1
         return scalar
+
+
+class BoundDensity(BoundFunction):
+    """A log density, which is NaN where its graph raises that it is not defined."""
+
+    def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
+        self.table[0] = 0
+        if np.isfinite(position).all():
+            # Any other error is the user's to see.
+            with (
+                contextlib.suppress(np.linalg.LinAlgError, ArithmeticError),
+                np.errstate(all="ignore"),
+            ):
+                return super().through_python(position, out)
+        out[:] = np.nan
+        return np.nan

@@ -1,6 +1,7 @@
 """What to try next for each kind of trouble, shared by warnings and by ``diagnose``."""
 
 _REPARAMETERISE = "reparameterise the model (a non-centred form, for a hierarchical one)"
+_BEYOND_THE_MAP = "look for trouble beyond the variables that the sampler has reparameterised"
 
 ADVICE = {
     "never_moved": "Leave `step_size` out or make it smaller, and give `tune` 100 draws or more.",
@@ -20,8 +21,20 @@ ADVICE = {
     "low_ess": "Take more draws, raise `steps_per_draw`, or use KineticMALA.",
     "high_r_hat": "The chains disagree. Look for several modes in the traces, or run for longer.",
     "unjudged": "Look for a log, root or ratio out of its domain, or leave it out of `var_names`.",
+    "stuck": (
+        "It can move only together with other variables, so the draws miss part of the posterior. "
+        "Marginalise it, or give a variable that it switches off a narrower prior."
+    ),
     "too_short": "Run at least two chains, and four if you can, of 100 draws or more.",
 }
+
+
+def advice(kind: str, reparameterised: bool = False) -> str:
+    """Return the advice for a kind of trouble, less what the sampler has already done."""
+    return (
+        ADVICE[kind].replace(_REPARAMETERISE, _BEYOND_THE_MAP) if reparameterised else ADVICE[kind]
+    )
+
 
 # The findings that warm-up leaves as flags among the sampler statistics.
 FLAGS = {

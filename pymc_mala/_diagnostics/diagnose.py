@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_mala._diagnostics import reading
-from pymc_mala._diagnostics.advice import ADVICE, FLAGS
+from pymc_mala._diagnostics.advice import ADVICE, FLAGS, advice
 from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
+from pymc_mala._diagnostics.stuck import stuck_findings
 
 # The limits of Vehtari and others (arXiv:1903.08008), which PyMC also applies.
 _ESS_PER_CHAIN, _LARGEST_R_HAT, _FEWEST_DRAWS = 100, 1.01, 100
@@ -43,6 +44,7 @@ def diagnose(idata: Any) -> Report:
     chains, draws = parameters.draws.shape[:2]
     findings = [
         *_chain_findings(stats, labels),
+        *stuck_findings(posterior, sample_stats),
         *_unjudged_findings(parameters.unjudged),
         *_overall_findings(ess, r_hat, chains, draws, _other_divergences(sample_stats, stats)),
     ]
@@ -104,7 +106,8 @@ def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterato
         chains = tuple(int(label) for label in labels[np.any(failed, axis=1)])
         if chains:
             subject = f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}"
-            yield Finding(kind, f"{subject} {text}.", ADVICE[kind], chains)
+            mapped = bool(stats["reparameterised"].any())
+            yield Finding(kind, f"{subject} {text}.", advice(kind, mapped), chains)
 
 
 def _overall_findings(

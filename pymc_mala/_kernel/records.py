@@ -28,14 +28,14 @@ _Record = TypeVar("_Record", bound=type[ctypes.Structure])
 _C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
 
 
-def _record(cls: _Record) -> _Record:
+def record(cls: _Record) -> _Record:
     """Lay out a structure's fields as its annotations list them."""
     kinds: dict[str, type] = cls.__annotations__
     cls._fields_ = [(name, _C_TYPES.get(kind, kind)) for name, kind in kinds.items()]
     return cls
 
 
-@_record
+@record
 class Draw(ctypes.Structure):
     """What the kernel reports of each draw."""
 
@@ -50,10 +50,12 @@ class Draw(ctypes.Structure):
     n_nonfinite: int
     longest_stall: int
     stall_limit: int
+    n_sweeps: int
+    n_discrete_moves: int
     diverging: bool
 
 
-@_record
+@record
 class ByTransition(ctypes.Structure):
     """What each transition writes. Between transitions, others may give these a fresh start."""
 
@@ -72,6 +74,8 @@ class ByTransition(ctypes.Structure):
     n_nonfinite: int
     acceptance_sum: float
     longest_stall: int
+    n_sweeps: int
+    n_discrete_moves: int
     diverging: bool
     # The current run of rejections: all, and the finite ones.
     stall: int
@@ -83,13 +87,14 @@ class ByTransition(ctypes.Structure):
     window_acceptance: float
 
 
-@_record
+@record
 class ByWarmup(ctypes.Structure):
     """What warm-up sets between windows. The kernel only reads these."""
 
     form: int  # of the factor R
     damping: float  # infinite for MALA
     steps_per_draw: int
+    period: int  # the transitions between sweeps of the discrete variables; 0 if there are none
     stall_limit: int  # the rejections in a row that show trouble; 0 in warm-up
     target_accept: float
     gain: float  # of step-size tuning; 0 turns it off
@@ -97,17 +102,18 @@ class ByWarmup(ctypes.Structure):
     record_starts: bool  # also record where each draw starts
 
 
-@_record
+@record
 class ByCaller(ctypes.Structure):
     """What the caller sets before it enters the kernel, and finds updated on return."""
 
     draw: int  # the next row to fill
     whitened: bool  # clear this after changing R or the current gradient
     waiting: bool  # a transition waits for Python's density
+    stale: bool  # the current point waits for it, after a sweep
     proposal_logp: float
 
 
-@_record
+@record
 class State(ctypes.Structure):
     """A chain's numbers, grouped by who writes them."""
 

@@ -15,13 +15,15 @@ MAX_SIZE = 10_000_000
 Point = dict[str, np.ndarray]
 
 
-def resolve_vars(model: pm.Model, variables: Any) -> list[Any]:
+def resolve_vars(model: pm.Model, variables: Any, discrete: bool = False) -> list[Any]:
     """Return the value variables that ``vars`` names: by default, all that suit the step."""
     claimed = claimed_by_other_steps(model)
     if variables is None:
-        suitable = [value for value in model.continuous_value_vars if value not in claimed]
+        values = model.value_vars if discrete else model.continuous_value_vars
+        suitable = [value for value in values if value not in claimed]
         if not suitable:
             rest = "".join(f" {reason}." for reason in claimed.values())
+            rest += " Pass `discrete=True`." if model.discrete_value_vars else ""
             raise ValueError(f"The model has no continuous free variables to sample.{rest}")
         return suitable
     if not isinstance(variables, list | tuple):
@@ -31,10 +33,10 @@ def resolve_vars(model: pm.Model, variables: Any) -> list[Any]:
     resolved: list[Any] = []
     for variable in variables:
         value = _value_variable(model, variable)
-        if value not in model.continuous_value_vars:
+        if value not in model.continuous_value_vars and not discrete:
             raise ValueError(
                 f"`vars` holds {variable.name!r}, which is discrete and has no gradient. "
-                "Leave it out, and PyMC will assign it another step."
+                "Pass `discrete=True`, or leave it out and PyMC will assign it another step."
             )
         if value in claimed:
             raise ValueError(f"{claimed[value]}. Leave it out of `vars`, and PyMC will assign it.")
@@ -102,6 +104,10 @@ class Layout:
             name: vectors[..., where].astype(dtype).reshape(leading + shape)
             for name, (where, shape, dtype) in self.parts.items()
         }
+
+    def views(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Return each array as a view of a vector, in that vector's dtype."""
+        return [vector[where].reshape(shape) for where, shape, _ in self.parts.values()]
 
     def names_where(self, mask: np.ndarray) -> list[str]:
         """Return the names of the arrays that have an entry in the mask."""

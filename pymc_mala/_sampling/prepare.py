@@ -39,12 +39,6 @@ def resolve_step(
     if step is not None and model is None:
         model = pm.Model.get_context(error_if_none=False) or recipe_of(step).target.model
     model = pm.modelcontext(model)
-    if model.discrete_value_vars:
-        names = [variable.name for variable in model.discrete_value_vars]
-        raise ValueError(
-            f"The model has discrete variables, {names}. Use `pm.sample(step=KineticMALA())`, "
-            "which gives them a step of their own."
-        )
     if claimed := claimed_by_other_steps(model):
         raise ValueError(
             f"{'. '.join(claimed.values())}. Use `pm.sample(step=KineticMALA())`, which assigns it."
@@ -53,13 +47,17 @@ def resolve_step(
     if target_accept is not None:
         given["target_accept"] = positive_number("target_accept", target_accept, below=1)
     if step is None:
-        return KineticMALA(model=model, **given)
+        return KineticMALA(model=model, discrete=True, **given)
     if foreign := [variable.name for variable in step.vars if variable not in model.value_vars]:
         raise ValueError(
             f"`step` was built for another model: this one does not hold its {foreign}."
         )
     if left := [variable.name for variable in model.value_vars if variable not in step.vars]:
-        raise ValueError(f"`step` leaves out {left}. To combine steps, use `pm.sample(step=...)`.")
+        discrete = {variable.name for variable in model.discrete_value_vars}.intersection(left)
+        advice = " Build it with `discrete=True`." if discrete else ""
+        raise ValueError(
+            f"`step` leaves out {left}.{advice} To combine steps, use `pm.sample(step=...)`."
+        )
     target, settings, _ = recipe_of(step)
     has = {"target_accept": settings.target_accept, "compile_kwargs": target.compile_kwargs}
     for name, value in given.items():

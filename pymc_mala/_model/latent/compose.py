@@ -33,11 +33,14 @@ class Composed(NamedTuple):
 
 
 def compose(
-    model: pm.Model, variables: Sequence[Any], layout: Layout, point: Mapping[str, np.ndarray]
+    model: pm.Model, variables: Sequence[Any], swept: Sequence[Any], point: Mapping[str, np.ndarray]
 ) -> Composed | None:
-    """Return the change of variables for a step, or None if its variables have no latent block."""
-    graph = ModelGraph(model, point)
-    levels = find_blocks(model, graph, {x: layout.parts[x.name][1] for x in variables})
+    """Return the change of variables for a step, or None if its variables have no latent block.
+
+    It depends on none of ``swept``, so those are updated given the model's own variables.
+    """
+    graph, layout = ModelGraph(model, point), Layout([x.name for x in variables], point)
+    levels = find_blocks(model, graph, {x: layout.parts[x.name][1] for x in variables}, swept)
     if not levels:
         return None
     inputs = {value: value for value in variables}

@@ -34,10 +34,10 @@ _MOST_SCALES = 16
 
 
 class _Order:
-    """Which value variables each one's map needs. It refuses what would make a cycle."""
+    """Which value variables each one's map needs. It refuses cycles, and barred variables."""
 
-    def __init__(self, graph: ModelGraph) -> None:
-        self._graph = graph
+    def __init__(self, graph: ModelGraph, barred: Sequence[Any]) -> None:
+        self._graph, self._barred = graph, set(barred)
         self._needs: dict[Any, set[Any]] = {}
 
     def earlier(self, value: Any) -> set[Any]:
@@ -53,7 +53,9 @@ class _Order:
     def allow(self, value: Any, expressions: Sequence[Any]) -> bool:
         """Let a variable's map use some expressions, if that makes no cycle."""
         needed = self._graph.needs(x for x in expressions if x is not None)
-        if any(value is other or value in self.earlier(other) for other in needed):
+        if needed & self._barred or any(
+            value is other or value in self.earlier(other) for other in needed
+        ):
             return False
         self._needs.setdefault(value, set()).update(needed)
         return True
@@ -64,10 +66,10 @@ class _Order:
 
 
 def find_blocks(
-    model: pm.Model, graph: ModelGraph, shapes: dict[Any, tuple[int, ...]]
+    model: pm.Model, graph: ModelGraph, shapes: dict[Any, tuple[int, ...]], barred: Sequence[Any]
 ) -> list[list[Block]]:
     """Return the blocks of the value variables in ``shapes``, in levels to be mapped in turn."""
-    order, priors = _Order(graph), {}
+    order, priors = _Order(graph, barred), {}
     for value, shape in shapes.items():
         variable = model.values_to_rvs[value]
         prior = read_prior(graph.terms[variable], model.rvs_to_transforms[variable])

@@ -90,12 +90,12 @@ class BoundMap:
         return out
 
     def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
-        """Turn rows of z, and their log densities, into the model's own."""
+        """Turn rows that start with z, and their log densities, into the model's own."""
         batch = max(1, _BATCH_VALUES // self._width)
         for start in range(0, len(rows), batch):
             where = slice(start, start + batch)
-            described = self._described(rows[where])
-            rows[where] = described[:, : self._size]
+            described = self._described(np.ascontiguousarray(rows[where, : self._size]))
+            rows[where, : self._size] = described[:, : self._size]
             logp[where] -= described[:, self._size]
             for part in self._parts:
                 terms = part.kind.log_scales(_shown(part, described)).reshape(len(described), -1)

@@ -1,0 +1,38 @@
+"""Find discrete elements that never moved, although other values of theirs are plausible."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from pymc_mala._chain.stuck import STUCK
+from pymc_mala._diagnostics import reading
+from pymc_mala._diagnostics.advice import ADVICE
+from pymc_mala._diagnostics.report import Finding
+
+
+def stuck_findings(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Iterator[Finding]:
+    """Take as plausible what warm-up's probe found so, and what another chain kept to."""
+    names = [str(key).partition(STUCK)[2] for key in sample_stats if STUCK in str(key)]
+    for name in names:
+        suspects = reading.statistic(sample_stats, STUCK + name)
+        if suspects is None:
+            continue
+        suspects, label = suspects[:, -1, 0], name
+        stuck = suspects >= 0
+        if name in posterior and posterior.sizes["chain"] == len(suspects):
+            variable = posterior[name].transpose("chain", "draw", ...)
+            draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
+            still = (draws == draws[:, :1]).all(axis=1)
+            flagged = still & (np.arange(draws.shape[2]) == suspects[:, None])
+            held = np.ma.masked_array(draws[:, 0].astype(np.int64), ~still)
+            flagged |= still & (held.max(axis=0) > held.min(axis=0)).filled(False)
+            stuck = flagged.any(axis=1)
+            if variable.ndim > 2:
+                index = np.unravel_index(flagged.sum(axis=0).argmax(), variable.shape[2:])
+                places = zip(variable.dims[2:], index, strict=True)
+                label += f"[{', '.join(str(variable[dim].to_numpy()[i]) for dim, i in places)}]"
+        if stuck.any():
+            chains = tuple(int(chain) for chain in sample_stats["chain"].to_numpy()[stuck])
+            message = f"{label} never moved, although another value of it is plausible."
+            yield Finding("stuck", message, ADVICE["stuck"], chains)

@@ -1,0 +1,46 @@
+"""One chain's view of the log density, with other steps' variables held fixed."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from pymc_mala._compiler.function import BoundDensity, FlatFunction
+from pymc_mala._model.discrete.sweeps import BoundSweeps
+from pymc_mala._model.latent.mapping import BoundMap
+
+
+class Density(BoundDensity):
+    """Its first further inputs are other steps' variables, of these ``names``."""
+
+    map: BoundMap | None = None
+    sweeps: BoundSweeps | None = None
+
+    def __init__(
+        self,
+        function: FlatFunction,
+        others: Sequence[np.ndarray],
+        size: int,
+        names: Sequence[str],
+        resolution: float,
+        check_indices: Callable[[], None],
+    ) -> None:
+        super().__init__(function, others, size)
+        self._names, self._check_indices = names, check_indices
+        self.resolution, self.is_conditional = resolution, bool(names)
+
+    def update(self, point: Mapping[str, np.ndarray]) -> bool:
+        """Take up other variables' values and new data. Return whether either may have changed."""
+        for name, value in zip(self._names, self.others, strict=False):
+            value[...] = point[name]
+        describe, sweeps = self.map and self.map.describe, self.sweeps
+        if not (
+            self.is_stale() or (describe and describe.is_stale()) or (sweeps and sweeps.is_stale())
+        ):
+            return self.is_conditional
+        self._check_indices()
+        self.bind_data()
+        if describe:
+            describe.bind_data()
+        if sweeps:
+            sweeps.bind_data()
+        return True
