@@ -2,76 +2,125 @@
 
 import argparse
 import logging
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from benchmarks import accuracy, costs, scaling
+from benchmarks import accuracy, contests, costs, far, growth, scaling, store, waiting
 from benchmarks.compare import Options, compare
-from benchmarks.models import MIXED, POSTERIORS, SUITE
+from benchmarks.models import POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
-from benchmarks.report import Comparison
-from benchmarks.samplers import FOR_MIXED_MODELS, SAMPLERS
+from benchmarks.report import Comparison, chart
+from benchmarks.samplers import KINETIC, NUTPIE, SAMPLERS
 
-_QUICK_MODELS = ("pima", "schools", "arK")
+_QUICK_MODELS = "pima", "schools", "arK"
+_STUDIES = [
+    "compare",
+    "waiting",
+    "tall",
+    "growth",
+    "accuracy",
+    "far",
+    "store",
+    "coverage",
+    "costs",
+    "scaling",
+    "reuse",
+]
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Benchmark pymc-mala.")
     add = parser.add_argument
-    studies = ["compare", "accuracy", "costs", "scaling", "reuse"]
-    add("study", nargs="?", default="compare", choices=studies)
+    add("study", nargs="?", default="compare", choices=_STUDIES)
     add("--posteriordb", type=Path, help="a checkout; without it, models that need one are skipped")
-    add("--quick", action="store_true", help="three small models and one seed")
-    add("--models", nargs="+", choices=list(POSTERIORS), metavar="MODEL")
-    add("--samplers", nargs="+", choices=list(SAMPLERS), default=list(SAMPLERS), metavar="SAMPLER")
-    add("--seeds", type=int, help="default: 3 to compare, 5 for accuracy")
-    add("--cap", type=float, default=60, help="seconds a run (default: 60), doubled on volatility")
-    add("--jobs", type=int, default=1, help="runs at a time, each on a core of its own")
+    add("--quick", action="store_true", help="a few small models and one seed")
+    add("--models", nargs="+", metavar="MODEL")
+    add("--samplers", nargs="+", choices=list(SAMPLERS), metavar="SAMPLER")
+    add("--seeds", type=int, help="default: 3 to compare, 5 for accuracy, 20 for far")
+    add("--cap", type=float, default=60, help="seconds a run (default: 60)")
+    add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
+    add("--jobs", type=int, help=argparse.SUPPRESS)  # runs are made one at a time
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
     return parser
 
 
+def _chosen(args: Any, names: Sequence[str]) -> list[str]:
+    """Return those of a study's models that were asked for, and whose data are at hand."""
+    wanted = args.models or (_QUICK_MODELS if args.quick else names)
+    names = [name for name in names if name in wanted]
+    lacking = [name for name in names if name in POSTERIORS and POSTERIORS[name].data]
+    if lacking and not args.posteriordb:
+        print(f"Without --posteriordb, these are skipped: {', '.join(lacking)}")
+    return [name for name in names if args.posteriordb or name not in lacking]
+
+
+def _compare(args: Any, options: Options) -> str:
+    sets = {kind: names for kind, known in contests.SETS.items() if (names := _chosen(args, known))}
+    plan: dict[str, list[str]] = {}
+    for kind, names in sets.items():
+        for name in names:
+            for model, samplers in contests.plan(kind, name).items():
+                plan.setdefault(model, args.samplers or samplers)
+    result = Comparison(compare(plan, options, args.output / "runs.jsonl"))
+    scored = {kind: contests.scored(result, kind, names) for kind, names in sets.items()}
+    if scored:
+        ratios = {contests.TITLES[kind]: ratios for kind, (ratios, _) in scored.items()}
+        chart(ratios, args.output / "scores.png")
+    return "\n\n".join([*[text for _, text in scored.values()], result.details()]) + "\n"
+
+
+def _study(args: Any, database: PosteriorDB | None) -> str:
+    root = str(args.posteriordb.resolve()) if database else None
+
+    def seeds(default: int) -> int:
+        return args.seeds or (1 if args.quick else default)
+
+    options = Options(seeds(3), args.cap, args.patience, root)
+    match args.study:
+        case "compare":
+            return _compare(args, options)
+        case "waiting":
+            return waiting.study(args.models or _chosen(args, waiting.MODELS), root, args.cap)
+        case "tall":
+            plan = {"tall_logistic": args.samplers or [KINETIC, NUTPIE]}
+            options = options._replace(cap=10 * args.cap)
+            return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"
+        case "growth":
+            return growth.study(args.quick)
+        case "accuracy":
+            return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5))
+        case "far":
+            return far.study(seeds(20))
+        case "store":
+            return store.study(args.quick)
+        case "coverage":
+            return store.coverage(seeds(200) + args.quick) + "\n"
+        case "costs":
+            return costs.study(_chosen(args, list(SUITE)), database)
+        case "scaling":
+            return scaling.study(args.output, args.quick)
+    from benchmarks import reuse  # imports JAX
+
+    return reuse.study()
+
+
 def main() -> None:
-    """Run one study, print its tables, and save them with its chart."""
+    """Run one study, print its tables, and save them with any chart."""
     parser = _parser()
     args = parser.parse_args()
+    if unknown := set(args.models or ()) - {*POSTERIORS, *contests.SETS["hard"]}:
+        parser.error(f"There are no models {sorted(unknown)}.")
     try:
         database = PosteriorDB(args.posteriordb) if args.posteriordb else None
     except FileNotFoundError as error:
         parser.error(str(error))
-    names = args.models or list(_QUICK_MODELS if args.quick else POSTERIORS)
-    if database is None and (skipped := [name for name in names if POSTERIORS[name].data]):
-        print(f"Without --posteriordb, these are skipped: {', '.join(skipped)}")
-        names = [name for name in names if name not in skipped]
-    seeds = args.seeds or (1 if args.quick else 5 if args.study == "accuracy" else 3)
-    suite = [name for name in names if name in SUITE]
     args.output.mkdir(parents=True, exist_ok=True)
     progress = logging.getLogger("benchmarks")
     progress.addHandler(logging.StreamHandler())
     progress.setLevel(logging.INFO)
-
-    if args.study == "compare":
-        pairs = [
-            (name, sampler)
-            for name in names
-            for sampler in args.samplers
-            if name not in MIXED or sampler in FOR_MIXED_MODELS
-        ]
-        root = str(args.posteriordb.resolve()) if database else None
-        options = Options(seeds, args.cap, args.jobs, root)
-        comparison = Comparison(compare(pairs, options, args.output / "runs.jsonl"))
-        comparison.chart(args.output / "scores.png")
-        text = comparison.markdown()
-    elif args.study == "accuracy":
-        text = accuracy.study(suite, database, seeds)
-    elif args.study == "costs":
-        text = costs.study(suite, database)
-    elif args.study == "scaling":
-        text = scaling.study(args.output, args.quick)
-    else:
-        from benchmarks import reuse  # imports JAX
-
-        text = reuse.study()
+    text = _study(args, database)
     text += "\n" + ", ".join(f"{p} {version(p)}" for p in ("pymc", "numba", "nutpie", "blackjax"))
     (args.output / f"{args.study}.md").write_text(text + "\n")
     print(text)

@@ -59,13 +59,13 @@ def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     chain.stop_tuning(density)
     noise = new_points(size)[0, 0]
     return [
-        _gradients(density, draws[0].copy(), count),
+        gradients(density, draws[0].copy(), count),
         lambda: _draw_noise(chain._addresses, noise, size, count),
         lambda: chain.advance(density, draws, stats),
     ]
 
 
-def _gradients(density: Any, position: np.ndarray, count: int) -> Callable[[], Any]:
+def gradients(density: Any, position: np.ndarray, count: int) -> Callable[[], Any]:
     # Every row is the same memory, which stays in the cache as the kernel's does.
     rows = [
         np.lib.stride_tricks.as_strided(vector, (count, len(position)), (0, 8))
@@ -81,7 +81,7 @@ def study(names: Sequence[str], database: PosteriorDB | None) -> str:
         model, count = SUITE[name].build(database), 1000
         with mock.patch.object(function, "vectorising_passes", list):
             density, position = _density(model)
-        plain = _gradients(density, position, count)
+        plain = gradients(density, position, count)
         times = microseconds([plain, *transition_actions(model, count)], count)
         _, gradient, noise, transition = times
         rows.append([name, *map(number, times), f"{(transition - noise) / gradient:.2f}"])

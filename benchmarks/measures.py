@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from benchmarks.exact import LOG_SCALES
 from benchmarks.models import POSTERIORS, stiff_covariance
 from benchmarks.posteriordb import PosteriorDB
 
@@ -23,6 +24,15 @@ def scalars(posterior: Any, names: Iterable[str]) -> dict[str, np.ndarray]:
     return result
 
 
+def parameters(model: Any) -> list[str]:
+    """Return the names that are scored: the free variables, as the centred form has them."""
+    names = [variable.name for variable in model.free_RVs]
+    stood_for = [x.name for x in model.deterministics if not x.name.endswith(("_corr", "_stds"))]
+    if any(name.endswith("raw") for name in names):
+        names = [name for name in names if not name.endswith(("raw", "first"))] + stood_for
+    return names
+
+
 def _each(function: Any, columns: Iterable[np.ndarray], **options: Any) -> np.ndarray:
     data = xr.Dataset({"x": (("chain", "draw", "parameter"), np.dstack(list(columns)))})
     with warnings.catch_warnings():
@@ -31,8 +41,8 @@ def _each(function: Any, columns: Iterable[np.ndarray], **options: Any) -> np.nd
 
 
 def convergence(posterior: Any, names: Iterable[str]) -> tuple[float, float]:
-    """Return the smallest bulk or tail ESS, and the largest R-hat."""
-    columns = list(scalars(posterior, names).values())
+    """Return the smallest bulk or tail ESS, and the largest R-hat, of all that is not constant."""
+    columns = [column for column in scalars(posterior, names).values() if np.ptp(column)]
     bulk = _each(az.ess, columns, method="bulk")
     tail = _each(az.ess, columns, method="tail", prob=(0.05, 0.95))
     return float(np.nanmin([bulk, tail])), float(np.nanmax(_each(az.rhat, columns)))
@@ -44,18 +54,27 @@ def _moments(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([s.mean() for s in series]), _each(az.mcse, series, method="mean")
 
 
+def difference(first: list[np.ndarray], second: list[np.ndarray]) -> float:
+    """Return the largest difference of a mean or a variance between two runs, in standard errors."""
+    (one, one_error), (other, other_error) = _moments(first), _moments(second)
+    return float(np.max(np.abs(one - other) / np.hypot(one_error, other_error)))
+
+
+def _error(series: np.ndarray) -> float:
+    """Return how far the means of (chain, draw, column) are from 0, in standard errors."""
+    errors = _each(az.mcse, np.moveaxis(series, -1, 0), method="mean")
+    return float(np.max(np.abs(series.mean(axis=(0, 1))) / errors))
+
+
 def reference_error(name: str, posterior: Any, database: PosteriorDB | None) -> float:
-    """Return the largest error of a mean or a variance in standard errors, or NaN if unknown."""
-    reference = POSTERIORS[name].reference
+    """Return the largest error against a known answer in standard errors, or NaN if there is none."""
     if name == "stiff_gaussian":
-        columns = list(scalars(posterior, ["x"]).values())
-        truth, truth_error = np.r_[np.ones(100), np.diag(stiff_covariance())], np.zeros(200)
-    elif reference and database:
+        x = posterior["x"].to_numpy() - 1
+        return _error(np.dstack([x, x**2 - np.diag(stiff_covariance())]))
+    if log_scale := LOG_SCALES.get(name.partition(" ")[0]):
+        return _error(log_scale().errors(posterior))
+    if (reference := POSTERIORS[name].reference) and database:
         draws = database.reference(reference)
         ours = scalars(posterior, {key.partition("[")[0] for key in draws})
-        columns = [ours[key] for key in draws]
-        truth, truth_error = _moments(list(draws.values()))
-    else:
-        return np.nan
-    estimate, error = _moments(columns)
-    return float(np.max(np.abs(estimate - truth) / np.hypot(error, truth_error)))
+        return difference([ours[key] for key in draws], list(draws.values()))
+    return np.nan

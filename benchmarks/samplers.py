@@ -1,7 +1,6 @@
 """Each sampler at its defaults, on four chains and one core, behind one interface."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,10 +15,9 @@ _BLACKJAX_THINNING = 50
 
 
 class Run(NamedTuple):
-    """A result, the seconds in warm-up and sampling alone, and the gradients in both."""
+    """A result, and the gradients that its warm-up and sampling took."""
 
     posterior: Any
-    seconds: float
     gradients: float
 
 
@@ -31,11 +29,13 @@ def _lengths(draws: int | None) -> dict[str, int]:
     return {} if draws is None else {"draws": draws, "tune": draws}
 
 
-def _run(idata: Any, seconds: float) -> Run:
+def _run(idata: Any) -> Run:
     groups = idata.warmup_sample_stats, idata.sample_stats
     counted = "n_steps" in idata.sample_stats
-    gradients = sum(float(group["n_steps"].sum()) for group in groups) if counted else np.nan
-    return Run(idata.posterior, seconds, gradients)
+    gradients = sum(group["n_steps"].values.sum() for group in groups) if counted else np.nan
+    if "map_gradients" in idata.sample_stats:
+        gradients += idata.sample_stats["map_gradients"].values[:, -1].sum()
+    return Run(idata.posterior, float(gradients))
 
 
 def _through(sample: Callable[..., Any], step: Any, model: pm.Model, **options: Any) -> Compiled:
@@ -43,58 +43,42 @@ def _through(sample: Callable[..., Any], step: Any, model: pm.Model, **options: 
         step = step and step()
 
     def run(seed: int, draws: int | None) -> Run:
-        idata = sample(
-            step=step,
-            model=model,
-            chains=CHAINS,
-            cores=1,
-            random_seed=seed,
-            progressbar=False,
-            compute_convergence_checks=False,
-            discard_tuned_samples=False,
-            **_lengths(draws),
-            **options,
+        return _run(
+            sample(
+                step=step,
+                model=model,
+                chains=CHAINS,
+                cores=1,
+                random_seed=seed,
+                progressbar=False,
+                compute_convergence_checks=False,
+                discard_tuned_samples=False,
+                **_lengths(draws),
+                **options,
+            )
         )
-        return _run(idata, idata.posterior.attrs["sampling_time"])
 
     return run
 
 
-def _is_finished(sampler: Any) -> bool:
-    try:
-        return sampler.is_finished
-    except TimeoutError:  # how some versions of nutpie say no
-        return False
+@functools.cache
+def _compiled_for_nutpie(model: pm.Model) -> Any:
+    import nutpie
+
+    return nutpie.compile_pymc_model(model)
 
 
 def _nutpie(model: pm.Model, low_rank: bool) -> Compiled:
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(model)
-    options: dict[str, Any] = {}
+    compiled = _compiled_for_nutpie(model)
+    options: dict[str, Any] = {"chains": CHAINS, "cores": 1, "progress_bar": False}
     if low_rank:
         legacy = "adaptation" not in nutpie.sample.__code__.co_varnames
-        options = {"low_rank_modified_mass_matrix": True} if legacy else {"adaptation": "low_rank"}
-
-    def run(seed: int, draws: int | None) -> Run:
-        started = time.perf_counter()
-        sampler = nutpie.sample(
-            compiled,
-            chains=CHAINS,
-            cores=1,
-            seed=seed,
-            progress_bar=False,
-            blocking=False,
-            **_lengths(draws),
-            **options,
-        )
-        # The clock stops before the trace is converted, as it does for the others.
-        while not _is_finished(sampler):
-            time.sleep(0.001)
-        seconds = time.perf_counter() - started
-        return _run(sampler.wait(), seconds)
-
-    return run
+        options |= {"low_rank_modified_mass_matrix": True} if legacy else {"adaptation": "low_rank"}
+    return lambda seed, draws: _run(
+        nutpie.sample(compiled, seed=seed, **_lengths(draws), **options)
+    )
 
 
 def _blackjax(model: pm.Model) -> Compiled:
@@ -141,32 +125,32 @@ def _blackjax(model: pm.Model) -> Compiled:
         return jax.jit(functools.partial(chain, draws=draws)).lower(jax.random.key(0)).compile()
 
     def run(seed: int, draws: int | None) -> Run:
-        draws = draws or 1000
+        draws = 1000  # JAX compiles for each length, so the short first run is a full one
         function, keys = compiled(draws), jax.random.split(jax.random.key(seed), CHAINS)
-        started = time.perf_counter()
         chains = jax.block_until_ready([function(key) for key in keys])
-        seconds = time.perf_counter() - started
         posterior = {v.name: np.stack([c[i] for c in chains]) for i, v in enumerate(stored)}
-        return Run(posterior, seconds, 2.0 * CHAINS * draws * _BLACKJAX_THINNING)
+        return Run(posterior, 2.0 * CHAINS * draws * _BLACKJAX_THINNING)
 
     return run
 
 
 MALA_STEP, KINETIC_STEP = "pm.sample MALA", "pm.sample Kinetic"
 MALA, KINETIC = "sample MALA", "sample Kinetic"
-NUTS, NUTPIE, NUTPIE_LOW_RANK = "PyMC NUTS", "nutpie", "nutpie low rank"
+NUTS, NUTPIE, NUTPIE_LOW_RANK = "PyMC", "nutpie", "nutpie low rank"
 BLACKJAX, METROPOLIS = "blackjax.mala", "Metropolis"
+NUTPIES = NUTPIE, NUTPIE_LOW_RANK
 
+_KINETIC = functools.partial(pymc_mala.KineticMALA, discrete=True)
+_MALA = functools.partial(pymc_mala.MALA, discrete=True)
 SAMPLERS: dict[str, Callable[[pm.Model], Compiled]] = {
-    KINETIC: functools.partial(_through, pymc_mala.sample, pymc_mala.KineticMALA),
-    MALA: functools.partial(_through, pymc_mala.sample, pymc_mala.MALA),
-    KINETIC_STEP: functools.partial(_through, pm.sample, pymc_mala.KineticMALA),
-    MALA_STEP: functools.partial(_through, pm.sample, pymc_mala.MALA),
-    # On a mixed model this is PyMC's default compound step.
-    NUTS: functools.partial(_through, pm.sample, None, nuts_sampler="pymc"),
+    KINETIC: functools.partial(_through, pymc_mala.sample, _KINETIC),
+    MALA: functools.partial(_through, pymc_mala.sample, _MALA),
+    KINETIC_STEP: functools.partial(_through, pm.sample, _KINETIC),
+    MALA_STEP: functools.partial(_through, pm.sample, _MALA),
     NUTPIE: functools.partial(_nutpie, low_rank=False),
     NUTPIE_LOW_RANK: functools.partial(_nutpie, low_rank=True),
+    # PyMC's own NUTS, with its default steps for any discrete variables.
+    NUTS: functools.partial(_through, pm.sample, None, nuts_sampler="pymc"),
     BLACKJAX: _blackjax,
     METROPOLIS: functools.partial(_through, pm.sample, pm.Metropolis),
 }
-FOR_MIXED_MODELS = (KINETIC_STEP, MALA_STEP, NUTS)

@@ -90,7 +90,7 @@ def _scores(idata: Any) -> list[list[float]]:
     return scores
 
 
-def _coverage(seeds: int) -> str:
+def coverage(seeds: int) -> str:
     """Compare each stopped run with another seed's run of the same length, fixed beforehand."""
     with pm.Model():
         pm.Normal("normal")
@@ -125,7 +125,6 @@ def study(quick: bool) -> str:
     tables = [
         _memory(size, [200, 2000] if quick else [2000, 20_000]),
         _overhead(models, *((0.3, 1) if quick else (10.0, 3))),
-        _coverage(5 if quick else 200),
     ]
     return "\n\n".join(tables) + "\n"
 

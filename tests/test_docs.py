@@ -61,6 +61,6 @@ def test_benchmark_reports_scores_and_caps(tmp_path):
         "--samplers",
     ]
     text = python(*command, "sample Kinetic", "sample MALA", cwd=tmp_path)
-    assert re.search(r"sample Kinetic against sample MALA \| ESS per gradient \| \d", text)
+    assert re.search(r"ESS per 1,000 gradients\n\n.*\n.*\n\| pima \| \d[\d.]* \| \d", text)
     assert (tmp_path / "scores.png").exists()
     assert "| pima | capped |" in python(*command, "sample MALA", "--cap", "0.001", cwd=tmp_path)

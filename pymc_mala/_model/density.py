@@ -153,7 +153,7 @@ class Target:
         dtypes = dict.fromkeys(self._continuous, "float64") | dict.fromkeys(self._discrete, "int64")
         return {
             x: pt.tensor(
-                x.name, dtype=dtypes.get(x, x.type.dtype), shape=np.shape(self.example[x.name])
+                name=x.name, dtype=dtypes.get(x, x.type.dtype), shape=np.shape(self.example[x.name])
             )
             for x in self.model.value_vars
         }

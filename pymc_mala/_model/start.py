@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -35,9 +36,13 @@ def jitter_mask(target: Target, jitter: bool, given: Collection[str]) -> np.ndar
     for value in target.variables:
         variable = target.model.values_to_rvs[value]
         initval = target.model.rvs_to_initial_values.get(variable)
-        chosen = variable.name in given or not (initval is None or isinstance(initval, str))
+        chosen = variable.name in given or not (initval is None or _is_support_point(initval))
         mask[target.layout.parts[value.name][0]] = jitter and not chosen
     return mask[: target.continuous.size]
+
+
+def _is_support_point(initval: Any) -> bool:
+    return isinstance(initval, str) and initval != "prior"
 
 
 class _Surroundings:

@@ -84,7 +84,7 @@ def compiled(model):
 
 
 def nodes_of(target):
-    return target._function._function.maker.fgraph.toposort()
+    return target._form(False).function._function.maker.fgraph.toposort()
 
 
 @pytest.mark.parametrize("define", [regression, mixture, groups, time_series, scans_that_stay])

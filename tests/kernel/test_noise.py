@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pymc_mala._chain.chain import Chain
-from pymc_mala._compat.numba import as_bit_generator, standard_normal, standard_uniform
+from pymc_mala._compat.numba import as_bit_generator, compiled, standard_normal, standard_uniform
 from pymc_mala._kernel import noise, records
 
 
@@ -46,7 +46,7 @@ def test_compiled_code_draws_numpys_own_random_numbers():
 
 def test_split_mix_gives_the_published_sequence():
     out = np.empty(3)
-    noise.split_mix(np.uint64(1234567), out)
+    compiled(noise.split_mix)(np.uint64(1234567), out)
     expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
     assert out.view(np.uint64).tolist() == expected
 
@@ -58,7 +58,7 @@ def test_box_muller_follows_its_formula():
     point = np.sqrt(-2 * np.log(uniform[0])) * np.exp(0.5j * np.pi * (uniform[1] - 0.5))
     point = np.where(bits[1] & 2, 1j * point.conj(), point) * np.where(bits[1] & 1, -1, 1)
     found = bits.view(float).copy()
-    noise.box_muller(*found)
+    compiled(noise.box_muller)(*found)
     np.testing.assert_allclose(found[0] + 1j * found[1], point, rtol=2e-15)
 
 

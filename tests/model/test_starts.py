@@ -6,7 +6,9 @@ import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
 
-from pymc_mala import diagnose
+from benchmarks import far
+from pymc_mala import KineticMALA, diagnose
+from pymc_mala._steps import recipe
 from tests.harness import PIMA_MEAN, PIMA_SD, assert_moments, normals, run, run_fast
 
 STILL = {"step_size": 1e-12, "preconditioner": "identity", "steps_per_draw": 1}
@@ -83,3 +85,54 @@ def test_none_of_200_pima_chains_is_stuck(method, pima):
     # A chain's 200 draws are worth 50 or more, so its mean errs by 0.14 and its SD by 0.1.
     assert np.abs(standard.mean(axis=1)).max() < 5 * 0.14
     assert np.abs(standard.std(axis=1) - 1).max() < 5 * 0.1
+
+
+@pytest.mark.parametrize("initval", [50.0, "prior"])
+def test_an_initval_set_after_the_step_was_built(method, initval):
+    with pm.Model() as model:
+        x, _ = pm.Normal("x", 0, 100), pm.Normal("other")
+        step = method(**STILL)
+        model.set_initval(x, initval)
+        ours, theirs = (sampler(step, 1, tune=0, chains=4).posterior for sampler in (run_fast, run))
+    for name in "x", "other":
+        np.testing.assert_array_equal(ours[name], theirs[name])
+    assert np.ptp(ours["other"].to_numpy()) > 1e-3
+    if initval == "prior":
+        assert np.ptp(ours["x"].to_numpy()) > 2
+    else:
+        np.testing.assert_allclose(ours["x"], 50, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def counts():
+    """An overdispersed count regression on a predictor of ±200, and a variable with two modes."""
+    rng, group = np.random.default_rng(0), np.arange(400) // 4
+    x = rng.uniform(-200, 200, 400)
+    y = rng.poisson(np.exp(rng.normal(0.5 - x / 200 + rng.normal(0, 0.7, 100)[group], 0.5)))
+    with pm.Model() as model:
+        noise = pm.HalfNormal("s") * pm.Normal("z", shape=100)[group]
+        noise += pm.HalfNormal("t") * pm.Normal("e", shape=400)
+        pm.Poisson(
+            "y", pt.exp(pm.Normal("a", 0, 2) + pm.Normal("b", 0, 0.1) * x + noise), observed=y
+        )
+        pm.Potential("modes", -((abs(pm.Flat("side")) - 1) ** 2) / (2 * 0.01**2))
+    return model
+
+
+@pytest.mark.parametrize("initvals", [None, {"b": 0.5}], ids=["jittered", "given"])
+def test_no_chain_is_lost_far_out_and_two_modes_still_show(method, counts, initvals):
+    idata = run_fast(method(model=counts), 50, tune=100, chains=16, initvals=initvals, cores=1)
+    assert far.lost_chains(idata) == 0
+    assert set(np.sign(idata.posterior["side"].mean("draw")).to_numpy()) == {-1, 1}
+
+
+@pytest.mark.parametrize("family", ["Poisson", "logistic"])
+def test_years_incomes_and_heights(family):
+    idata = run_fast(KineticMALA(model=far.regression(family)), 100, tune=300, chains=8)
+    assert far.lost_chains(idata) == 0
+
+
+def test_without_the_descent_a_far_chain_is_lost(counts, monkeypatch):
+    monkeypatch.setattr(recipe, "descend", lambda _, start: start)
+    step = KineticMALA(model=counts, max_steps_per_draw=32)
+    assert run_fast(step, 1, tune=100, chains=1, initvals={"b": 0.5}).sample_stats["lp"] < -1e20

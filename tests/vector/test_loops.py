@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pymc_mala._compat.numba import compiled
 from pymc_mala._vector import functions, products
 from tests.harness import random_covariance
 
@@ -33,7 +34,7 @@ def test_vector_math_is_as_accurate_as_numpy(name):
         [EDGES, spread, np.exp(spread), -np.exp(spread), rng.uniform(-2, 2, 100_000)]
     )
     found = np.empty_like(x)
-    getattr(functions, name)(x, found)
+    compiled(getattr(functions, name))(x, found)
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x.astype(np.longdouble)).astype(float)
     finite = np.isfinite(expected)
@@ -50,14 +51,14 @@ def test_products_and_solves(size):
         np.empty(size),
     )
     for matrix, triangular in (lower, True), (rng.normal(size=(size, size)), False):
-        products.matrix_vector(matrix, vector, out, triangular)
+        compiled(products.matrix_vector)(matrix, vector, out, triangular)
         np.testing.assert_allclose(out, matrix @ vector, atol=1e-12)
-        products.vector_matrix(matrix, vector, out, triangular)
+        compiled(products.vector_matrix)(matrix, vector, out, triangular)
         np.testing.assert_allclose(out, vector @ matrix, atol=1e-12)
     for solve, matrix in (
         (products.substitute_forward, lower),
         (products.substitute_backward, lower.T),
     ):
         out = vector.copy()
-        solve(lower, out)
+        compiled(solve)(lower, out)
         np.testing.assert_allclose(matrix @ out, vector, atol=1e-12)

@@ -2,7 +2,7 @@
 
     effect = shifts + scale · mix(drift + inner · variable)
 
-``mix`` is nothing, a running sum, or a small matrix. Any map is exact, so what is read here decides
+``mix`` is nothing, a running sum that may forget, or a small matrix. Any map is exact, so what is read here decides
 only the speed, and may be approximate.
 """
 
@@ -12,11 +12,12 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Join
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_mala._compiler.evaluation import UnreadableError, rearranged
+from pymc_mala._compiler.evaluation import UnreadableError, inner_graph, rearranged, substitute
 from pymc_mala._compiler.selection import scalar_op, select, selects
 from pymc_mala._model.latent.elements import mean_per_element, per_element
 from pymc_mala._model.latent.graph import ModelGraph
@@ -34,6 +35,7 @@ class Mix(NamedTuple):
     matrix: Any
     inner: Any
     drift: Any
+    persistence: Any = None  # what a running sum keeps of its last value, if not all
 
 
 class Effect(NamedTuple):
@@ -97,6 +99,10 @@ class Tracer:
         position = node.inputs.index(effect.tensor)
         others = [x for i, x in enumerate(node.inputs) if i != position]
         kind = scalar_op(node)
+        if isinstance(op, Scan):
+            return self._recursion(effect, node)
+        if isinstance(op, Join):
+            return self._join(effect, node)
         if any(self._variable in graph.sources(x) for x in others):
             alone = all(graph.sources(x) <= {self._variable} for x in others)
             if alone and isinstance(kind, ps.Sub) and position == 0:  # such as z − mean(z)
@@ -119,8 +125,6 @@ class Tracer:
             return self._add(effect, others, isinstance(kind, ps.Sub), position)
         if isinstance(op, CumOp) and op.mode == "add":
             return self._running_sum(effect, op.axis)
-        if isinstance(op, Join):
-            return self._join(effect, node)
         if effect.added:
             return None
         if isinstance(kind, ps.Neg):
@@ -197,6 +201,38 @@ class Tracer:
         return effect._replace(
             mix=mix, scale=None, shifts=shifts, varies=True, added=False, head=None
         )
+
+    def _recursion(self, effect: Effect, node: Any) -> Effect | None:
+        """Read a scan of ``drift + gain · shock + persistence · previous`` from a few values."""
+        op, index = node.op, self._rows(effect, 0)
+        shocks, starts = op.outer_seqs(node.inputs), op.outer_sitsot(node.inputs)
+        if (
+            index is None
+            or list(shocks) != [effect.tensor]
+            or len(starts) != 1
+            or effect.tensor.ndim != 1
+        ):
+            return None
+        (shock, previous, *rest), [result] = inner_graph(op)
+        fixed = dict(zip(rest, op.outer_non_seqs(node.inputs), strict=True))
+
+        def at(*values: float) -> Any:
+            given = {
+                x: pt.constant(v, dtype=x.dtype)
+                for x, v in zip((shock, previous), values, strict=True)
+            }
+            return substitute([result], fixed | given)[0]
+
+        drift, gain, persistence = at(0, 0), at(1, 0) - at(0, 0), at(0, 1) - at(0, 0)
+        if not np.isclose(self._graph.evaluate(drift + 2 * gain - 3 * persistence - at(2, -3)), 0):
+            return None
+        drift += gain * pt.add(*[value for _, value in effect.shifts], 0.0)
+        mix = Mix(
+            index, None, gain if effect.scale is None else gain * effect.scale, drift, persistence
+        )
+        first = starts[0].owner.inputs[1].squeeze()  # PyTensor sets it into an empty history
+        owners, shifts = np.r_[-1, self._owners(effect)], ((first, first),)
+        return Effect(None, owners, effect.covered, None, shifts, mix, varies=True)
 
     def _product(self, effect: Effect, matrix: Any, on_left: bool) -> Effect | None:
         mixed = effect._replace(owners=None, aligned=False)

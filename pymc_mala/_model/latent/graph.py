@@ -41,7 +41,9 @@ class ModelGraph:
         for variable in model.free_RVs:
             expression = self._constrained.pop(variable)
             example = self.evaluate(expression)
-            stand_in = pt.tensor(variable.name, dtype=expression.dtype, shape=np.shape(example))
+            stand_in = pt.tensor(
+                name=variable.name, dtype=expression.dtype, shape=np.shape(example)
+            )
             self.stand_ins[variable], self._known[stand_in] = stand_in, example
             self._constrained[stand_in] = pt.specify_shape(expression, np.shape(example))
             cut[variable] = like(stand_in, variable)

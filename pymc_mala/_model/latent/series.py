@@ -43,8 +43,9 @@ class Series(Block):
         mix, prior = self.effect.mix, self.own_prior(convert)
         assert mix is not None
         inner = self.by_element(mix.inner, 1.0, convert)
+        persistence = self.by_element(mix.persistence, 1.0, convert)
         drift = self.by_element(mix.drift, 0.0, convert) + inner * prior.location
-        steps = [_NONE, drift, _NONE, pt.constant(1.0, dtype="float64"), _NONE, inner * prior.scale]
+        steps = [_NONE, drift, _NONE, persistence, _NONE, inner * prior.scale]
         return steps, prior.standard_logp, {"location": prior.location, "scale": prior.scale}
 
     def _levels(self, whole: Any, convert: Convert) -> tuple[list[Any], Any, dict[str, Any]]:

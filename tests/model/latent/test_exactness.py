@@ -1,0 +1,87 @@
+"""Funnels come out right at the defaults, and would not without the Jacobian."""
+
+import functools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+from benchmarks import exact, hard
+from pymc_mala import KineticMALA, diagnose
+from pymc_mala._model.latent import groups, independent, scales, series
+from tests.harness import assert_mean, assert_moments, run, run_fast
+
+
+@functools.cache
+def centred(name):
+    with pm.Model() as model:
+        getattr(hard, name)(exact.SCHOOLS, True)
+    return model
+
+
+def assert_exact(name, idata):
+    assert_mean(exact.LOG_SCALES[name]().errors(idata.posterior), 0, least_ess=400)
+
+
+@pytest.mark.parametrize("name", exact.LOG_SCALES)
+def test_log_scale_and_its_lower_tail(method, name):
+    idata = run_fast(method(model=centred(name)))
+    assert_exact(name, idata)
+    assert diagnose(idata).ok
+
+
+def test_through_pm_sample(method):
+    with centred("schools"):
+        assert_exact("schools", run(method(), chains=4))
+
+
+@functools.cache
+def correlated():
+    """With no data the answer is the prior, and the Potential makes the map learn something."""
+    with pm.Model() as model:
+        scale = pm.Gamma("scale", 3, 3)
+        effects = pm.MvNormal(
+            "effects", 0, chol=scale * np.array([[1, 0], [0.6, 0.8]]), shape=(3, 2)
+        )
+        pm.Potential("data", -(effects**2) / 2)
+        pm.Potential("undo", 1.5 * pt.log((1 + 1.6 * scale**2) * (1 + 0.4 * scale**2)))
+    return model
+
+
+def check(name):
+    if name == "correlated":
+        scale = run_fast(KineticMALA(model=correlated())).posterior["scale"]
+        assert_moments(scale, 1, 3**-0.5)
+    else:
+        assert_exact(name, run_fast(KineticMALA(model=centred(name), max_steps_per_draw=64)))
+
+
+def test_correlated_effects():
+    check("correlated")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        (independent.Independent, "schools"),
+        (scales.Scales, "schools"),
+        (series.Series, "still_walk"),
+        (groups.Groups, "correlated"),
+    ],
+)
+def test_dropping_the_jacobian_fails(kind, name, monkeypatch):
+    right = kind.forward
+    monkeypatch.setattr(kind, "forward", lambda *args: right(*args)._replace(log_jacobian=0.0))
+    with pytest.raises(AssertionError, match=r"is off|ESS"):
+        check(name)
+
+
+@pytest.mark.parametrize("other", [pm.Slice, KineticMALA])
+def test_another_step_owns_the_scale(other):
+    model = centred("uneven")
+    with model:
+        steps = [KineticMALA([model["mu"], model["theta"]]), other([model["tau"]])]
+        idata = run(steps, 3000, tune=300)
+    assert idata.sample_stats["reparameterised"].any()
+    assert_exact("uneven", idata)

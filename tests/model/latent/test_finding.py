@@ -1,0 +1,153 @@
+"""Structure is found however it is written. Nothing is compiled here."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from pymc_mala._model.latent.compose import compose
+
+RNG = np.random.default_rng(0)
+GROUP, Y, X = np.arange(20) % 5, RNG.normal(size=20), RNG.normal(size=(20, 5))
+
+
+def kinds(model):
+    point = model.initial_point()
+    composed = compose(model, model.continuous_value_vars, [], point)
+    parts = composed.parts if composed else []
+    return {part.name: part.kind.__name__ for part in parts if part.kind.is_latent}
+
+
+def z(shape=5):
+    return pm.Normal("z", shape=shape)
+
+
+def root():
+    return pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))[0]
+
+
+def regularised_horseshoe(s):
+    local, slab = pm.HalfCauchy("local", 1, shape=5), pm.InverseGamma("slab", 2, 2)
+    return X @ (z() * s * local * pt.sqrt(slab / (slab + s**2 * local**2)))
+
+
+def hsgp(s, **options):
+    covariance = s**2 * pm.gp.cov.Matern52(1, pm.LogNormal("length"))
+    return pm.gp.HSGP([8], c=1.5, cov_func=covariance, **options).prior("f", X[:, :1])
+
+
+def scanned(s):
+    shocks, phi = s * z(20), pm.Beta("phi", 2, 2)
+    step = lambda shock, before, phi: phi * before + shock  # noqa: E731
+    return pytensor.scan(step, [shocks], [np.float64(0)], [phi], return_updates=False)
+
+
+FIRST = {"init_dist": pm.Normal.dist(), "shape": 20}
+MEANS = {
+    "Independent": {
+        "centred": lambda s: pm.Normal("z", 1, s, shape=5)[GROUP],
+        "by_tau": lambda s: pm.Normal("z", 1, tau=s, shape=5)[GROUP],
+        "location_only": lambda s: pm.Normal("z", s, 1, shape=5)[GROUP],
+        "scalar": lambda s: pm.Normal("z", 0, s),
+        "matrix": lambda s: pm.Laplace("z", 0, s, shape=(5, 4)).ravel(),
+        "zero_sum": lambda s: pm.ZeroSumNormal("z", s, shape=(5, 4)).ravel(),
+        "scaled_zero_sum": lambda s: s * pm.ZeroSumNormal("z", shape=5)[GROUP],
+        "scaled_then_indexed": lambda s: (z() * s)[GROUP],
+        "indexed_then_scaled": lambda s: 2 - z()[GROUP] * s,
+        "index_in_data": lambda s: pm.Deterministic("d", s * z())[pm.Data("group", GROUP)],
+        "by_variance": lambda s: (z() / pt.sqrt(s))[GROUP],
+        "by_product": lambda s: pt.dot(X, z()) * s,
+        "by_sum": lambda s: (X * (s * z())).sum(axis=-1),
+        "regularised_horseshoe": regularised_horseshoe,
+    },
+    "Series": {
+        "walk": lambda s: pm.GaussianRandomWalk("z", sigma=s, **FIRST),
+        "heavy_walk": lambda s: pm.RandomWalk(
+            "z", innovation_dist=pm.StudentT.dist(4, sigma=s), **FIRST
+        ),
+        "ar": lambda s: pm.AR("z", pm.Normal("rho", shape=1), s, **FIRST),
+        "scaled_ar": lambda s: s * pm.AR("z", [0.9], 1, **FIRST),
+        "summed_then_scaled": lambda s: s * z(20).cumsum(),
+        "scaled_then_summed": lambda s: pt.cumsum(0.1 + s * z(20)),
+        "centred_innovations": lambda s: pm.Normal("z", 0, s, shape=(5, 4)).cumsum(axis=0).ravel(),
+        "scanned": scanned,
+    },
+    "Groups": {
+        "chol": lambda _: pm.MvNormal("z", 0, chol=root(), shape=(5, 2))[GROUP, 0],
+        "cov": lambda s: pm.MvNormal("z", 0, cov=s * np.eye(2), shape=(5, 2))[GROUP, 0],
+        "left": lambda _: (root() @ z((2, 5)))[0, GROUP],
+        "right": lambda _: pt.dot(z((5, 2)), root().T)[GROUP, 0],
+        "einsum": lambda _: pt.einsum("ij,gj->gi", root(), z((5, 2)))[GROUP, 0],
+    },
+}
+
+
+@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in MEANS for name in MEANS[kind]])
+def test_spellings(kind, name):
+    with pm.Model() as model:
+        pm.Normal("y", MEANS[kind][name](pm.HalfNormal("s")), 1, observed=Y)
+    assert kinds(model) == {"z": kind}
+
+
+@pytest.mark.parametrize("form", ["noncentered", "centered"])
+def test_hsgp(form):
+    with pm.Model() as model:
+        pm.Normal("y", hsgp(pm.HalfNormal("s"), parametrization=form), 1, observed=Y)
+    assert kinds(model) == {"f_hsgp_coeffs": "Independent"}
+
+
+def test_nested_to_any_depth():
+    with pm.Model() as model:
+        x = pm.Normal("top")
+        for depth in range(5):
+            x = pm.Normal(f"x{depth}", x, pt.exp(x), shape=2)
+    assert list(kinds(model)) == [f"x{depth}" for depth in range(5)]
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_named_dimensions():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"group": range(5), "row": range(20)}) as model:
+        s, index = pmd.HalfNormal("s"), pmd.Data("index", GROUP, dims="row")
+        both = pmd.Normal("a", 0, s, dims="group") + s * pmd.Normal("b", dims="group")
+        pmd.Normal("y", both.isel(group=index), 1, observed=pmd.as_xtensor(Y, dims=("row",)))
+    assert kinds(model) == {"a": "Independent", "b": "Independent"}
+
+
+@pytest.mark.parametrize("noncentered", [True, False])
+def test_bambi(noncentered):
+    import bambi
+
+    data = pd.DataFrame({"y": Y, "x": X[:, 0], "g": GROUP.astype(str)})
+    model = bambi.Model("y ~ x + (1 + x | g)", data, noncentered=noncentered)
+    model.build()
+    assert list(kinds(model.backend.model).values()) == ["Independent"] * 2
+
+
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_other_distributions_are_passed_over():
+    with pm.Model() as model:
+        s = pm.HalfNormal("s")
+        a = pm.Normal("a", 0, s, shape=2)
+        pm.Truncated("truncated", pm.Gamma.dist(2, s), 1, 4)
+        pm.Censored("censored", pm.Normal.dist(a, s), 0, None, observed=[0, 1.0])
+        pm.NormalMixture("mixture", pm.Dirichlet("w", [1, 1]), a, s, observed=Y)
+        pm.ZeroInflatedPoisson("counts", 0.5, s, observed=[0, 2])
+        pm.CustomDist("custom", s, logp=lambda value, s: -s * value**2)
+        pm.CustomDist("derived", s, dist=lambda s, size: pt.exp(pm.Normal.dist(0, s, size=size)))
+        pm.Normal(
+            "ordered", 0, s, transform=pm.distributions.transforms.ordered, initval=[0, 1], shape=2
+        )
+        pm.AR("second_order", [0.2, 0.3], s, init_dist=pm.Normal.dist(shape=2), shape=6)
+        pm.Normal("empty", 0, s, shape=0)
+        pm.MvNormal("single", a, s * np.eye(2), observed=[np.nan, 1.0])
+    assert kinds(model) == {"a": "Independent"}
+
+
+def test_plain_regression_has_no_structure():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") + X @ z(), pm.HalfNormal("s"), observed=Y)
+    assert kinds(model) == {}
