@@ -14,6 +14,9 @@ _TUPLE, _OBJECT = "_compat.migrations:OldTuple", "_compat.migrations:OldObject"
 # For each old module, where each of its names now leads. "*" stands for all the others.
 _OLD_NAMES: dict[str, dict[str, str]] = {
     "_chain": {"Chain": _OBJECT},
+    "_compat.pytensor": {
+        name: f"_compat.linker:{name}" for name in ("_ExposedLinker", "_ExtraPasses")
+    },
     "_factor": {"Factor": _TUPLE},
     "_potentials": {"*": "_preconditioner.potentials"},
     "_preconditioner": {"Preconditioner": "_preconditioner.preconditioner:Preconditioner"},
@@ -22,7 +25,7 @@ _OLD_NAMES: dict[str, dict[str, str]] = {
     "_target": {},
     "_target.density": {"Target": _OBJECT},
     "_target.function": {"FlatFunction": _OBJECT},
-    "_target.indexing": {"*": "_compiler.indexing"},
+    "_target.indexing": {"ScatterAdd": "_compiler.indexing:Scatter", "*": "_compiler.indexing"},
     "_target.layout": {"Layout": _OBJECT},
     "_target.ops": {"*": "_compiler.ops"},
     "_target.recurrence": {"*": "_compiler.recurrence"},

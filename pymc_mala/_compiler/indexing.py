@@ -58,6 +58,7 @@ class Scatter(Op):
     """x with each value added at its flat position, or else put there."""
 
     __props__ = ("adds",)
+    adds = True  # for a format-1 pickle, which does not say
 
     def __init__(self, adds: bool) -> None:
         self.adds = adds
