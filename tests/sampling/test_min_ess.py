@@ -102,6 +102,25 @@ def test_a_constant_does_not_hold_it_up(caplog):
     assert "max_draws" not in caplog.text
 
 
+def test_labels_are_stored_resumed_and_may_be_forced(tmp_path, frequent_saves, caplog):
+    with pm.Model():
+        label = pm.Bernoulli("label", 0.5, shape=2)
+        mean = pm.Deterministic("mean", pm.Normal("x") + pm.math.constant([0.0, 1.0])[label])
+        pm.Normal("y", mean, observed=[0.5, 0.5])
+        pm.Normal("certain", 100 * label[0], observed=100)
+        step = MALA(discrete=True)
+    idata = run_fast(step, 100, **GOAL)
+    assert "max_draws" not in caplog.text
+    posterior = idata.posterior
+    assert posterior["label"].dtype.kind == "i"
+    assert posterior["label"][..., 0].all()
+    assert 0 < posterior["label"][..., 1].mean() < 1
+    x, labels = posterior["x"].values[..., None], posterior["label"].values
+    np.testing.assert_array_equal(posterior["mean"], x + labels)
+    run_fast(step, 30, store=tmp_path, **CALL)
+    assert_same_run(run_fast(step, 100, store=tmp_path, **GOAL), idata)
+
+
 def test_the_progress_bar_shows_the_ess(step, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "160")
     idata = run_fast(step, 100, progressbar=True, var_names=["effect", "sigma"], **GOAL)

@@ -107,8 +107,8 @@ def test_bad_arguments(options, message):
 def test_models_and_steps_that_need_pm_sample(model):
     with pm.Model():
         pm.Normal("x", pm.Poisson("count", 1))
-        with pytest.raises(ValueError, match=r"discrete.*count.*pm\.sample"):
-            sample()
+        with pytest.raises(ValueError, match=r"leaves out \['count'\].*discrete=True"):
+            sample(step=MALA(compile_kwargs={"mode": "FAST_COMPILE"}, reparam=False))
     with pytest.raises(ValueError, match=r"leaves out \['sigma_log__'\]"):
         sample(step=MALA([model["effect"]], model=model))
     with pytest.raises(ValueError, match="another model"):
