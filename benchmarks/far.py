@@ -59,13 +59,13 @@ def lost_chains(idata: Any) -> int:
 
 def study(seeds: int) -> str:
     """Return a table of the chains that are lost at the defaults."""
-    rows, quiet = [], {"progressbar": False, "compute_convergence_checks": False}
+    rows = []
     for family in _LIKELIHOODS:
         model = regression(family)
         for method in pymc_mala.MALA, pymc_mala.KineticMALA:
             step, lost, r_hat = method(model=model), 0, 0.0
             for seed in range(1, seeds + 1):
-                idata = pymc_mala.sample(step=step, random_seed=seed, **quiet)
+                idata = pymc_mala.sample(step=step, random_seed=seed, quiet=True)
                 lost += lost_chains(idata)
                 r_hat = max(r_hat, pymc_mala.diagnose(idata).r_hat.value)
             rows.append([family, method.__name__, str(lost), f"{r_hat:.3f}"])

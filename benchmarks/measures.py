@@ -55,7 +55,7 @@ def _moments(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def difference(first: list[np.ndarray], second: list[np.ndarray]) -> float:
-    """Return the largest difference of a mean or a variance between two runs, in standard errors."""
+    """Return the largest difference of a mean or a variance of two runs, in standard errors."""
     (one, one_error), (other, other_error) = _moments(first), _moments(second)
     return float(np.max(np.abs(one - other) / np.hypot(one_error, other_error)))
 
@@ -67,7 +67,7 @@ def _error(series: np.ndarray) -> float:
 
 
 def reference_error(name: str, posterior: Any, database: PosteriorDB | None) -> float:
-    """Return the largest error against a known answer in standard errors, or NaN if there is none."""
+    """Return the largest error against a known answer in standard errors, or else NaN."""
     if name == "stiff_gaussian":
         x = posterior["x"].to_numpy() - 1
         return _error(np.dstack([x, x**2 - np.diag(stiff_covariance())]))

@@ -100,8 +100,8 @@ def chart(groups: Mapping[str, Mapping[str, float]], path: Path) -> None:
         axis.axvline(1, color="black")
         axis.set_title(title, loc="left", fontsize=10)
         axis.spines[["top", "right"]].set_visible(False)
-    ratios = [1, *[ratio for group in groups.values() for ratio in group.values()]]
-    axes[-1].set(xscale="log", xlim=(0.7 * min(ratios), 2 * max(ratios)))
+    shown = [1, *[ratio for group in groups.values() for ratio in group.values()]]
+    axes[-1].set(xscale="log", xlim=(0.7 * min(shown), 2 * max(shown)))
     axes[-1].xaxis.set_major_formatter("{x:g}")
     axes[-1].set_xlabel("times the best peer's effective draws per second, for sample()")
     figure.savefig(path, dpi=110)

@@ -178,10 +178,12 @@ class Chain:
         draws: np.ndarray,
         stats: np.ndarray,
         keep_going: Callable[[int], bool] | None = None,
+        discarded: bool = False,
     ) -> int:
         """Fill the rows of ``draws`` and ``stats``, and return how many were filled.
 
         ``keep_going`` is told that count now and then, and may end the run by returning False.
+        Draws that will be ``discarded`` are left in the chain's own coordinates.
         """
         state, warmup = self._state, self._warmup
         self._addresses[0] = density.address
@@ -196,7 +198,7 @@ class Chain:
                 self._take_up_map(density)
             if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
                 end = state.caller.draw
-            if density.map is not None and end > done:
+            if density.map is not None and end > done and not discarded:
                 density.map.to_model(draws[done:end], stats["lp"][done:end])
             if self.tuning:
                 warmup.draws += end - done

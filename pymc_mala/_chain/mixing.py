@@ -8,6 +8,8 @@ from pymc_mala._compat.numba import compiled, jit_without_allocation
 
 # Columns are copied this many at a time, which reads whole cache lines.
 _BLOCK = 8
+# With this many columns for each row, the longest times are mostly chance, within this factor.
+_MANY, _MARGIN = 8, 1.5
 
 
 def autocorrelation_times(x: np.ndarray) -> np.ndarray:
@@ -19,7 +21,18 @@ def autocorrelation_times(x: np.ndarray) -> np.ndarray:
     rows, columns = x.shape
     times = np.empty((2, columns))
     _fill_times(np.ascontiguousarray(x), np.empty((_BLOCK, rows)), times)
-    return times
+    return np.array([_without_flukes(each) for each in times]) if columns > _MANY * rows else times
+
+
+def _without_flukes(times: np.ndarray) -> np.ndarray:
+    """Lower the times that are no longer than chance would make the longest of so many.
+
+    Left alone, they would space the next window's rows further apart, and so grow without end.
+    """
+    high, higher = np.quantile(times, [0.9, 0.99])
+    # Each tenfold rarity lengthens an estimate by about the same factor as the one before.
+    ceiling = _MARGIN * higher * (higher / high) ** math.log10(times.size / 100)
+    return np.where(times < ceiling, np.minimum(times, high), times)
 
 
 @compiled

@@ -39,7 +39,7 @@ def stuck_elements(sweeps: Sweeps, density: Density, z: np.ndarray, factor: Fact
         with np.errstate(all="ignore"):
             probe = _Probe(sweeps, density, z, factor)
             for v, where in enumerate(sweeps.places):
-                own = [i for i in still if where.start <= units[i]["place"] < where.stop]
+                own = [i for i in still.tolist() if where.start <= units[i]["place"] < where.stop]
                 for i in own[:: math.ceil(len(own) / _MOST_TRIED) or 1]:
                     if any(probe.is_plausible(i, value) for value in probe.other_values(i)):
                         found[v] = int(units[i]["place"]) - where.start

@@ -52,7 +52,8 @@ class Window(NamedTuple):
         if dense:
             rows = max(rows, min(_DENSE_ROWS * size, max(affordable, 2 * size)))
         # Rows further apart than the autocorrelation time could not measure it.
-        stride = max(1, min(math.ceil(plan.length / rows), math.ceil(time)))
+        furthest = time if rows >= _USUAL_ROWS else time / 2  # few rows overestimate it, too
+        stride = max(1, min(math.ceil(plan.length / rows), math.ceil(furthest)))
         width = 2 * size + 1 + discrete
         if not conditional:
             return cls(np.zeros((min(rows, plan.length // stride), width)), stride, 0, discrete)

@@ -135,7 +135,7 @@ def _warmup_1(old: dict[str, Any]) -> dict[str, Any]:
 
 def _settings_1(old: OldTuple) -> dict[str, Any]:
     names = "step_size preconditioner steps_per_draw target_accept max_steps_per_draw damping"
-    settings = _named(old, names) | {"reparam": False}
+    settings: dict[str, Any] = _named(old, names) | {"reparam": False}
     if not isinstance(settings["preconditioner"], str):
         settings["preconditioner"] = _factor_1(settings["preconditioner"])
     return settings

@@ -89,6 +89,8 @@ class _WithoutEnvironment:
 
 
 class _Deferring(_Library or object):  # type: ignore[misc]
+    _linking_libraries: list[Any]
+    _shared_module: Any
     _deferred: bool | None = None  # until it has code: one that is read from disk never does
 
     @property

@@ -12,7 +12,7 @@ from pytensor.tensor import subtensor
 from pymc_mala._compat.lookup import private
 
 
-def _ops(*paths: str) -> list[Any]:
+def _ops(*paths: str) -> Any:
     return [op for path in paths if (op := private(f"pytensor.tensor.{path}"))]
 
 

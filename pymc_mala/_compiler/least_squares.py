@@ -38,7 +38,8 @@ class Columns:
     """The columns of A, from dense and sparse matrices that lie side by side."""
 
     def __init__(self, matrices: Sequence[Any]) -> None:
-        self._matrices, self._local = matrices, []
+        self._matrices = matrices
+        self._local: list[int] = []
         self._groups = np.zeros(0, dtype=int)  # of each local column
         widths = [matrix.shape[1] for matrix in matrices]
         for i in np.argsort(np.negative(widths), kind="stable"):
@@ -73,7 +74,8 @@ class Columns:
         if self._local:
             order = np.argsort(self._groups, kind="stable")
             slots = np.empty_like(order)
-            slots[order] = np.arange(order.size) - np.searchsorted(*[self._groups[order]] * 2)
+            ranked = self._groups[order]
+            slots[order] = np.arange(order.size) - np.searchsorted(ranked, ranked)
             places[slots, self._groups] = np.concatenate([self._places[i] for i in self._local])
             entries, owners = self._joined(self._local).tocoo(), np.zeros(rows, dtype=int)
             dense[entries.row, slots[entries.col]] = entries.data

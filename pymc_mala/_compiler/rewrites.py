@@ -148,7 +148,7 @@ def _vectorise_product(fgraph: Any, node: Any) -> list[Any] | None:
 def _vectorise_solve(fgraph: Any, node: Any) -> list[Any] | None:
     """Solve with a constant triangular matrix in place. LAPACK's wrapper copies it every call."""
     op = getattr(node.op, "core_op", node.op)
-    if not isinstance(op, tuple(SOLVE_TRIANGULAR_OPS)) or op.unit_diagonal:
+    if type(op) not in SOLVE_TRIANGULAR_OPS or op.unit_diagonal:
         return None
     matrix, right = node.inputs
     if not (isinstance(matrix, Constant) and matrix.ndim == 2 and right.ndim == op.b_ndim):

@@ -220,10 +220,18 @@ class _SeriesGradient(MapOp):
     ) -> tuple[np.ndarray, ...]:
         shape, work = work.shape[1:], plain(work)
         out = np.empty((6, *shape))
-        points = plain(u).reshape(shape), plain(x).reshape(shape)
-        given = plain(by_u).reshape(shape), plain(by_x).reshape(shape), by_log_jacobian.item()
+        noise, own, level = (
+            plain(z).reshape(shape),
+            plain(u).reshape(shape),
+            plain(x).reshape(shape),
+        )
+        by_own, by_level, by_log = (
+            plain(by_u).reshape(shape),
+            plain(by_x).reshape(shape),
+            by_log_jacobian.item(),
+        )
         _backward(
-            plain(z).reshape(shape), work[0], work[1], work[2], work[3:], *points, *given, out
+            noise, work[0], work[1], work[2], work[3:], own, level, by_own, by_level, by_log, out
         )
         by_drift = np.zeros(first_drift.size), np.zeros(drift.size)
         by_persistence = np.zeros(first_persistence.size), np.zeros(persistence.size)

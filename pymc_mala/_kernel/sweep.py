@@ -83,7 +83,7 @@ def no_arrays() -> Arrays:
 
 
 @jit_in_order
-def _evaluate(block: Block, position: int, out: Vector) -> bool:
+def _evaluate(block: Block, position: Any, out: Vector) -> bool:
     """Fill ``out``, and return whether that worked. Such a function's scalar is 0."""
     if block.address and call_density(block.address, position, out.ctypes.data, block.table) == 0:
         return True

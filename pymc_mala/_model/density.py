@@ -227,7 +227,7 @@ class Target:
             density.map = BoundMap(form.parts, parameters, density, form.describe, size)
         if self._discrete:
             self.compile(reparam)
-            describe = density.map and density.map.describe
+            describe = density.map.describe if density.map else None
             arguments = self.discrete, values, others, size, describe
             density.sweeps = BoundSweeps(self._conditionals or [], *arguments)
         return density
@@ -237,7 +237,8 @@ class Target:
         initvals = list(self.model.rvs_to_initial_values.values())
         with exclusive():
             known, function = self._default_point or ([], None)
-            if len(known) != len(initvals) or any(map(operator.is_not, known, initvals)):
+            same = len(known) == len(initvals) and all(map(operator.is_, known, initvals))
+            if function is None or not same:
                 function = make_initial_point_fn(model=self.model)
                 self._default_point = initvals, function
             return function(seed)

@@ -108,7 +108,9 @@ def run_leg(
             if done == task.tune and chain.tuning:
                 chain.stop_tuning(density)
             count = min(rows, (task.tune if chain.tuning else until) - done, until - done)
-            count = chain.advance(density, batch[:count], records[:count], attend)
+            count = chain.advance(
+                density, batch[:count], records[:count], attend, done < first_stored
+            )
             if done >= first_stored and count:
                 write(batch[:count], done - first)
                 for name in stats.keys() & set(DRAW.names or ()):

@@ -129,7 +129,7 @@ class _Langevin(StepBase):
             declared |= dict.fromkeys(
                 [*_OF_SWEEPS, *[STUCK + name for name in names]], (np.int64, [])
             )
-        vars(self).update(stats_dtypes_shapes=declared)
+        self.__dict__.update(stats_dtypes_shapes=declared)
         self.stats_dtypes = [{name: kind for name, (kind, _) in declared.items()}]
 
     @property

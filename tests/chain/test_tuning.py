@@ -87,6 +87,13 @@ def test_autocorrelation_times_equal_numpys():
     np.testing.assert_allclose(mixing.autocorrelation_times(x), expected)
 
 
+def test_a_slow_column_stands_out_from_the_chance_of_many():
+    x = np.random.default_rng(0).normal(size=(100, 10_000))
+    assert mixing.autocorrelation_times(centred(x))[0].max() < 2
+    x[:, 0] = np.sin(np.arange(100) / 10)
+    assert mixing.autocorrelation_times(centred(x))[0, 0] > 10
+
+
 def test_scales_from_a_millionth_to_a_million(method):
     sd = np.logspace(-6, 6, 10)
     assert_moments(run_fast(method(model=normals(np.ones(10), sd))).posterior["x"], 1, sd)

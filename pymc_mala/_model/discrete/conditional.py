@@ -69,7 +69,8 @@ class Conditional:
 
     def _merged(self, terms: list[Any]) -> list[Any]:
         """Add up the terms that tell units apart no better when they are kept apart."""
-        matrices, groups = self._dependence(terms).matrices, {}
+        matrices = self._dependence(terms).matrices
+        groups: dict[Any, list[Any]] = {}
         for term in (term for term in terms if term in matrices):
             matrix, key = matrices[term], term
             if matrix is None or matrix.nnz == math.prod(matrix.shape):

@@ -47,7 +47,8 @@ class Dependence:
     ) -> None:
         self._known, size = dict(examples), math.prod(variable.type.shape)
         self._units = size // width
-        self._free, self._stretchy = set(examples), set()  # what variables move, and may resize
+        self._free = set(examples)  # what any variable moves
+        self._stretchy: set[Any] = set()  # and what one may resize
         self.matrices = {variable: eye_array(self._units, format="csr")[np.arange(size) // width]}
         for node in toposort(outputs):
             self._visit(node)
@@ -116,11 +117,11 @@ class Dependence:
             return None
         else:  # a product of matrices
             parts = [self._pooled(x, [-1 - i]) for i, x in enumerate(node.inputs) if x in moved]
-        rows = [np.broadcast_to(rows, shape).ravel() for _, rows in parts]
-        pairs = sum(np.diff(m.indptr)[r].sum() for (m, _), r in zip(parts, rows, strict=True))
+        parts = [(matrix, np.broadcast_to(rows, shape).ravel()) for matrix, rows in parts]
+        pairs = sum(np.diff(m.indptr)[r].sum() for m, r in parts)
         if pairs > _MOST_PAIRS * (math.prod(shape) + self._units):
             return None
-        total = sum(matrix[each] for (matrix, _), each in zip(parts, rows, strict=True))
+        total = sum(matrix[rows] for matrix, rows in parts)
         return csr_array(total).sign()
 
     def _numbered(self, x: Any) -> np.ndarray:
@@ -144,7 +145,8 @@ class Dependence:
 
     def _indexed(self, node: Any, indices: list[Any]) -> list[tuple[Any, np.ndarray]]:
         """An index that any variable moves may select anything along its axis."""
-        source, axis, free, fixed = node.inputs[0], 0, {}, []
+        source, axis, free = node.inputs[0], 0, {}
+        fixed: list[Any] = []
         for index in indices:
             if hasattr(index, "owner") and index in self._free:
                 free[len(fixed)] = axis, index

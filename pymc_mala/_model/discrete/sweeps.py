@@ -50,14 +50,13 @@ class BoundSweeps:
             BoundDensity(conditional.function, [*self._others, own], plan.terms.shape[1])
             for conditional, plan, own in zip(self._conditionals, plans, accepted, strict=True)
         ]
-        self._callbacks = [self._callback(each) for each in (describe, *self._functions) if each]
-        blocks = np.zeros(1 + len(plans), sweep.BLOCK)
-        for block, function, callback in zip(
-            blocks[::-1], [*self._functions[::-1], describe], self._callbacks[::-1], strict=False
-        ):
-            block["address"], block["table"] = function.address, function.table.ctypes.data
-            block["fallback"] = ctypes.cast(callback, ctypes.c_void_p).value
-        starts, units, owned = [0], [], []
+        blocks, self._callbacks = np.zeros(1 + len(plans), sweep.BLOCK), []
+        for block, function in zip(blocks, [describe, *self._functions], strict=True):
+            if function is not None:
+                self._callbacks.append(callback := self._callback(function))
+                block["address"], block["table"] = function.address, function.table.ctypes.data
+                block["fallback"] = ctypes.cast(callback, ctypes.c_void_p).value
+        starts, units, owned, count = [0], [], [], 0
         for block, each, plan, where in zip(
             blocks[1:], self._conditionals, plans, self.places, strict=True
         ):
@@ -69,7 +68,7 @@ class BoundSweeps:
             terms, own = plan.terms[order], np.zeros(len(order), sweep.UNIT)
             own["place"] = where.start + each.width * order
             own["lower"], own["upper"] = plan.bounds[:, order]
-            ends = terms.indptr + sum(map(len, owned))
+            ends, count = count + terms.indptr.astype(np.int64), count + terms.nnz
             own["first_term"], own["end_term"] = ends[:-1], ends[1:]
             units.append(own)
             owned.append(terms.indices.astype(np.int64))

@@ -82,7 +82,8 @@ def with_safe_indices(terms: Sequence[Any], variable: Any) -> list[Any]:
 
     Further terms are +∞ where one was out of it. That is an error unless the value is impossible.
     """
-    moved, new, alarms = descendants([variable], terms), {}, []
+    moved, alarms = descendants([variable], terms), []
+    new: dict[Any, Any] = {}
     for node in toposort(terms):
         inputs, axis = substitute(node.inputs, new), 0
         for index in indices_of(node) or ():

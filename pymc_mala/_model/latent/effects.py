@@ -2,8 +2,8 @@
 
     effect = shifts + scale · mix(drift + inner · variable)
 
-``mix`` is nothing, a running sum that may forget, or a small matrix. Any map is exact, so what is read here decides
-only the speed, and may be approximate.
+``mix`` is nothing, a running sum that may forget, or a small matrix. Any map is exact, so what is
+read here decides only the speed, and may be approximate.
 """
 
 from typing import Any, NamedTuple
@@ -29,9 +29,9 @@ _MOST_STEPS = 400
 
 
 class Mix(NamedTuple):
-    """A running sum along each row of ``index``, or ``matrix`` applied to each row."""
+    """A running sum along each of the ``rows``, or ``matrix`` applied to each row."""
 
-    index: np.ndarray
+    rows: np.ndarray
     matrix: Any
     inner: Any
     drift: Any
@@ -73,7 +73,7 @@ class Tracer:
         ends = [self.effects(branch)[0] for branch in branches]
         if mixed := [end for end in ends if end.mix is not effect.mix]:
             return mixed[:1]
-        if ends and sum(end.covered.astype(int) for end in ends).max() == 1:
+        if ends and np.sum([end.covered for end in ends], axis=0).max() == 1:
             # Slices of one array, such as intercepts and slopes, each gain their own shifts.
             further = tuple(
                 (addend, value * end.covered.astype(float))

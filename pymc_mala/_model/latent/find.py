@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import CholeskyCovPacked
+from pymc.logprob.transforms import LogTransform
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
 
 from pymc_mala._compiler.evaluation import UnreadableError
@@ -22,10 +24,9 @@ from pymc_mala._model.latent.priors import (
     Multivariate,
     Prior,
     Walk,
-    logarithms,
     read_prior,
 )
-from pymc_mala._model.latent.scales import Scales
+from pymc_mala._model.latent.scales import Cholesky, Scales
 from pymc_mala._model.latent.series import Series
 
 _log = logging.getLogger("pymc.mala")
@@ -92,9 +93,12 @@ def find_blocks(
     parents = set().union(*map(order.earlier, blocks)) - blocks.keys()
     for value in (value for value in shapes if value in parents):
         variable = model.values_to_rvs[value]
-        index = logarithms(model.rvs_to_transforms[variable], shapes[value])
-        if 0 < index.size <= _MOST_SCALES:
+        transform, index = model.rvs_to_transforms[variable], numbered(shapes[value]).ravel()
+        is_log = type(transform).__name__ == LogTransform.__name__  # pymc.dims has its own
+        if is_log and 0 < index.size <= _MOST_SCALES:
             blocks[value] = [Scales(variable, shapes[value], index)]
+        elif isinstance(transform, CholeskyCovPacked) and len(shapes[value]) == 1:
+            blocks[value] = [Cholesky(variable, shapes[value], index)]
     levels: dict[int, list[Block]] = {}
     for value, found in blocks.items():
         levels.setdefault(order.depth(value, set(blocks)), []).extend(found)
@@ -141,8 +145,8 @@ def _blocks_of(
     blocks: list[Block] = []
     left = np.ones(positions.size, dtype=bool)
     for effect in effects:
-        if effect.mix and left[effect.mix.index].all():
-            index = effect.mix.index
+        if effect.mix and left[effect.mix.rows].all():
+            index = effect.mix.rows
             kind, index = (Series, index) if effect.mix.matrix is None else (Groups, index.T)
             blocks.append(kind(variable, shape, index, prior, effect))
             left[index] = False

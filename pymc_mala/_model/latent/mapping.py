@@ -21,7 +21,7 @@ class Part(NamedTuple):
     kind: type["Block"]
     name: str  # of its random variable
     level: int  # its map depends only on those of lower levels
-    index: np.ndarray  # in the position
+    places: np.ndarray  # in the position
     parameters: slice
     shapes: list[tuple[int, ...]]  # of c, b and any further parameters
     shown: dict[str, tuple[slice, tuple[int, ...]]]  # in the description
@@ -53,7 +53,7 @@ class BoundMap:
         self.parameters, self._in_use = in_use.copy(), in_use
         self.is_latent = np.zeros(size, dtype=bool)
         for part in parts:
-            self.is_latent[part.index] = part.kind.is_latent
+            self.is_latent[part.places] = part.kind.is_latent
         self._context = density.others[: -sum(len(part.shapes) for part in parts)]
 
     def adopt(self, parameters: np.ndarray) -> None:
@@ -99,7 +99,7 @@ class BoundMap:
             logp[where] -= described[:, self._size]
             for part in self._parts:
                 terms = part.kind.log_scales(_shown(part, described)).reshape(len(described), -1)
-                logp[where] -= terms.sum(axis=1) * (part.index.size // terms.shape[1])
+                logp[where] -= terms.sum(axis=1) * (part.places.size // terms.shape[1])
 
     def from_model(
         self, position: np.ndarray, z: np.ndarray, free: np.ndarray | None = None
@@ -109,13 +109,15 @@ class BoundMap:
             return z  # which is more precise than the position
         free = np.zeros(self._size, dtype=bool) if free is None else free
         z, level = np.where(free, z, position)[None], -1
-        for part in (part for part in self._parts if not free[part.index].all()):
+        for part in (part for part in self._parts if not free[part.places].all()):
             if part.level > level:
                 level, described = part.level, self._described(np.nan_to_num(z))
             shown = _shown(part, described)
             with np.errstate(all="ignore"):
-                u = part.kind.residuals(position[None, part.index], shown)
-                z[:, part.index] = part.kind.standardise(u, shown, self.parameters[part.parameters])
+                u = part.kind.residuals(position[None, part.places], shown)
+                z[:, part.places] = part.kind.standardise(
+                    u, shown, self.parameters[part.parameters]
+                )
         return z[0]
 
     def translate(
@@ -134,7 +136,7 @@ class BoundMap:
             if not np.array_equal(own, self.parameters[part.parameters]):
                 shown = _shown(part, described)
                 with np.errstate(all="ignore"):
-                    z[:, part.index] = part.kind.standardise(shown["u"], shown, own)
+                    z[:, part.places] = part.kind.standardise(shown["u"], shown, own)
         return z
 
     def learn(
@@ -147,7 +149,7 @@ class BoundMap:
             with np.errstate(all="ignore"):
                 own = parameters[part.parameters]
                 try:
-                    learnt = part.kind.learn(_shown(part, described), grad[:, part.index], own)
+                    learnt = part.kind.learn(_shown(part, described), grad[:, part.places], own)
                 except np.linalg.LinAlgError:
                     continue
             if np.isfinite(learnt).all():

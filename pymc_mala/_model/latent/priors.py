@@ -1,12 +1,10 @@
 """Read a free variable's prior as a location and a scale, around a standard distribution."""
 
-import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import CholeskyCovPacked, ZeroSumTransform
+from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle
@@ -99,15 +97,6 @@ def read_prior(term: Term, transform: Any) -> Prior | None:
     if type(op) is random.MvNormalRV:
         return Multivariate(parameters[0], _root(parameters[1]))
     return _location_and_scale(op, parameters)
-
-
-def logarithms(transform: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the flat positions in an unconstrained value that are the logarithms of scales."""
-    if isinstance(transform, CholeskyCovPacked) and len(shape) == 1:
-        ends = np.cumsum(np.arange(1, shape[0] + 1))
-        return ends[ends <= shape[0]] - 1
-    is_log = type(transform).__name__ == LogTransform.__name__  # pymc.dims has one of its own
-    return np.arange(math.prod(shape) if is_log else 0)
 
 
 def _location_and_scale(op: Any, parameters: list[Any]) -> Elementwise | None:

@@ -10,6 +10,7 @@ The variable keeps its own prior. The parameters are m, h − 1 and sinh ε, so 
 """
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,43 @@ class Scales(Block):
         loss[0] *= _GAIN
         best = np.argmin(np.nan_to_num(loss, nan=np.inf), axis=0)
         return candidates[:, best, np.arange(len(best))].ravel()
+
+
+class Cholesky(Scales):
+    """A covariance's packed factor, whose diagonal is held as logs.
+
+    Its rows shrink with their SDs, which is a funnel of its own. So u holds each row's log SD ℓ on
+    the diagonal, and beside it the atanh of partial correlations (Lewandowski and others, 2009):
+
+        L[i, j] = tanh u[i, j] · exp r[i, j],   with r[i, j] = ℓ[i] − Σ log cosh u[i, :j]
+
+    and r[i, i] is the diagonal's log. The log Jacobian is the sum of the other r.
+    """
+
+    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
+        _, u, _, log_jacobian, _ = super().forward(whole, parameters, convert)
+        row, column = _places(self.index.size)
+        before = (row[:, None] == row) & (column[:, None] > column)
+        decay = pt.exp(-2 * abs(u))  # for log cosh u, without overflow
+        r = u[np.flatnonzero(row == column)[row]] - pt.dot(
+            1.0 * before, abs(u) + pt.log1p(decay) - np.log(2)
+        )
+        value = pt.where(row == column, r, pt.tanh(u) * pt.exp(r))
+        return Mapped(value, u, None, log_jacobian + (r * (row != column)).sum(), {})
+
+    @staticmethod
+    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
+        row, column = _places(values.shape[1])
+        squares = np.where(row == column, np.exp(values), values) ** 2
+        same = row[:, None] == row
+        whole, after = squares @ same, squares @ (same & (column[:, None] > column))
+        return np.where(row == column, np.log(whole) / 2, np.arcsinh(values / np.sqrt(after)))
+
+
+def _places(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the column of each entry of a packed triangle."""
+    row, column = np.tril_indices(math.isqrt(2 * size))
+    return row, column
 
 
 def _inverse(

@@ -2,15 +2,15 @@
 
 import functools
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 from benchmarks import exact, hard
 from pymc_mala import KineticMALA, diagnose
 from pymc_mala._model.latent import groups, independent, scales, series
-from tests.harness import assert_mean, assert_moments, run, run_fast
+from tests.harness import assert_distribution, assert_mean, run, run_fast
 
 
 @functools.cache
@@ -38,21 +38,20 @@ def test_through_pm_sample(method):
 
 @functools.cache
 def correlated():
-    """With no data the answer is the prior, and the Potential makes the map learn something."""
+    """The Potentials cancel once the effects are summed out, so the answer is the prior."""
     with pm.Model() as model:
-        scale = pm.Gamma("scale", 3, 3)
-        effects = pm.MvNormal(
-            "effects", 0, chol=scale * np.array([[1, 0], [0.6, 0.8]]), shape=(3, 2)
-        )
+        root, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))
+        effects = pm.MvNormal("effects", 0, chol=root, shape=(3, 2))
         pm.Potential("data", -(effects**2) / 2)
-        pm.Potential("undo", 1.5 * pt.log((1 + 1.6 * scale**2) * (1 + 0.4 * scale**2)))
+        pm.Potential("undo", 1.5 * pt.log(1 + (root**2).sum() + (root[0, 0] * root[1, 1]) ** 2))
     return model
 
 
 def check(name):
     if name == "correlated":
-        scale = run_fast(KineticMALA(model=correlated())).posterior["scale"]
-        assert_moments(scale, 1, 3**-0.5)
+        posterior = run_fast(KineticMALA(model=correlated(), max_steps_per_draw=64)).posterior
+        assert_distribution(posterior["cov_stds"][..., 1], stats.halfnorm())
+        assert_distribution(posterior["cov_corr"][..., 0, 1], stats.beta(2, 2, -1, 2))
     else:
         assert_exact(name, run_fast(KineticMALA(model=centred(name), max_steps_per_draw=64)))
 
@@ -68,6 +67,7 @@ def test_correlated_effects():
         (scales.Scales, "schools"),
         (series.Series, "still_walk"),
         (groups.Groups, "correlated"),
+        (scales.Cholesky, "correlated"),
     ],
 )
 def test_dropping_the_jacobian_fails(kind, name, monkeypatch):

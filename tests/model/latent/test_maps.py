@@ -33,12 +33,12 @@ def series():
 
 
 def correlated():
-    root, _, _ = pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))
-    a = pm.MvNormal("a", pm.Normal("mu", shape=2), chol=root, shape=(4, 2))
-    b = (root @ pm.Normal("raw", shape=(2, 4))).T
+    root, _, _ = pm.LKJCholeskyCov("cov", n=3, eta=2, sd_dist=pm.HalfNormal.dist(shape=3))
+    a = pm.MvNormal("a", pm.Normal("mu", shape=3), chol=root, shape=(4, 3))
+    b = (root @ pm.Normal("raw", shape=(3, 4))).T
     mean = a[GROUP, 0] + a[GROUP, 1] * X + b[GROUP[::-1], 0] - b[GROUP[::-1], 1] * X
     pm.Normal("y", mean, pm.HalfNormal("noise"), observed=X**2)
-    return {"Groups", "Scales"}
+    return {"Groups", "Scales", "Cholesky"}
 
 
 def any_parameters(part):
