@@ -1,4 +1,4 @@
-"""A discrete change point beside continuous rates. PyMC gives the change point its own step."""
+"""A discrete change point beside continuous rates, all in one compiled loop."""
 
 import sys
 
@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
-from pymc_mala import MALA, diagnose
+from pymc_mala import diagnose, sample
 
 years = np.arange(100)
 counts = np.random.default_rng(1).poisson(np.where(years < 40, 3.0, 1.0))
@@ -15,9 +15,10 @@ with pm.Model():
     change = pm.DiscreteUniform("change", 0, 99)
     rates = pm.Exponential("rates", 1, shape=2)
     pm.Poisson("counts", pm.math.where(years < change, rates[0], rates[1]), observed=counts)
-    draws = 200 if "--quick" in sys.argv else 2000
-    idata = pm.sample(draws, step=MALA(), chains=4, cores=1, random_seed=1)
+    idata = sample(200 if "--quick" in sys.argv else 2000, random_seed=1)
 print(diagnose(idata))
+moves, sweeps = (idata.sample_stats[name].sum().item() for name in ("n_discrete_moves", "n_sweeps"))
+print(f"The change point moved in {moves / sweeps:.0%} of its sweeps.")
 
 posterior = idata.posterior
 before = posterior["change"].to_numpy()[..., None] > years

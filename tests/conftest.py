@@ -25,6 +25,14 @@ def pima():
     return SUITE["pima"].build(None)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Run the tests that start JAX's threads last, since a later fork could hang."""
+    """Keep each file in one worker, which then compiles its models once.
+
+    The tests that start JAX's threads run last, since a later fork could hang.
+    """
     items.sort(key=lambda item: "jax" in item.keywords)
+    for item in items:
+        if item.path.name != "test_docs.py":  # whose tests each have a process of their own
+            group = "jax" if "jax" in item.keywords else f"{item.path.parent.name}.{item.path.stem}"
+            item.add_marker(pytest.mark.xdist_group(group))

@@ -135,7 +135,9 @@ class _Deferring(_Library or object):  # type: ignore[misc]
             self._reload_init.update(library._reload_init)
         for function in module.functions:
             if not function.is_declaration and function.name not in own:
-                function.linkage = "internal"
+                # The optimiser may change its arguments, so it must leave no symbol behind: the
+                # loader would bind other modules' weak copies of it even to an internal one.
+                function.linkage = "private"
 
     def _get_module_for_linking(self) -> Any:
         """Serve a later compilation too, since numba keeps what it compiled for its overloads."""

@@ -217,7 +217,7 @@ def funnel():
 def test_funnel_is_right_or_flagged(method, define, caplog):
     with pm.Model():
         mean, quantile = define()
-        step = method()
+        step = method(reparam=False)  # as for a funnel that is not recognised
         for seed in range(20):
             caplog.clear()
             idata = run_fast(step, random_seed=seed, cores=2, var_names=["log_scale"])

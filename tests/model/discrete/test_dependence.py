@@ -140,6 +140,6 @@ def test_independence_is_found_through_other_spellings():
         pm.Normal("a", mu[z], sigma[z][:, None], observed=pm.Data("y", y))
         pm.MvNormal("b", mu[z], np.eye(2), observed=y)
         pm.Categorical("c", pm.Dirichlet("p", np.ones((3, 2)))[z], observed=y[:, 0] > 0)
-        pm.NormalMixture("d", [0.5, 0.5], mu[z], sigma[z, None], observed=y[:, 1])
-        pm.Censored("e", pm.Normal.dist(0, sigma[z]), -9, None, observed=y[:, 1])
+        pm.NormalMixture("d", [0.5, 0.5], mu[z], 1, observed=y[:, 1])
+        pm.Censored("e", pm.Normal.dist(mu[z, 0], 1), -9, None, observed=y[:, 1])
     assert colour_counts(model) == [1]
