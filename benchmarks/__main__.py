@@ -85,7 +85,7 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return waiting.study(args.models or _chosen(args, waiting.MODELS), root, args.cap)
         case "tall":
             plan = {"tall_logistic": args.samplers or [KINETIC, NUTPIE]}
-            options = options._replace(cap=10 * args.cap)
+            options = options._replace(cap=5 * args.cap, draws=200)
             return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"
         case "growth":
             return growth.study(args.quick)

@@ -65,7 +65,7 @@ def repair(sweeps: Sweeps, z: np.ndarray, rng: np.random.Generator) -> list[str]
         if not (left := sweeps.impossible(z)):
             break
         sweeps.scales[:] = 2.0 ** (attempt % _LONGEST)
-        sweep_once(sweeps, z, sweep.SAMPLE, rng)
+        sweep_once(sweeps, z, sweep.REPAIR, rng)
     sweeps.scales[:] = 1 + np.sqrt(np.abs(values[0]))  # about a count's standard deviation
     sweeps.moves[:] = 0
     return left

@@ -37,8 +37,10 @@ def distribution_of(variable: Any) -> tuple[Any, list[Any]]:
     """Return a random variable's Op and its parameters. Those with named dimensions are aligned."""
     node = variable.owner
     if has_dims(variable) and hasattr(node.op, "core_op"):
-        named = [x for x in node.inputs[1:] if has_dims(x)]
-        return node.op.core_op, [_aligned(x, variable.type.dims) for x in named]
+        cores, own = node.op.core_dims
+        batch = [dim for dim in variable.type.dims if dim not in own]
+        named = zip(node.inputs[len(node.inputs) - len(cores) :], cores, strict=True)
+        return node.op.core_op, [_aligned(x, [*batch, *core]) for x, core in named]
     declared = hasattr(node.op, "dist_params") and getattr(node.op, "extended_signature", True)
     series = isinstance(node.op, (_RandomWalkRV, _AutoRegressiveRV))
     inputs = node.op.dist_params(node) if declared and not series else node.inputs
@@ -46,10 +48,8 @@ def distribution_of(variable: Any) -> tuple[Any, list[Any]]:
     return node.op, [x for x in plain if isinstance(x.type, pt.TensorType)]
 
 
-def _aligned(parameter: Any, dims: tuple[str, ...]) -> Any:
+def _aligned(parameter: Any, dims: list[str]) -> Any:
     own, tensor = parameter.type.dims, pt.as_tensor(parameter, allow_xtensor_conversion=True)
-    if not set(own) <= set(dims):
-        return tensor
     return tensor.dimshuffle([own.index(dim) if dim in own else "x" for dim in dims])
 
 

@@ -286,7 +286,7 @@ def run(
         if tuned.period > 0 and now.n_sweeps * tuned.period == now.n_steps:
             mode = sweep.TUNE if tuned.stall_limit == 0 else sweep.SAMPLE
             moved = sweep.sweep(discrete, here[POSITION], mode, generator)
-            call.stale = moved != 0
+            call.stale |= moved != 0
             if moved < 0:
                 return moved
             now.n_sweeps += 1

@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 from pymc_mala._compat.numba import call_density, jit_in_order, standard_uniform
 from pymc_mala._kernel.records import Matrix, Vector, record
 
-# What a sweep is for. GREEDY takes every move that is no worse.
-SAMPLE, TUNE, GREEDY = range(3)
+# What a sweep is for. The last two may begin at impossible values, and GREEDY takes every move that
+# is no worse.
+SAMPLE, TUNE, REPAIR, GREEDY = range(4)
 # The rows of the values: what the compiled functions read, and what was last accepted.
 TRIAL, ACCEPTED = range(2)
 # What a sweep returns in place of its number of moves: Python raised, or a term was +∞.
@@ -32,6 +33,7 @@ _NEGLIGIBLE = -40.0
 _TARGET_ACCEPT, _GAIN, _SCALE_RANGE = 0.35, 0.15, (0.05, 1e12)
 # This share of Metropolis moves is long: anywhere in a bounded support, or else this much further.
 _LONG_SHARE, _LONG = 0.1, 10.0
+_WIDEST = 2**24  # a support that is wider than this counts as unbounded
 UNBOUNDED = 2**53  # draws are kept as floats
 
 
@@ -127,7 +129,7 @@ def propose(
         place += int(standard_uniform(generator) * block.width)
         partner += int(standard_uniform(generator) * block.width)
         partner = partner if standard_uniform(generator) < 0.5 else place
-    elif long and count < UNBOUNDED:
+    elif long and count <= _WIDEST:
         step = unit.lower + int(standard_uniform(generator) * count) - trial[place]
     value, other = trial[place] + step, trial[partner] - (0 if partner == place else step)
     if unit.lower <= min(value, other) and max(value, other) <= unit.upper:
@@ -161,7 +163,7 @@ def _settle(
     gain = _gain(unit, owned, terms) if differs else -np.inf
     if gain < np.inf:
         takes = _takes(block, unit, gain, mode, generator)
-    else:
+    elif mode < REPAIR:
         unit.origin = values[TRIAL, unit.place]  # for the error's message
     source, target = (TRIAL, ACCEPTED) if takes else (ACCEPTED, TRIAL)
     for i in range(unit.place, unit.place + block.width):
@@ -199,7 +201,7 @@ def sweep(arrays: Arrays, z: Vector, mode: int, generator: BitGenerator) -> int:
                 for i in range(first, end):
                     unit = units[i]
                     moved, infinite = _settle(block, unit, arrays, mode, generator)
-                    if infinite:
+                    if infinite and mode < REPAIR:
                         unit.weight = np.inf
                         return INFINITE
                     if block.width > 1:

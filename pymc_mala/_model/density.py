@@ -152,9 +152,7 @@ class Target:
         """Return what the compiled code takes for each value variable: a shape and a wide type."""
         dtypes = dict.fromkeys(self._continuous, "float64") | dict.fromkeys(self._discrete, "int64")
         return {
-            x: pt.tensor(
-                name=x.name, dtype=dtypes.get(x, x.type.dtype), shape=np.shape(self.example[x.name])
-            )
+            x: pt.tensor(dtype=dtypes.get(x, x.type.dtype), shape=np.shape(self.example[x.name]))
             for x in self.model.value_vars
         }
 
@@ -225,7 +223,7 @@ class Target:
         density = Density(form.function, inputs, size, names, form.resolution, self)
         if form.describe is not None:
             density.map = BoundMap(form.parts, parameters, density, form.describe, size)
-        if self._discrete:
+        if self.discrete.size:
             self.compile(reparam)
             describe = density.map.describe if density.map else None
             arguments = self.discrete, values, others, size, describe

@@ -59,6 +59,10 @@ class _Surroundings:
         level = self.at(np.zeros_like(self._centre)).logp
         return level - _LARGEST_DROP * (abs(level) + self._centre.size)
 
+    def _is_far_down(self, start: Start) -> bool:
+        # The first test spares most starts the density at the centre.
+        return start.logp < -_LARGEST_DROP * self._centre.size and start.logp < self._floor
+
     def at(self, offset: np.ndarray) -> Start:
         return Start.at(self._density, self.moved(offset))
 
@@ -76,7 +80,7 @@ class _Surroundings:
             share = 1.0
             while not probe.is_valid() and share > _SHRINK**_TRIES and np.isfinite(self._floor):
                 probe = self.at((share := share / 2) * offset)
-            if not (offset.any() and probe.is_valid() and probe.logp < self._floor):
+            if not (offset.any() and probe.is_valid() and self._is_far_down(probe)):
                 break  # near enough, or else past an edge of the support
             blame = np.abs(probe.grad / np.abs(probe.grad).max() * offset)
             offset = np.where(blame >= blame.max() / 2, offset * share / 2, offset)

@@ -125,7 +125,8 @@ class _Langevin(StepBase):
         self._recipe, self.vars = recipe, list(recipe.target.variables)
         self._draw, self._stats = np.empty((1, recipe.target.layout.size)), np.empty(1, DRAW)
         declared = dict(type(self).stats_dtypes_shapes)
-        if names := list(recipe.target.discrete.parts):
+        parts = recipe.target.discrete.parts.items()
+        if names := [name for name, (_, shape, _) in parts if math.prod(shape)]:
             declared |= dict.fromkeys(
                 [*_OF_SWEEPS, *[STUCK + name for name in names]], (np.int64, [])
             )

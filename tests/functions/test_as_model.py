@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_mala import MALA, as_model
+from pymc_mala._steps import recipe
 from tests import classics
 from tests.harness import assert_distribution, run, run_fast
 
@@ -69,7 +70,8 @@ def test_five_thousand_dimensions(bounded):
     classics.assert_wavy(idata.posterior["x"][..., 0], acceptance)
 
 
-def test_every_kind_of_bound_at_one_call_a_transition(method):
+def test_every_kind_of_bound_at_one_call_a_transition(method, monkeypatch):
+    monkeypatch.setattr(recipe, "descend", lambda _, start: start)  # it makes calls of its own
     calls = []
 
     def counted(x):

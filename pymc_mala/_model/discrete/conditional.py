@@ -45,6 +45,7 @@ class Conditional:
         self,
         name: str,
         variable: Any,
+        swept: Sequence[Any],
         support: Support,
         terms: Sequence[Any],
         examples: dict[Any, np.ndarray],
@@ -57,7 +58,7 @@ class Conditional:
         self._examples = examples | {accepted: examples[variable]}
         if _reaches_unknown_code(variable, rest):
             rest = substitute(rest, {variable: within_prior(variable, prior, accepted)})
-        parts = with_safe_indices(split([prior, *rest], variable, checks), variable)
+        parts = with_safe_indices(split([prior, *rest], variable, checks), variable, swept)
         self._terms = self._merged(parts)
         self.function = compile([pt.constant(0.0), *self._terms], accepted)
         leaves = graph_inputs([*support.parameters, *self._terms])
@@ -133,9 +134,15 @@ def conditionals(
         return over_inputs(model.replace_rvs_by_values(graphs))
 
     found, terms = [], dict(zip(logp, over_inputs(list(logp.values())), strict=True))
-    for value in discrete:
+    for value in (value for value in discrete if np.size(example[value.name])):
         variable = model.values_to_rvs[value]
         own = [terms[variable], *[term for x, term in terms.items() if x is not variable]]
-        arguments = inputs[value], Support(variable, convert, examples), own, examples
+        arguments = (
+            inputs[value],
+            [inputs[x] for x in discrete],
+            Support(variable, convert, examples),
+            own,
+            examples,
+        )
         found.append(Conditional(variable.name, *arguments, model.check_bounds, compile))
     return found

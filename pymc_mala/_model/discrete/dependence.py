@@ -92,7 +92,8 @@ class Dependence:
         if isinstance(node.op, Join):
             return self._free.isdisjoint(x for x in node.inputs if not x.ndim)
         if isinstance(node.op, Blockwise):
-            return isinstance(node.op.core_op, Dot)
+            given = {name for core in node.op.inputs_sig for name in core}
+            return len(node.outputs) == 1 and given >= set(node.op.outputs_sig[0])
         return isinstance(node.op, (*_ENTRYWISE, *_ALONG_AXES, MakeVector, Dot))
 
     def _through(self, node: Any) -> Any:
@@ -113,6 +114,13 @@ class Dependence:
             axes = range(x.ndim) if op.axis is None else np.atleast_1d(op.axis).astype(int)
             matrix, rows = self._pooled(x, axes)
             parts = [(matrix, rows.reshape(shape) if rows.size == math.prod(shape) else rows)]
+        elif isinstance(op, Blockwise) and not isinstance(op.core_op, Dot):
+            parts, batch = [], len(shape) - len(op.outputs_sig[0])
+            for x in moved:
+                matrix, rows = self._pooled(x, range(batch, x.ndim))
+                parts.append(
+                    (matrix, rows.reshape(rows.shape[:batch] + (1,) * (len(shape) - batch)))
+                )
         elif min(x.ndim for x in node.inputs) < 2:
             return None
         else:  # a product of matrices

@@ -35,7 +35,7 @@ class BoundSweeps:
         self._error: BaseException | None = None
         self.values, self.names = values, [each.name for each in conditionals]
         self.scales, self.moves = np.ones(layout.size), np.zeros(layout.size, np.int64)
-        self.places = [where for where, _, _ in layout.parts.values()]
+        self.places = [where for where, _, _ in layout.parts.values() if where.stop > where.start]
         self.bind_data()
 
     def is_stale(self) -> bool:
@@ -45,7 +45,7 @@ class BoundSweeps:
     def bind_data(self) -> None:
         """Plan for today's data."""
         plans, describe = [each.plan() for each in self._conditionals], self._describe
-        accepted = self._layout.views(self.values[ACCEPTED])
+        accepted = [view for view in self._layout.views(self.values[ACCEPTED]) if view.size]
         self._functions = [
             BoundDensity(conditional.function, [*self._others, own], plan.terms.shape[1])
             for conditional, plan, own in zip(self._conditionals, plans, accepted, strict=True)

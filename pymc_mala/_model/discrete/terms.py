@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_mala._compat.pytensor import indices_of
+from pymc_mala._compat.pytensor import indices_of, is_update
 from pymc_mala._compiler.evaluation import descendants, substitute
 from pymc_mala._compiler.selection import scalar_op
 
@@ -77,29 +77,25 @@ def _conditions(condition: Any) -> Iterator[Any]:
         yield condition
 
 
-def with_safe_indices(terms: Sequence[Any], variable: Any) -> list[Any]:
-    """Return the terms with every index that the variable moves held in range.
+def with_safe_indices(terms: Sequence[Any], variable: Any, swept: Sequence[Any]) -> list[Any]:
+    """Return the terms with every index that a swept variable moves held in range.
 
-    Further terms are +∞ where one was out of it. That is an error unless the value is impossible.
+    Further terms are +∞ where this variable's was out of it: an error, if its value is possible.
     """
-    moved, alarms = descendants([variable], terms), []
+    moved, own, alarms = descendants(swept, terms), descendants([variable], terms), []
     new: dict[Any, Any] = {}
     for node in toposort(terms):
         inputs, axis = substitute(node.inputs, new), 0
         for index in indices_of(node) or ():
-            is_mask = getattr(getattr(index, "type", None), "dtype", None) == "bool"
+            is_mask = getattr(index, "dtype", None) == "bool"
             if hasattr(index, "owner") and index in moved and not is_mask:
-                place = next(
-                    i
-                    for i, x in enumerate(node.inputs)
-                    if x is index and inputs[i] is new.get(x, x) and i
-                )
-                given, length = pt.as_tensor(inputs[place]), inputs[0].shape[axis]
+                given, length = pt.as_tensor(new.get(index, index)), inputs[0].shape[axis]
                 safe = pt.clip(given, -length, length - 1).astype("int64")
-                alarms.append(pt.where(pt.eq(given, safe), 0.0, np.inf).astype("float64"))
-                inputs[place] = (
-                    safe if isinstance(index.type, pt.TensorType) else ScalarFromTensor()(safe)
-                )
+                if index in own:
+                    alarms.append(pt.where(pt.eq(given, safe), 0.0, np.inf).astype("float64"))
+                place = inputs.index(new.get(index, index), 1 + is_update(node))
+                is_tensor = isinstance(index.type, pt.TensorType)
+                inputs[place] = safe if is_tensor else ScalarFromTensor()(safe)
             axis += index.ndim if is_mask else index is not None
         if any(x is not y for x, y in zip(inputs, node.inputs, strict=True)):
             new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))

@@ -56,9 +56,7 @@ def compose(
         for variable in dict.fromkeys(block.variable for block in blocks):
             value, pieces = model.rvs_to_values[variable], {}
             where, shape, _ = layout.parts[value.name]
-            inputs[value] = z = pt.tensor(
-                name=value.name, dtype="float64", shape=(math.prod(shape),)
-            )
+            inputs[value] = z = pt.tensor(dtype="float64", shape=(math.prod(shape),))
             for block in (block for block in blocks if block.variable is variable):
                 shapes = block.parameter_shapes()
                 own = slice(start, start := start + sum(map(math.prod, shapes)))

@@ -41,9 +41,7 @@ class ModelGraph:
         for variable in model.free_RVs:
             expression = self._constrained.pop(variable)
             example = self.evaluate(expression)
-            stand_in = pt.tensor(
-                name=variable.name, dtype=expression.dtype, shape=np.shape(example)
-            )
+            stand_in = pt.tensor(dtype=expression.dtype, shape=np.shape(example))
             self.stand_ins[variable], self._known[stand_in] = stand_in, example
             self._constrained[stand_in] = pt.specify_shape(expression, np.shape(example))
             cut[variable] = like(stand_in, variable)

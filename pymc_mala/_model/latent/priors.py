@@ -57,7 +57,7 @@ class Walk(NamedTuple):
     persistence: Any
 
     def parameters(self) -> list[Any]:
-        first = self.first.parameters() if isinstance(self.first, Elementwise) else []
+        first = self.first.parameters() if isinstance(self.first, Elementwise) else [self.first]
         return [*first, *self.innovation.parameters(), self.persistence]
 
 
@@ -124,16 +124,25 @@ def _random_walk(first: Any, innovations: Any) -> Walk | None:
 
 def _root(covariance: Any) -> Any:
     """Return a Cholesky factor: the one that the covariance was made from, if there is one."""
-    while _is(covariance, DimShuffle) and covariance.owner.op.is_left_expand_dims:
+    while _last_axes(covariance) == (-2, -1):
         covariance = covariance.owner.inputs[0]
     if _is(covariance, Dot | Blockwise) and len(covariance.owner.inputs) == 2:
         left, right = covariance.owner.inputs
-        transposed = _is(right, DimShuffle) and right.owner.op.is_matrix_transpose
+        transposed = _last_axes(right) == (-1, -2) and right.ndim == 2
         product = isinstance(getattr(covariance.owner.op, "core_op", covariance.owner.op), Dot)
         lower = getattr(left.tag, "lower_triangular", False)
         if product and transposed and right.owner.inputs[0] is left and lower:
             return left
     return pt.linalg.cholesky(covariance)
+
+
+def _last_axes(variable: Any) -> tuple[int, ...] | None:
+    """Return where a matrix's axes end up, if a variable only pads it or transposes it."""
+    if not _is(variable, DimShuffle):
+        return None
+    *batch, row, column = variable.owner.op.new_order
+    plain = variable.owner.inputs[0].ndim == 2 and "x" not in (row, column)
+    return (row - 2, column - 2) if plain and set(batch) <= {"x"} else None
 
 
 def _is(variable: Any, kind: Any) -> bool:

@@ -53,6 +53,7 @@ def steps(rng, z, k):
         lambda x: pt.where(mask, x, z),
         lambda x: x + x.reshape((2, 3)).argmax(axis=1).repeat(3),
         pt.sort,
+        lambda x: pt.linalg.solve(table[:2, :2], x.reshape((3, 2)), b_ndim=1).ravel(),
     ]
 
 

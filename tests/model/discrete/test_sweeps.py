@@ -42,6 +42,7 @@ def test_every_kind_of_support():
         for name, (define, _) in cases.items():
             define(name)
         pm.Categorical("categorical", [0.1, 0, 0.6, 0.3])
+        pm.Poisson("empty", 3, shape=0)
         idata = sample(random_seed=1, **QUIET)
     assert_mean(idata.posterior["bernoulli"], 0.5)
     for name, (_, truth) in list(cases.items())[1:]:
@@ -256,6 +257,9 @@ def test_stuck_is_told_from_forced():
         pm.Normal("y", pm.Normal("mu", 10, 0.5) * forced, 1, observed=[0, 10.0])
         pm.Normal("x", 5 * tight, 0.01)
         tied = pm.Bernoulli("tied", 0.5, shape=2)
+        only = pm.DiscreteUniform("only", 0, 2)  # the probe tries 2, which would overrun the table
+        pm.Potential("table", pt.as_tensor([0, 0, -99.0])[only + forced[0]])
+        pm.Potential("rule", pt.where(pt.eq(only, 1), 0, -np.inf))
         pm.Potential("tie", pt.where(pt.eq(tied[0], tied[1]), 0, -np.inf))
         idata = sample(200, random_seed=1, **QUIET)
     assert not idata.sample_stats["n_discrete_moves"].any()
