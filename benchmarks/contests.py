@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from benchmarks.models import FORMS, HARD, MIXED, POSTERIORS, SUITE
 from benchmarks.report import Comparison, number, summary, table
-from benchmarks.samplers import KINETIC, KINETIC_STEP, MALA_STEP, NUTPIES, NUTS
+from benchmarks.samplers import KINETIC, MALA_STEP, NUTPIES, NUTS
 
 SETS = {"suite": list(SUITE), "hard": HARD, "mixed": MIXED}
 TITLES = {
@@ -27,7 +27,7 @@ def plan(kind: str, name: str) -> dict[str, list[str]]:
         return {name: [KINETIC, MALA_STEP, *NUTPIES, NUTS]}
     if kind == "hard":
         return {form: [KINETIC, *NUTPIES] for form in _forms(name)}
-    return {name: [KINETIC, KINETIC_STEP, NUTS], f"{name} marginalised": [KINETIC, *NUTPIES]}
+    return {name: [KINETIC, NUTS], f"{name} marginalised": [KINETIC, *NUTPIES]}
 
 
 def _row(result: Comparison, kind: str, name: str) -> tuple[float, list[str]]:
@@ -40,7 +40,7 @@ def _row(result: Comparison, kind: str, name: str) -> tuple[float, list[str]]:
         peer = result.best(forms, NUTPIES)
     else:
         peer, marginal = (name, NUTS), f"{name} marginalised"
-        pairs = [(name, KINETIC), (name, KINETIC_STEP), peer, (marginal, KINETIC)]
+        pairs = [(name, KINETIC), peer, (marginal, KINETIC)]
         pairs.append(result.best([marginal], NUTPIES))
     ours = [result.value(*pair) for pair in pairs[: 2 if kind == "hard" else 1]]
     ratio = math.nan if any(map(math.isnan, ours)) else min(ours) / result.value(*peer)
@@ -50,7 +50,7 @@ def _row(result: Comparison, kind: str, name: str) -> tuple[float, list[str]]:
 _HEADERS = {
     "suite": ["`sample()`", "nutpie", "`pm.sample(step=MALA())`", "PyMC's NUTS"],
     "hard": ["centred", "non-centred", "nutpie, centred", "nutpie, non-centred"],
-    "mixed": ["`sample()`", "under `pm.sample`", "PyMC", "marginalised", "nutpie, marginalised"],
+    "mixed": ["`sample()`", "PyMC", "marginalised", "nutpie, marginalised"],
 }
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
@@ -14,12 +15,13 @@ from pytensor.tensor.random import basic as random
 from pymc_mala._compat import distributions
 from pymc_mala._model.latent.graph import Term
 
+_ONE = np.float64(1)  # from a plain 1, PyMC 5 would compute its constants in float32
 # The parameters of each end with the location and the scale.
 _STANDARD = {
     random.NormalRV: pm.Normal.dist,
-    random.StudentTRV: lambda nu: pm.StudentT.dist(nu=nu),
-    random.LaplaceRV: lambda: pm.Laplace.dist(0, 1),
-    random.CauchyRV: lambda: pm.Cauchy.dist(0, 1),
+    random.StudentTRV: lambda nu: pm.StudentT.dist(nu=nu, sigma=_ONE),
+    random.LaplaceRV: lambda: pm.Laplace.dist(0, _ONE),
+    random.CauchyRV: lambda: pm.Cauchy.dist(0, _ONE),
     random.LogisticRV: pm.Logistic.dist,
 }
 

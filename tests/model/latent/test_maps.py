@@ -23,11 +23,11 @@ def families():
 
 
 def series():
-    s, first = pm.HalfNormal("s"), pm.Normal.dist(1, 2)
+    s, first = pm.HalfNormal("s"), pm.Normal.dist(1, np.float64(2))
     walk = pm.GaussianRandomWalk("walk", 0.1, s, init_dist=first, shape=(2, 4))
     rho = pm.Normal("rho", 0, 0.3, shape=2)
     level = pm.AR("ar", rho, s, constant=True, init_dist=pm.Gumbel.dist(0, 1), shape=4)
-    summed = pm.Normal("mu") + (s * pm.StudentT("raw", nu=5, shape=4)).cumsum()
+    summed = pm.Normal("mu") + (s * pm.StudentT("raw", nu=np.float64(5), shape=4)).cumsum()
     pm.Normal("y", walk + level + summed, 1, observed=X[:8].reshape(2, 4))
     return {"Series", "Scales"}
 
