@@ -24,7 +24,8 @@ def stuck_findings(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Iterator[
             variable = posterior[name].transpose("chain", "draw", ...)
             draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
             still = (draws == draws[:, :1]).all(axis=1)
-            flagged = still & (np.arange(draws.shape[2]) == suspects[:, None])
+            # If another chain moved it, its other value is only rare, and R-hat can judge that.
+            flagged = still.all(axis=0) & (np.arange(draws.shape[2]) == suspects[:, None])
             held = np.ma.masked_array(draws[:, 0].astype(np.int64), ~still)
             flagged |= still & (held.max(axis=0) > held.min(axis=0)).filled(False)
             stuck = flagged.any(axis=1)
