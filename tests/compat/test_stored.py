@@ -1,7 +1,7 @@
 """What earlier releases stored still opens, and what this one stores freezes no private class.
 
-The files in `tests/data/format-1` were written by commit f1cb0af. Each state or step comes with its
-point and with the draws that followed.
+The files in `tests/data/format-1` are from commit f1cb0af, and those in `format-2` from 57fa2bc.
+Each state or step comes with its point and with the draws that followed.
 """
 
 import gzip
@@ -24,8 +24,8 @@ from tests.harness import drive, normals
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format-1"
 
 
-def load(name):
-    return pickle.loads(gzip.decompress((FORMAT_1 / f"{name}.pickle.gz").read_bytes()))
+def load(name, folder=FORMAT_1):
+    return pickle.loads(gzip.decompress((folder / f"{name}.pickle.gz").read_bytes()))
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +48,22 @@ def test_format_1_state_goes_on_with_the_same_draws(model, name, method):
     point, found, _ = drive(step, point, len(expected))
     np.testing.assert_allclose(found, expected, rtol=1e-7)
     assert np.isfinite(drive(step, point, 400)[1]).all()  # past the end of a window
+
+
+@pytest.mark.parametrize("name", ["warmup", "tuned"])
+def test_format_2_state_with_maps_and_a_discrete_variable(name):
+    with pm.Model():
+        x, first = pm.Normal("x", 0, pm.HalfNormal("scale"), shape=4), pm.Normal.dist()
+        level = pm.GaussianRandomWalk(
+            "level", sigma=pm.HalfNormal("step"), init_dist=first, shape=10
+        )
+        shift, rows = pm.Bernoulli("shift", 0.5, shape=4), np.arange(40)
+        pm.Normal("y", (x + shift)[rows % 4] + level[rows // 4], observed=np.sin(rows) + rows % 4)
+        step = KineticMALA(discrete=True)
+    step.sampling_state, point, expected = load(f"state-{name}", FORMAT_1.with_name("format-2"))
+    point, found, _ = drive(step, point, len(expected))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    assert np.isfinite(drive(step, point, 400)[1]).all()
 
 
 def test_state_from_before_the_first_windows_end():
