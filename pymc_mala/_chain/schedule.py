@@ -17,6 +17,7 @@ _ENDS = (4, 16, 64, 160, 400, 800)
 _SHORT_SHARE = 1 / 6
 # The fewest transitions in a window. It has six for each of its draws too, up to the last figure.
 _FIRST_LENGTH, _EARLY_STEPS, _USUAL_LENGTH = 32, 6, 400
+_FIRST_CONDITIONAL_STEPS = 2
 # A window spans at least this many autocorrelation times.
 _LEAST_TIMES = 8
 # Autocorrelation times in a draw. 0.7 gives about 0.6 effective draws for each one stored, beyond
@@ -85,7 +86,10 @@ def plan_window(
         needed = min(length, max(_FIRST_LENGTH, start * steps / 2))
         return Plan(start, start + max(draws, math.ceil(needed / steps)), steps)
     steps = math.ceil(length / draws - _SLACK)
-    if conditional:  # other steps' variables warm up only as fast as this step's draws mix
+    if conditional and not previous:
+        # Other steps' variables are still at their start, given which a scale may fall without end.
+        steps = _FIRST_CONDITIONAL_STEPS
+    elif conditional:  # they warm up only as fast as this step's draws mix
         steps = max(steps, steps_for(time, conditional))
     steps = min(max(1, steps), settings.max_steps_per_draw)
     return Plan(start, start + max(draws, math.ceil(_FIRST_LENGTH / steps)), steps)

@@ -168,3 +168,13 @@ def test_any_step_that_pymc_rates_ideal_keeps_its_variable(monkeypatch):
         for refused in lambda: MALA([x, own]), sample, lambda: sample(step=step):
             with pytest.raises(ValueError, match=message):
                 refused()
+
+
+def test_a_scale_that_moves_first_does_not_collapse():
+    """Until their block has moved, the effects equal their mean, and the scale has no floor."""
+    with pm.Model():
+        effects = pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=8)
+        pm.Normal("y", effects, observed=np.linspace(-3, 3, 8))
+        options = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+        idata = pm.sample(50, tune=100, step=MALA(blocked=False), **options)
+    assert idata.posterior["scale"].min() > 1e-9  # the posterior has less than 1e-9 below this
