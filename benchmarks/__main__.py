@@ -82,7 +82,10 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "compare":
             return _compare(args, options)
         case "waiting":
-            return waiting.study(args.models or _chosen(args, waiting.MODELS), root, args.cap)
+            names = args.models or (
+                ["walk centred"] if args.quick else _chosen(args, waiting.MODELS)
+            )
+            return waiting.study(names, root, 3 * args.cap)
         case "tall":
             plan = {"tall_logistic": args.samplers or [KINETIC, NUTPIE]}
             options = options._replace(cap=5 * args.cap, draws=200)
