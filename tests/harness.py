@@ -9,6 +9,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_mala
+from pymc_mala._model.density import Target
 
 # A right sampler fails one check in 1.7 million. The suite makes a few thousand.
 STANDARD_ERRORS = 5.0
@@ -141,6 +142,20 @@ def python_normal(hook=lambda x: None, size=2):
     with pm.Model() as model:
         pm.Potential("density", PythonNormal(hook)(pm.Flat("x", shape=size))[0])
     return model
+
+
+def compiled(model):
+    target = Target(model, model.value_vars)
+    target.compile()
+    return target
+
+
+def nodes_of(target):
+    return target._form(False).function._function.maker.fgraph.toposort()
+
+
+def logp_at(target, *position):
+    return target.bind({})(np.array([position], dtype=float), np.empty((1, len(position))))
 
 
 def drive(step, point, draws):

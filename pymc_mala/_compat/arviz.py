@@ -57,7 +57,7 @@ def group(
         own |= {"creation_library_language": "Python", "sample_dims": list(leading)}
     own |= {"inference_library": "pymc", "inference_library_version": _version("pymc"), **attrs}
     with suppress(ValueError, TypeError):  # ArviZ mends the rest, or says what is wrong
-        return _plain_group(arrays, leading, dims, coords).assign_attrs(own)
+        return _plain_group(arrays, leading, dims, coords, own)
     options = {"default_dims" if _LEGACY else "sample_dims": list(leading)}
     found = _base().dict_to_dataset(dict(arrays), dims=dict(dims), coords=dict(coords), **options)
     return found.assign_attrs(own)
@@ -68,6 +68,7 @@ def _plain_group(
     leading: Sequence[str],
     dims: Mapping[str, Sequence[Any]],
     coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
 ) -> xr.Dataset:
     variables, labels, origin = {}, {}, _index_origin()
     for name, values in arrays.items():
@@ -82,7 +83,7 @@ def _plain_group(
                 if not isinstance(given, np.ndarray | list):
                     raise ValueError("An index of pandas or xarray has more than its labels")
                 labels[dim] = (dim, np.array(given))
-    return xr.Dataset(variables, labels)
+    return xr.Dataset(variables, labels, attrs)
 
 
 def data_groups(

@@ -8,7 +8,6 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pymc_mala._compat.lookup import private
 from pymc_mala._compat.pytensor import has_dims
 
-make_initial_point_fn = private("pymc.initial_point.make_initial_point_fn")
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 _ZeroSumNormalRV = private("pymc.distributions.multivariate.ZeroSumNormalRV") or ()
 _TruncatedRV = private("pymc.distributions.truncated.TruncatedRV") or ()

@@ -12,8 +12,8 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import GraphRewriter, MergeOptimizer, in2out
 from pytensor.tensor import TensorType
-from pytensor.tensor.shape import SpecifyShape
 
+from pymc_mala._compat.conversions import source_for, view_for
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.numba import by_symbol, compiled
 from pymc_mala._compat.numba_linking import linked_once, options_for, swapped
@@ -87,18 +87,14 @@ def register_numba_source(op_type: type) -> Callable[[Callable[..., Any]], Any]:
     return register
 
 
-def _check_shape(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
-    """Convert a ``SpecifyShape`` without PyTensor's message, which takes a second to compile."""
-    names = [f"n{axis}" for axis in range(node.inputs[0].ndim)]
-    given = [i for i, x in enumerate(node.inputs[1:]) if hasattr(x.type, "dtype")]
-    differs = " or ".join(f"x.shape[{i}] != {names[i]}" for i in given) or "False"
-    source = f"""
-def check_shape(x, {", ".join(names)}):
-    if {differs}:
-        raise AssertionError("An array in the model does not have the shape that it was given.")
-    return x
-"""
-    return _njit(_from_source(source, "check_shape", {"__name__": __name__})), _digest(source)
+def _convert_cheaply(op: Any, *args: Any, **kwargs: Any) -> tuple[Any, str | None]:
+    if (node := kwargs.get("node")) is not None:
+        if (view := view_for(op, node)) is not None:
+            return view, _digest(op.new_order, op.drop, node.inputs[0].broadcastable)
+        if (source := source_for(op, node)) is not None:
+            function = _from_source(source, "apply", {"__name__": __name__, "np": np})
+            return _njit(function), _digest(source)
+    return _convert(op, *args, **kwargs)
 
 
 _known: dict[Any, Any] = {}
@@ -106,9 +102,7 @@ _known: dict[Any, Any] = {}
 
 def _convert_once(op: Any, *args: Any, **kwargs: Any) -> tuple[Any, str | None]:
     """Share one function among equal nodes. PyTensor would wrap each in one more, to cache it."""
-    function, key = (_check_shape if isinstance(op, SpecifyShape) else _convert)(
-        op, *args, **kwargs
-    )
+    function, key = _convert_cheaply(op, *args, **kwargs)
     if key is not None and (node := kwargs.get("node")) is not None:
         kinds = [
             (x.dtype, x.broadcastable) if isinstance(x.type, TensorType) else x.type

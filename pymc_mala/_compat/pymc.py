@@ -15,7 +15,6 @@ from pymc_mala._compat.lookup import first_missing, private
 
 _find_observations = private("pymc.backends.arviz.find_observations")
 _find_constants = private("pymc.backends.arviz.find_constants")
-initial_point_functions = private("pymc.initial_point.make_initial_point_fns_per_chain")
 _SAMPLE_CODE = inspect.unwrap(pm.sample).__code__
 
 

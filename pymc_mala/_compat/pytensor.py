@@ -19,6 +19,7 @@ def _ops(*paths: str) -> Any:
 SOLVE_TRIANGULAR_OPS = _ops("linalg.solvers.triangular.SolveTriangular") or _ops(
     "slinalg.SolveTriangular"
 )
+CHOLESKY_OPS = _ops("linalg.decomposition.cholesky.Cholesky") or _ops("slinalg.Cholesky")
 # The Ops for ``x[index]`` and ``x[index].inc(values)``. Some versions add ones for vectors.
 GATHER_OPS, SCATTER_OPS = (
     [vars(subtensor)[each] for each in (name, f"{name}1") if each in vars(subtensor)]

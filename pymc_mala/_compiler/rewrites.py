@@ -26,6 +26,7 @@ from pymc_mala._compiler.ops import (
     is_large,
 )
 from pymc_mala._compiler.recurrence import scan_as_recurrence
+from pymc_mala._compiler.small_matrices import without_lapack
 
 # Above this many entries a matrix is left to BLAS, which can use several cores.
 _LARGEST_MATRIX = 2**20
@@ -207,4 +208,5 @@ def vectorising_passes() -> list[Any]:
         in2out(_keep_nan),
         in2out(_compare_exponent, separate_gather, separate_scatter, scan_as_recurrence),
         in2out(_vectorise_function, _vectorise_product, _vectorise_solve),
+        in2out(without_lapack),
     ]

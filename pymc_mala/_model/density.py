@@ -14,7 +14,8 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mala._compat.distributions import like, make_initial_point_fn, stabilised
+from pymc_mala._compat.distributions import like, stabilised
+from pymc_mala._compat.initial_point import default_point_function
 from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._compiler.evaluation import substitute
@@ -25,6 +26,7 @@ from pymc_mala._model.discrete.sweeps import BoundSweeps
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.latent.mapping import BoundMap, Part
 from pymc_mala._model.layout import MAX_SIZE, Layout, Point
+from pymc_mala._model.logistic import logistic_term
 from pymc_mala._model.tall import tall_terms
 
 _log = logging.getLogger("pymc.mala")
@@ -103,7 +105,7 @@ class Target:
         return self._forms[reparam]
 
     def _plain_form(self) -> _Form:
-        return self._compiled(self._logp(self._terms), self._continuous, [])
+        return self._compiled(self._summed(self._terms), self._continuous, [])
 
     def _mapped_form(self) -> _Form:
         try:
@@ -111,7 +113,7 @@ class Target:
 
             composed = compose(self.model, self._continuous, self._discrete, self.example)
             if composed is not None:
-                kept = self._logp([term for term in self._terms if term not in composed.priors])
+                kept = self._summed([term for term in self._terms if term not in composed.priors])
                 terms = [
                     *substitute(kept, composed.values),
                     *composed.priors.values(),
@@ -134,6 +136,11 @@ class Target:
             self._indices.include(logps, self.example)
             found |= zip(plain, logps, strict=True)
         return [found[x] for x in terms]
+
+    def _summed(self, terms: Sequence[Any]) -> list[Any]:
+        """Return log densities of which only the sums are needed."""
+        sums = [logistic_term(self.model, x) for x in terms]
+        return [a if b is None else b for a, b in zip(self._logp(terms), sums, strict=True)]
 
     def _compiled(self, terms: list[Any], variables: list[Any], further: list[Any]) -> _Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
@@ -237,7 +244,7 @@ class Target:
             known, function = self._default_point or ([], None)
             same = len(known) == len(initvals) and all(map(operator.is_, known, initvals))
             if function is None or not same:
-                function = make_initial_point_fn(model=self.model)
+                function = default_point_function(self.model)
                 self._default_point = initvals, function
             return function(seed)
 

@@ -37,7 +37,8 @@ def polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @jit_inline
-def _exp(x: float) -> float:
+def exp_of(x: float) -> float:
+    """Return the exponential of one number, for a loop whose sums stay in order."""
     # exp(x) = 2ⁿ exp(r) with |r| ≤ log(2)/2. Past these limits the result is 0 or infinity.
     x = -750.0 if x < -750.0 else x  # written so that NaN passes through
     x = 710.0 if x > 710.0 else x
@@ -87,7 +88,7 @@ def _log(x: float, correction: float) -> float:
 @jit_in_order
 def exp(x: np.ndarray, out: np.ndarray) -> None:
     for i in range(x.size):
-        out[i] = _exp(x[i])
+        out[i] = exp_of(x[i])
 
 
 @jit_in_order

@@ -17,8 +17,7 @@ from pytensor.scan import until
 from pytensor.tensor import subtensor
 
 from pymc_mala._compiler.rewrites import vectorising_passes
-from pymc_mala._model.density import Target
-from tests.harness import normals, random_covariance
+from tests.harness import compiled, logp_at, nodes_of, normals, random_covariance
 
 
 def regression():
@@ -44,6 +43,20 @@ def groups():
     mean = a[index] + b[np.sort(rng.integers(40, size=45))]
     pm.Normal("y", mean, pt.exp(b[rng.integers(-40, 40, size=45)]), observed=rng.normal(size=45))
     return {"Positions", "Gather", "Scatter"}
+
+
+def small_matrices():
+    """Both triangles, solved for vectors and for matrices, with junk in the other half."""
+    rng = np.random.default_rng(0)
+    root, right = pm.Normal("root", shape=(4, 4)), pm.Normal("right", shape=(4, 3))
+    square, terms = root @ root.T + np.eye(4), []
+    for lower in True, False:
+        factor = pt.linalg.cholesky(square, lower=lower)
+        terms += [factor * rng.normal(size=(4, 4))]
+        terms += [pt.linalg.solve_triangular(factor, x, lower=lower) for x in (right, right[:, 0])]
+        terms += [pt.linalg.solve_triangular(root / 9 + np.eye(4), right, lower=lower)]
+    pm.Potential("fit", sum(pt.sin(weight * x).sum() for weight, x in enumerate(terms, 1)))
+    return {"SmallCholesky", "SmallSolve"}
 
 
 def scan(*args, **kwargs):
@@ -77,17 +90,9 @@ def scans_that_stay():
     return {"Scan"}
 
 
-def compiled(model):
-    target = Target(model, model.value_vars)
-    target.compile()
-    return target
-
-
-def nodes_of(target):
-    return target._form(False).function._function.maker.fgraph.toposort()
-
-
-@pytest.mark.parametrize("define", [regression, mixture, groups, time_series, scans_that_stay])
+@pytest.mark.parametrize(
+    "define", [regression, mixture, groups, small_matrices, time_series, scans_that_stay]
+)
 def test_rewritten_density_equals_pymcs(define, caplog):
     with pm.Model() as model:
         expected_ops = define()
@@ -117,8 +122,14 @@ def test_compiled_density_frees_its_results():
     assert kept < out[0].nbytes
 
 
-def logp_at(target, *position):
-    return target.bind({})(np.array([position], dtype=float), np.empty((1, len(position))))
+def test_matrix_with_no_factor_is_impossible():
+    with pm.Model() as model:
+        r = pm.Flat("r")
+        pm.MvNormal("y", np.zeros(2), cov=pt.stack([[1, r], [r, 1]]), observed=[0.5, 1.0])
+    target = compiled(model)
+    assert any(type(node.op).__name__ == "SmallCholesky" for node in nodes_of(target))
+    assert logp_at(target, 0) == pytest.approx(-np.log(2 * np.pi) - 0.625)
+    assert not any(logp_at(target, r) > -np.inf for r in (1, -1.5, np.nan))
 
 
 def in_python(inputs, outputs, passes=()):
@@ -145,7 +156,7 @@ def products():
     return {"VectorFunction", "MatrixVector", "TriangularSolve"}
 
 
-@pytest.mark.parametrize("define", [products, groups, time_series])
+@pytest.mark.parametrize("define", [products, groups, small_matrices, time_series])
 def test_python_versions_of_the_ops_agree(define):
     with pm.Model() as model:
         expected_ops = define()
