@@ -16,10 +16,8 @@ from pytensor.tensor.basic import Split
 from pytensor.tensor.elemwise import CAReduce, DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_mala._compat.lookup import private
+from pymc_mala._compat.numba_views import WRONG_SHAPE, populate_array, require_equal, view
 
-_populate_array = private("numba.np.arrayobj.populate_array")
-_WRONG_SHAPE = "An array in the model does not have the shape that it was given."
 _OPERATORS = {ps.Add: "+", ps.Mul: "*", ps.AND: "&", ps.OR: "|"}
 
 
@@ -30,7 +28,7 @@ def _check_shape(op: Any, node: Any) -> str:
     return f"""
 def apply(x, {", ".join(names)}):
     if {differs}:
-        raise AssertionError({_WRONG_SHAPE!r})
+        raise AssertionError({WRONG_SHAPE!r})
     return x
 """
 
@@ -45,10 +43,10 @@ def _split(op: Any, node: Any) -> str | None:
     return f"""
 def apply(x, {"axis, " * len(given)}sizes):
     if len(sizes) != {len(parts)} or {negative}:
-        raise ValueError({_WRONG_SHAPE!r})
+        raise ValueError({WRONG_SHAPE!r})
     end0 = 0; {ends}
     if end{len(parts)} != x.shape[{axis}]:
-        raise ValueError({_WRONG_SHAPE!r})
+        raise ValueError({WRONG_SHAPE!r})
     return {", ".join(f"x[{':, ' * axis}end{i}:end{i + 1}]" for i in parts)}
 """
 
@@ -103,7 +101,7 @@ def source_for(op: Any, node: Any) -> str | None:
 
 def view_for(op: Any, node: Any) -> Any:
     """Return a ``DimShuffle`` as a few instructions in its caller, or None for another Op."""
-    if not (type(op) is DimShuffle and _populate_array):
+    if not (type(op) is DimShuffle and populate_array):
         return None
     order, dropped = op.new_order, op.drop
     long = [axis for axis in order if axis != "x" and not node.inputs[0].broadcastable[axis]]
@@ -114,7 +112,7 @@ def view_for(op: Any, node: Any) -> Any:
         layouts = {"C": "C", "F": "F" if len(long) > 1 else "C"}
 
     @intrinsic
-    def view(typing_context: Any, x: Any) -> Any:
+    def shuffle(typing_context: Any, x: Any) -> Any:
         # numba gives a number in place of some arrays with no axes.
         source = x if isinstance(x, types.Array) else types.Array(types.unliteral(x), 0, "C")
         layout = layouts.get(source.layout, "A") if long else "C"
@@ -133,20 +131,14 @@ def view_for(op: Any, node: Any) -> Any:
             )
             one = context.get_constant(types.intp, 1)
             for axis in dropped:
-                with builder.if_then(builder.icmp_signed("!=", lengths[axis], one), likely=False):
-                    context.call_conv.return_user_exc(builder, ValueError, (_WRONG_SHAPE,))
+                require_equal(context, builder, lengths[axis], one)
             shape = [one if axis == "x" else lengths[axis] for axis in order]
             steps = [old.itemsize if axis == "x" else strides[axis] for axis in order]
-            if layout != "A":  # short axes too get the strides that numba expects of the layout
-                step = old.itemsize
-                for axis in range(len(order))[:: -1 if layout == "C" else 1]:
-                    steps[axis], step = step, builder.mul(step, shape[axis])
-            new = context.make_array(result)(context, builder)
-            _populate_array(new, old.data, shape, steps, old.itemsize, old.meminfo, old.parent)
-            if source is x:
-                context.nrt.incref(builder, result, new._getvalue())
-            return new._getvalue()
+            new = view(context, builder, old, result, shape, steps)
+            if source is not x:
+                context.nrt.decref(builder, source, value)
+            return new
 
         return result(x), generate
 
-    return view
+    return shuffle

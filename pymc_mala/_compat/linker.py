@@ -15,7 +15,7 @@ from pytensor.tensor import TensorType
 
 from pymc_mala._compat.conversions import source_for, view_for
 from pymc_mala._compat.lookup import first_missing, private
-from pymc_mala._compat.numba import by_symbol, compiled
+from pymc_mala._compat.numba import by_symbol
 from pymc_mala._compat.numba_linking import linked_once, options_for, swapped
 from pymc_mala._compat.sources import source_digest
 
@@ -44,19 +44,24 @@ def _digest(*parts: object) -> str:
 
 
 def register_numba_op(op_type: type) -> Callable[[Callable[..., Any]], Any]:
-    """Register ``build(op)`` as an Op's numba version. It is compiled once, for all models."""
+    """Register ``build(op)`` as an Op's numba version. It is compiled once, for all models.
+
+    It is given C-contiguous arrays.
+    """
 
     def register(build: Callable[..., Any]) -> Any:
         source = source_digest(op_type.__module__)
 
         @functools.cache
         def convert_for(op: Any, arrays: tuple[tuple[str, int], ...]) -> tuple[Any, str]:
-            function, key = build(op), _digest(str(op), arrays, source)
-            function.__qualname__ = f"{op_type.__name__}_{_digest(str(op))[:8]}"
-            kinds = tuple(
-                numba.types.Array(numba.from_dtype(np.dtype(d)), n, "A") for d, n in arrays
+            key, name = (
+                _digest(str(op), arrays, source),
+                f"{op_type.__name__}_{_digest(str(op))[:8]}",
             )
-            return by_symbol(compiled(function, allocates=True), kinds, f"pymc_mala_{key}"), key
+            kinds = tuple(
+                numba.types.Array(numba.from_dtype(np.dtype(d)), n, "C") for d, n in arrays
+            )
+            return by_symbol(build(op), name, kinds, f"pymc_mala_{key}"), key
 
         def convert(op: Any, node: Any, **_: Any) -> tuple[Any, str]:
             return convert_for(op, tuple((x.dtype, x.ndim) for x in node.inputs))

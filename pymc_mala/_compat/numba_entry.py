@@ -10,12 +10,12 @@ from numba import types
 from numba.extending import intrinsic
 
 from pymc_mala._compat.lookup import private
+from pymc_mala._compat.numba_views import populate_array
 
 _loop_nest, _item_pointer, _unpack = (
     private(f"numba.core.cgutils.{name}")
     for name in ("loop_nest", "get_item_pointer", "unpack_tuple")
 )
-_populate_array = private("numba.np.arrayobj.populate_array")
 _INTEGER, _DOUBLE = ir.IntType(64), ir.DoubleType()
 
 
@@ -85,7 +85,7 @@ def _array(
     strides = [item := _INTEGER(np.dtype(argument.dtype).itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    _populate_array(array, data, shape, strides[: len(shape)], item, meminfo=None)
+    populate_array(array, data, shape, strides[: len(shape)], item, meminfo=None)
     return array._getvalue()
 
 

@@ -154,10 +154,16 @@ class _Deferring(_Library or object):  # type: ignore[misc]
     @property
     def has_dynamic_globals(self) -> bool:
         """Emit the function after all, since numba asks this before it caches one on disk."""
-        if self._deferred:
-            self._deferred, self._finalized, self._shared_module = False, False, None
-            self.finalize()
+        emit(self)
         return super().has_dynamic_globals
+
+
+def emit(library: Any) -> None:
+    """Give a library its machine code, if that was put off."""
+    if getattr(library, "_deferred", False):
+        with _lock:
+            library._deferred, library._finalized, library._shared_module = False, False, None
+            library.finalize()
 
 
 @contextlib.contextmanager

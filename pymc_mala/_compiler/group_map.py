@@ -19,7 +19,8 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 
 from pymc_mala._compat.numba import jit_in_order, jit_without_allocation
-from pymc_mala._compiler.map_op import MapOp, plain, sum_of_logs
+from pymc_mala._compat.numba_views import flat, shaped
+from pymc_mala._compiler.map_op import MapOp, sum_of_logs
 
 
 @jit_in_order
@@ -172,13 +173,9 @@ class GroupMap(MapOp):
         weight: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
         u, work = np.zeros(b.shape), np.zeros((2 * len(b) + 2, *b.shape))
-        shaped = (
-            plain(z).reshape(b.shape),
-            plain(mean).reshape(b.shape),
-            plain(root).reshape(c.shape),
-        )
-        log_jacobian = _forward(*shaped, weight.item(), plain(c), plain(b), u, work)
-        return u.ravel(), np.array(log_jacobian), work
+        seen = (shaped(z, b.shape), shaped(mean, b.shape), shaped(root, c.shape))
+        log_jacobian = _forward(*seen, weight.item(), c, b, u, work)
+        return flat(u), np.array(log_jacobian), work
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         c, b, _, _, root, weight = inputs
@@ -208,7 +205,7 @@ class _GroupGradient(MapOp):
     ) -> tuple[np.ndarray, ...]:
         size, shape = len(c), c.shape[1:]
         out = np.zeros((2 * size + 4, *shape))
-        seen = plain(root).reshape(c.shape), weight.item(), plain(c), plain(u).reshape(shape)
-        given = plain(by_u).reshape(shape), by_log_jacobian.item()
-        by_weight = _backward(*seen, plain(work), *given, out)
-        return out[0].ravel(), out[1].ravel(), out[2 : 2 + size].ravel(), np.array(by_weight)
+        seen = shaped(root, c.shape), weight.item(), c, shaped(u, shape)
+        given = shaped(by_u, shape), by_log_jacobian.item()
+        by_weight = _backward(*seen, work, *given, out)
+        return flat(out[0]), flat(out[1]), flat(out[2 : 2 + size]), np.array(by_weight)

@@ -17,8 +17,9 @@ from pytensor.graph.rewriting.basic import node_rewriter
 
 from pymc_mala._compat.linker import register_numba_op
 from pymc_mala._compat.numba import jit_without_allocation
+from pymc_mala._compat.numba_views import flat
 from pymc_mala._compat.pytensor import GATHER_OPS, SCATTER_OPS, indices_of
-from pymc_mala._compiler.ops import flat, is_large
+from pymc_mala._compiler.ops import is_large
 
 # Sorted indices make each addition wait for the one before, so this many stretches take turns.
 _STRETCHES = 8
@@ -110,7 +111,7 @@ def _put(values: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
 def _compile_positions(op: Positions) -> Callable[..., np.ndarray]:
     def apply(index: np.ndarray, length: np.ndarray) -> np.ndarray:
         out = np.empty(index.size, np.uint64)
-        if not _normalise(np.ascontiguousarray(index), length.item(), out):
+        if not _normalise(index, length.item(), out):
             raise IndexError(_OUT_OF_RANGE)
         return out
 

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_mala._compiler.map_op import MapOp, plain
+from pymc_mala._compiler.map_op import MapOp
 from pymc_mala._vector.products import matrix_vector, vector_matrix
 
 # The most local columns in a group, and the numbers in the rows that QR takes at a time.
@@ -85,7 +85,9 @@ class Columns:
         shared = np.hstack([top[depth:], _triangle(dense[:, depth:]).T])
         own = np.concatenate([self._places[i] for i in self._shared]).astype(np.uint64)
         size = np.array(sum(map(len, self._places)))
-        return Reduced(np.tile(places, depth), top[:depth].copy(), own, plain(shared), size)
+        return Reduced(
+            np.tile(places, depth), top[:depth].copy(), own, np.ascontiguousarray(shared), size
+        )
 
 
 def _groups(matrix: Any) -> np.ndarray | None:
@@ -138,7 +140,7 @@ class SumOfSquares(MapOp):
     ) -> tuple[np.ndarray, ...]:
         if q.size != size.item():
             raise ValueError(_MISMATCH)
-        shared, work, total = plain(shared), np.empty(shared.shape[0] + shared.shape[1]), 0.0
+        work, total = np.empty(shared.shape[0] + shared.shape[1]), 0.0
         own, residuals, grad = work[: len(shared)], work[len(shared) :], np.zeros(q.size)
         for j in range(own.size):
             own[j] = q[shared_places[j]]

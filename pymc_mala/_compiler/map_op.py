@@ -14,9 +14,6 @@ from pytensor.graph.op import Op
 from pymc_mala._compat.linker import register_numba_op
 from pymc_mala._compat.numba import compiled, jit_without_allocation
 
-# numba then compiles each loop once, for contiguous arrays.
-plain = np.ascontiguousarray
-
 # Shares are multiplied this many at a time, unless their product would underflow.
 _STRETCH, _SMALLEST_PRODUCT = 32, 1e-290
 
@@ -43,7 +40,10 @@ def _for_python(apply: Callable[..., Any]) -> Any:
 
 
 class MapOp(Op):
-    """An Op over float64 arrays of static shapes, whose ``apply`` serves both Python and numba."""
+    """An Op over float64 arrays of static shapes, whose ``apply`` serves both Python and numba.
+
+    It is given C-contiguous arrays.
+    """
 
     __props__ = ()
     apply: Callable[..., Any]
@@ -52,7 +52,7 @@ class MapOp(Op):
         register_numba_op(cls)(lambda op: op.apply)
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        results = _for_python(self.apply)(*inputs)
+        results = _for_python(self.apply)(*[np.asarray(x, order="C") for x in inputs])
         for cell, result in zip(
             output_storage, results if len(output_storage) > 1 else [results], strict=True
         ):
@@ -75,7 +75,7 @@ class SumOfLogs(MapOp):
 
     @staticmethod
     def apply(shares: np.ndarray) -> np.ndarray:
-        return np.array(sum_of_logs(plain(shares)))
+        return np.array(sum_of_logs(shares))
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         return [cotangents[0] / inputs[0]]

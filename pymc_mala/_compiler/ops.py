@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import register_jitable
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy.linalg import solve_triangular
 
 from pymc_mala._compat.linker import register_numba_op
+from pymc_mala._compat.numba_views import flat
 from pymc_mala._vector import functions, products
 
 _MISMATCH = "A matrix and a vector in the model have shapes that do not match."
@@ -22,12 +22,6 @@ _SMALLEST_ARRAY = 32
 def is_large(shape: tuple[Any, ...]) -> bool:
     """Return whether an array of this static shape may be worth a loop of its own."""
     return None in shape or math.prod(shape) >= _SMALLEST_ARRAY
-
-
-@register_jitable
-def flat(x: np.ndarray) -> np.ndarray:
-    """Return an array as a contiguous vector, which is a view of it if it can be."""
-    return np.ascontiguousarray(x).ravel()
 
 
 class VectorFunction(Op):
@@ -112,7 +106,7 @@ def _compile_matrix_vector(op: MatrixVector) -> Callable[..., np.ndarray]:
         if vector.size != matrix.shape[1 - kept_axis]:
             raise ValueError(_MISMATCH)
         out = np.empty(matrix.shape[kept_axis])
-        loop(np.ascontiguousarray(matrix), np.ascontiguousarray(vector), out, False)
+        loop(matrix, vector, out, False)
         return out
 
     return apply
@@ -141,7 +135,7 @@ def _compile_triangular_solve(op: TriangularSolve) -> Callable[..., np.ndarray]:
         if vector.size != len(lower):
             raise ValueError(_MISMATCH)
         out = vector.copy()
-        loop(np.ascontiguousarray(lower), out)
+        loop(lower, out)
         return out
 
     return apply

@@ -17,7 +17,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from pymc_mala._compat.numba import compiled, jit_in_order, jit_without_allocation
-from pymc_mala._compiler.map_op import MapOp, plain, sum_of_logs
+from pymc_mala._compat.numba_views import flat, shaped
+from pymc_mala._compiler.map_op import MapOp, sum_of_logs
 
 
 @jit_in_order
@@ -179,13 +180,13 @@ class SeriesMap(MapOp):
     ) -> tuple[np.ndarray, ...]:
         shape = len(rows), z.size // len(rows)
         u, x, work = np.empty(z.size), np.empty(z.size), np.empty((7, *shape))
-        _spread(plain(first_drift), plain(drift), work[0])
-        _spread(plain(first_persistence), plain(persistence), work[1])
-        _spread(plain(first_scale), plain(scale), work[2])
+        _spread(first_drift, drift, work[0])
+        _spread(first_persistence, persistence, work[1])
+        _spread(first_scale, scale, work[2])
         steps, gathered = (work[0], work[1], work[2]), work[3:]
-        gather(*steps, plain(c).reshape(shape), plain(b).reshape(shape), gathered)
-        _forward(plain(z).reshape(shape), *steps, gathered, u.reshape(shape), x.reshape(shape))
-        return u, x, np.array(sum_of_logs(gathered[3].ravel())), work
+        gather(*steps, shaped(c, shape), shaped(b, shape), gathered)
+        _forward(shaped(z, shape), *steps, gathered, shaped(u, shape), shaped(x, shape))
+        return u, x, np.array(sum_of_logs(flat(gathered[3]))), work
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         u, x, _, work = outputs
@@ -218,16 +219,12 @@ class _SeriesGradient(MapOp):
         first_scale: np.ndarray,
         scale: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
-        shape, work = work.shape[1:], plain(work)
+        shape = work.shape[1:]
         out = np.empty((6, *shape))
-        noise, own, level = (
-            plain(z).reshape(shape),
-            plain(u).reshape(shape),
-            plain(x).reshape(shape),
-        )
+        noise, own, level = (shaped(z, shape), shaped(u, shape), shaped(x, shape))
         by_own, by_level, by_log = (
-            plain(by_u).reshape(shape),
-            plain(by_x).reshape(shape),
+            shaped(by_u, shape),
+            shaped(by_x, shape),
             by_log_jacobian.item(),
         )
         _backward(
@@ -239,4 +236,4 @@ class _SeriesGradient(MapOp):
         _collect(out[1], *by_drift)
         _collect(out[2], *by_persistence)
         _collect(out[3], *by_scale)
-        return out[0].ravel(), out[4].ravel(), out[5].ravel(), *by_drift, *by_persistence, *by_scale
+        return flat(out[0]), flat(out[4]), flat(out[5]), *by_drift, *by_persistence, *by_scale

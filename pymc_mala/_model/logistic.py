@@ -15,10 +15,11 @@ from pytensor.tensor.random.basic import BernoulliRV
 
 from pymc_mala._compat.distributions import distribution_of, stabilised
 from pymc_mala._compat.numba import jit_in_order, jit_without_allocation
+from pymc_mala._compat.numba_views import flat
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import copied, lowered
 from pymc_mala._compiler.map_op import MapOp
-from pymc_mala._compiler.ops import flat, is_large
+from pymc_mala._compiler.ops import is_large
 from pymc_mala._compiler.selection import scalar_op
 from pymc_mala._vector.functions import exp_of
 
@@ -59,7 +60,7 @@ class LogisticSum(MapOp):
         if logits.shape != signs.shape:
             raise ValueError(_MISMATCH)
         slopes, total = np.empty(logits.shape), 0.0
-        x, s, out = flat(logits), flat(signs), slopes.ravel()
+        x, s, out = flat(logits), flat(signs), flat(slopes)
         for start in range(0, out.size, _STRETCH):
             end = start + _STRETCH
             _decays(x[start:end], out[start:end])
