@@ -82,13 +82,11 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "compare":
             return _compare(args, options)
         case "waiting":
-            names = args.models or (
-                ["walk centred"] if args.quick else _chosen(args, waiting.MODELS)
-            )
-            return waiting.study(names, root, 3 * args.cap)
+            names = ["walk centred"] if args.quick else _chosen(args, waiting.MODELS)
+            return waiting.study(args.models or names, root, 3 * args.cap)
         case "tall":
             plan = {"tall_logistic": args.samplers or [KINETIC, NUTPIE]}
-            options = options._replace(cap=5 * args.cap, draws=200)
+            options = options._replace(cap=10 * args.cap)
             return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"
         case "growth":
             return growth.study(args.quick)

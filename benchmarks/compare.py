@@ -20,14 +20,11 @@ class Options(NamedTuple):
     cap: float  # seconds, for each run
     patience: float  # seconds of a sampler's runs on a model, after which it gets no more seeds
     posteriordb: str | None
-    draws: int | None = None  # and warm-up draws, in place of the defaults
 
 
 def _records(model: str, samplers: Sequence[str], options: Options) -> Iterator[dict[str, Any]]:
     """Yield a record for each sampler, up to the first that is capped or fails."""
-    job = json.dumps(
-        [model, samplers, options.seeds, options.patience, options.posteriordb, options.draws]
-    )
+    job = json.dumps([model, samplers, options.seeds, options.patience, options.posteriordb])
     command = [sys.executable, "-m", "benchmarks.worker", job]
     waiting, runs, capped = list(samplers), [], threading.Event()
     with subprocess.Popen(

@@ -15,9 +15,7 @@ from benchmarks.samplers import SAMPLERS
 _PRIMING_DRAWS = 5
 
 
-def main(
-    name: str, samplers: list[str], seeds: int, patience: float, root: str | None, draws: int | None
-) -> None:
+def main(name: str, samplers: list[str], seeds: int, patience: float, root: str | None) -> None:
     """Print "started" before each run and "returned" after it, so that the run can be capped."""
     warnings.simplefilter("ignore")
     logging.disable(logging.CRITICAL)
@@ -29,7 +27,7 @@ def main(
         for seed in range(1, seeds + 1):
             print("started", flush=True)
             called = time.perf_counter()
-            run = compiled(seed, draws)
+            run = compiled(seed, None)
             seconds = time.perf_counter() - called
             print("returned", flush=True)
             ess, r_hat = measures.convergence(run.posterior, measures.parameters(model))

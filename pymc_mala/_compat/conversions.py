@@ -59,7 +59,8 @@ def _reduce(op: Any, node: Any) -> str | None:
     if x.dtype != dtype or getattr(op, "acc_dtype", None) not in (None, dtype):
         return None
     axes = range(x.ndim)
-    kept = [] if op.axis is None else [axis for axis in axes if axis not in op.axis]
+    reduced = axes if op.axis is None else [axis % x.ndim for axis in op.axis]
+    kept = [axis for axis in axes if axis not in reduced]
     start = np.dtype(dtype).type(op.scalar_op.identity).item()
     if kept:
         shape = "".join(f"x.shape[{axis}], " for axis in kept)

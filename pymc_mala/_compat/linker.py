@@ -54,10 +54,8 @@ def register_numba_op(op_type: type) -> Callable[[Callable[..., Any]], Any]:
 
         @functools.cache
         def convert_for(op: Any, arrays: tuple[tuple[str, int], ...]) -> tuple[Any, str]:
-            key, name = (
-                _digest(str(op), arrays, source),
-                f"{op_type.__name__}_{_digest(str(op))[:8]}",
-            )
+            key = _digest(str(op), arrays, source)
+            name = f"{op_type.__name__}_{_digest(str(op))[:8]}"
             kinds = tuple(
                 numba.types.Array(numba.from_dtype(np.dtype(d)), n, "C") for d, n in arrays
             )
