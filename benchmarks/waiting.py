@@ -17,8 +17,9 @@ import tempfile
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import pymc as pm
@@ -30,6 +31,7 @@ from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, summary, table
 
 _FIRST = "pima"
+_EDITED = "The same model, edited"
 MODELS = [
     "mixture",
     "radon",
@@ -57,7 +59,7 @@ def _seconds(home: Path, job: list[Any], cap: float) -> float:
         try:
             output = process.communicate(timeout=cap)[0]
         except subprocess.TimeoutExpired:
-            return math.nan
+            return math.inf
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)  # with its chains' processes
@@ -66,26 +68,44 @@ def _seconds(home: Path, job: list[Any], cap: float) -> float:
     return float(output.splitlines()[-1])
 
 
-def study(names: Sequence[str], root: str | None, cap: float) -> str:
-    """Return tables of the seconds for the first use, for new models, and for edited ones."""
-    titles = "The first use", "A new model", "The same model, edited"
-    first, new, edited = tables = [defaultdict[str, dict[str, float]](dict) for _ in titles]
+def _round(
+    names: Sequence[str], root: str | None, cap: float, seed: int
+) -> Iterator[tuple[str, str, str, float]]:
+    """Install each sampler anew, and yield the table, model, sampler and seconds of each run."""
     with tempfile.TemporaryDirectory() as folder:
         homes = {call: Path(folder, str(i)) for i, call in enumerate(_CALLS)}
+
+        def run(title: str, name: str, call: str) -> tuple[str, str, str, float]:
+            job = [name, call, root, title == _EDITED, seed]
+            return title, name, call, _seconds(homes[call], job, cap)
+
         for call, home in homes.items():
             for package in "pymc_mala", "benchmarks":
                 unused = shutil.ignore_patterns("*.nb?")
                 shutil.copytree(ROOT / package, home / package, ignore=unused)
-            first[_FIRST][call] = _seconds(home, [_FIRST, call, root, False], cap)
+            yield run("The first use", _FIRST, call)
             shutil.copytree(home, home.with_suffix(".used"))
         for name, (call, home) in itertools.product(names, homes.items()):
             shutil.rmtree(home)
             shutil.copytree(home.with_suffix(".used"), home)
-            new[name][call] = _seconds(home, [name, call, root, False], cap)
+            yield run("A new model", name, call)
             if call in (_OURS, _PEER):
-                edited[name][call] = _seconds(home, [name, call, root, True], cap)
-            logging.getLogger(__name__).info("%s %s %.1f", name, call, new[name][call])
-    return "\n\n".join(map(_report, titles, tables)) + "\n"
+                yield run(_EDITED, name, call)
+
+
+def study(names: Sequence[str], root: str | None, cap: float, seeds: int) -> str:
+    """Return tables of the median seconds for the first use, new models, and edited ones."""
+    runs = defaultdict[tuple[str, str, str], list[float]](list)
+    for seed in range(1, seeds + 1):
+        for title, name, call, seconds in _round(names, root, cap, seed):
+            runs[title, name, call].append(seconds)
+            logging.getLogger(__name__).info("%s: %s, %s, %.1f s", title, name, call, seconds)
+    tables: dict[str, dict[str, dict[str, float]]] = {}
+    for (title, name, call), times in runs.items():
+        middle = median(times)
+        row = tables.setdefault(title, {}).setdefault(name, {})
+        row[call] = middle if math.isfinite(middle) else math.nan  # capped
+    return "\n\n".join(itertools.starmap(_report, tables.items())) + "\n"
 
 
 def _report(title: str, seconds: Mapping[str, Mapping[str, float]]) -> str:
@@ -99,12 +119,12 @@ def _report(title: str, seconds: Mapping[str, Mapping[str, float]]) -> str:
 
 
 if __name__ == "__main__":
-    model, sampler, checkout, is_edited = json.loads(sys.argv[1])
+    model, sampler, checkout, is_edited, random_seed = json.loads(sys.argv[1])
     warnings.simplefilter("ignore")
     logging.disable(logging.CRITICAL)
     with POSTERIORS[model].build(PosteriorDB(checkout) if checkout else None):
         if is_edited:
             pm.StudentT("more", nu=4, mu=pm.Normal("more_mean"), observed=[0.3, -1.2, 0.8])
         called = time.perf_counter()
-        _CALLS[sampler](chains=4, cores=2, random_seed=1, progressbar=False)
+        _CALLS[sampler](chains=4, cores=2, random_seed=random_seed, progressbar=False)
         print(time.perf_counter() - called)
