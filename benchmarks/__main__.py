@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="a few small models and one seed")
     add("--models", nargs="+", metavar="MODEL")
     add("--samplers", nargs="+", choices=list(SAMPLERS), metavar="SAMPLER")
-    add("--seeds", type=int, help="default: 3, or 5 for accuracy and 20 for far")
+    add("--seeds", type=int, help="default: 3; 5 for accuracy, 20 for far, 200 for coverage")
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
     add("--jobs", type=int, help=argparse.SUPPRESS)  # runs are made one at a time
