@@ -1,0 +1,1 @@
+"""A PyTensor back end for fixed shapes, which writes LLVM's intermediate representation."""

@@ -1,0 +1,149 @@
+"""Loops whose steps are taken in turn, with what they carry from one to the next."""
+
+import math
+from collections.abc import Callable, Sequence
+from types import TracebackType
+
+from pymc_mala._backend.context import current
+from pymc_mala._backend.memory import Buffer, Loop, Storage, Write, filled, written
+from pymc_mala._backend.tensors import (
+    SHORT,
+    Index,
+    Shape,
+    Stored,
+    Tensor,
+    computed,
+    indices,
+    row,
+    strides_for,
+)
+from pymc_mala._backend.values import INDEX, Value, ahead, apply, cast, constant, leaf
+
+_MOST_IN_REGISTERS = 64  # scalars of one state, counting each lag
+
+
+class Steps:
+    """A loop that is being built. Whatever depends on ``step`` or on a ``Delay`` is inside it."""
+
+    def __init__(self, count: Value, may_stop: bool = False) -> None:
+        self.loop = loop = Loop(count, current().loop)
+        # Only if every step is sure to be taken can work be done ahead for all of them.
+        is_fixed = not may_stop and (count.number or 0) > SHORT
+        self.step = loop.step = leaf("step", INDEX, loop, in_turn=not is_fixed)
+
+    def __enter__(self) -> "Steps":
+        current().loop = self.loop
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        current().loop = self.loop.loop
+
+    def stop_after(self, condition: Value) -> None:
+        """Make a step the last if a condition holds in it."""
+        self.loop.until, self.loop.feeds = condition, (condition,)
+
+    def _kept(self, storage: Storage, before: list[Write], during: list[Write]) -> Buffer:
+        start = filled(storage, before, loop=self.loop.loop)
+        writes = [Write(x.index, ahead(x.value), x.axes) for x in during]
+        return Buffer(storage, [written(storage, writes, self.loop, start)], self.loop.loop)
+
+    def record(self, x: Tensor, before: Tensor | None = None, backward: bool = False) -> Stored:
+        """Return a tensor's value at each step, as rows that follow those of ``before``."""
+        first = 0 if before is None else before.shape[0]
+        shape = (first + self.loop.count.detail, *x.shape)
+        strides = _row_strides(shape)
+        place = shape[0] - 1 - self.step if backward else self.step + first
+        earlier = [] if before is None else before.writes(strides, 0, x.dtype)
+        storage = Storage(x.dtype, math.prod(shape))
+        buffer = self._kept(storage, earlier, x.writes(strides[1:], place * strides[0]))
+        return Stored(buffer, shape, strides)
+
+    def last(self, x: Tensor, otherwise: Tensor | None = None) -> Stored:
+        """Return a tensor's value in the last step, or ``otherwise`` if there is none."""
+        strides = strides_for(x.shape)
+        before = [] if otherwise is None else otherwise.writes(strides, 0, x.dtype)
+        buffer = self._kept(Storage(x.dtype, x.size), before, x.writes(strides))
+        return Stored(buffer, x.shape, strides)
+
+
+def _row_strides(shape: Shape) -> Shape:
+    """Rows that are written by a loop are contiguous. Otherwise each element's history is."""
+    if max(shape[1:], default=0) <= SHORT:
+        return strides_for(shape)
+    return math.prod(shape[1:]), *strides_for(shape[1:])
+
+
+class Delay:
+    """``value`` is what was fed as many steps ago as ``first`` has rows, and is those at first."""
+
+    def __init__(self, steps: Steps, first: Tensor) -> None:
+        self._steps, self._lag, shape = steps, first.shape[0], first.shape[1:]
+        self._chains: dict[Index, list[Value]] = {}
+        self._ring: Buffer | None = None
+        if max(shape, default=0) <= SHORT and first.size <= _MOST_IN_REGISTERS:
+            for index in indices(shape):
+                self._chains[index] = [leaf("carry", first.dtype, steps.loop) for _ in range(self._lag)]
+                for lag, carry in enumerate(self._chains[index]):
+                    carry.needs = (first.at((constant(lag), *index)),)
+            self.value = computed(shape, first.dtype, lambda index: self._chains[index][0])
+        else:  # with a spare row, so that no step writes what it reads
+            self._strides = math.prod(shape), *strides_for(shape)
+            storage = Storage(first.dtype, first.size + self._strides[0])
+            start = filled(storage, first.writes(self._strides), loop=steps.loop.loop)
+            self._ring = Buffer(storage, [start], steps.loop)
+            self.value = Stored(self._ring, shape, self._strides[1:], self._row(0))
+
+    def _row(self, later: int) -> Value:
+        return apply("rem", self._steps.step + later, constant(self._lag + 1)) * self._strides[0]
+
+    def feed(self, x: Tensor) -> None:
+        """Give it this step's value."""
+        if x.shape != self.value.shape:
+            raise ValueError(f"A state of shape {self.value.shape} is given one of {x.shape}.")
+        for index, chain in self._chains.items():
+            new = ahead(cast(x.at(index), self.value.dtype))
+            for carry, following in zip(chain, [*chain[1:], new], strict=True):
+                carry.feeds = (following,)
+        if self._ring is not None:
+            writes = x.writes(self._strides[1:], self._row(self._lag), self.value.dtype)
+            self._ring.feeds = (written(self._ring.storage, writes, self._steps.loop, self._ring),)
+
+
+def for_each(
+    batch: Shape, function: Callable[..., Sequence[Tensor]], *inputs: Tensor
+) -> list[Tensor]:
+    """Apply a function to the rows of tensors, in turn, along their leading axes."""
+    if not batch:
+        return list(function(*inputs))
+    if batch[0] == 0:
+        raise NotImplementedError("has an empty batch")
+    with Steps(constant(batch[0])) as steps:
+        results = for_each(batch[1:], function, *[row(x, steps.step) for x in inputs])
+        return [steps.record(x) for x in results]
+
+
+def recurrence(
+    function: Callable[..., Value], start: Tensor, *inputs: Tensor, backward: bool = False
+) -> Tensor:
+    """Return x[t] = function(x[t − 1], *inputs[t]) along the first axis, from x[−1] = start."""
+    shape, dtype = inputs[0].shape, start.dtype
+    if shape[0] <= SHORT or 0 in shape:
+        states: dict[Index, Value] = {}
+        for t in sorted(range(shape[0]), reverse=backward):
+            for index in indices(shape):
+                if index[0].number == t:
+                    earlier = states.get((index[0] + (1 if backward else -1), *index[1:]))
+                    earlier = start.at(index[1:]) if earlier is None else earlier
+                    states[index] = function(earlier, *[x.at(index) for x in inputs])
+        return computed(shape, dtype, states.__getitem__)
+    with Steps(constant(shape[0])) as steps:
+        t = shape[0] - 1 - steps.step if backward else steps.step
+        delay = Delay(steps, computed((1, *start.shape), dtype, lambda i: start.at(i[1:])))
+
+        def element(index: Index) -> Value:
+            return function(delay.value.at(index), *[x.at((t, *index)) for x in inputs])
+
+        delay.feed(state := computed(shape[1:], dtype, element))
+        return steps.record(state, backward=backward)

@@ -1,0 +1,198 @@
+"""Write out a schedule: its loops, its stores and its calls."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pymc_mala._backend import instructions
+from pymc_mala._backend.expressions import Expressions
+from pymc_mala._backend.instructions import in_memory, literal, type_of
+from pymc_mala._backend.memory import Call, Loop, Node, Storage, Write
+from pymc_mala._backend.module import Block, Module
+from pymc_mala._backend.reductions import identity
+from pymc_mala._backend.schedule import Nest, Schedule
+from pymc_mala._backend.tensors import SHORT
+from pymc_mala._backend.values import Value, flat_index
+
+# From this length on, a loop takes two vectors at a time: one is worked on while the other waits.
+_WIDE_FROM = 128
+_LARGEST_WIDE_LOOP = 400  # scalars, beyond which there is enough to overlap within one vector
+
+
+class _Carried(NamedTuple):
+    """A value that goes round a loop."""
+
+    name: str
+    kind: str
+    first: str
+    following: str
+
+
+def written_out(result: Value, effects: Sequence[Node], arguments: int) -> tuple[Module, str]:
+    """Return the module that has some effects and returns a float64, with its text."""
+    writer = _Writer(Module(arguments), Schedule([result, *effects]))
+    writer.tasks(None)
+    return writer.module, writer.module.text(writer.name(result))
+
+
+class _Writer(Expressions):
+    def __init__(self, module: Module, schedule: Schedule) -> None:
+        super().__init__(module)
+        self._schedule = schedule
+
+    def tasks(self, loop: Loop | None) -> None:
+        block = self.blocks[loop]
+        for task in self._schedule.tasks[loop]:
+            if isinstance(task, Loop):
+                self._steps(task, block)
+            elif isinstance(task, Call):
+                self._call(task, block)
+            elif task.axes:
+                self.axes, self.reuses = task.axes, task.reuses
+                self._nest(task, 0, block)
+                self.axes, self.reuses = (), {}
+            else:
+                [write] = task.writes
+                self._store(block, write.storage, write.index, self.name(write.value), write.combine)
+
+    def _call(self, call: Call, block: Block) -> None:
+        pointers = ", ".join(f"ptr {self.address(x.storage, offset)}" for x, offset in call.pointers)
+        target = self.module.pointer(call.routine)
+        if call.routine.reports:
+            status = self.module.add(block, f"call i64 {target}(ptr %table, {pointers})")
+            self.module.report(block, self.module.add(block, f"icmp ne i64 {status}, 1"), None)
+        else:
+            block.lines.append(f"call void {target}({pointers})")
+
+    def _repeat(self, outer: Block, body: Block, carried: Sequence[_Carried], again: str) -> None:
+        """Append a loop that runs once, and then for as long as ``again`` holds."""
+        before, start, end, after = (self.module.new_name() for _ in range(4))
+        lines = outer.lines
+        lines += [f"br label {before}", f"{before[1:]}:", f"br label {start}", f"{start[1:]}:"]
+        lines += [f"{x.name} = phi {x.kind} [{x.first}, {before}], [{x.following}, {end}]" for x in carried]
+        lines += body.lines
+        lines += [f"br label {end}", f"{end[1:]}:"]
+        lines += [f"br i1 {again}, label {start}, label {after}", f"{after[1:]}:"]
+
+    def _count(self, body: Block, name: str, first: str, step: int, end: str) -> tuple[_Carried, str]:
+        following = self.module.add(body, f"add nuw nsw i64 {name}, {step}")
+        again = self.module.add(body, f"icmp slt i64 {following}, {end}")
+        return _Carried(name, "i64", first, following), again
+
+    def _steps(self, loop: Loop, outer: Block) -> None:
+        module, count, carries = self.module, self.name(loop.count), self._schedule.carries[loop]
+        firsts = [self.name(x.needs[0]) for x in carries]  # type: ignore[arg-type]
+        self.blocks[loop] = body = Block()
+        body.names |= {x: module.new_name() for x in (loop.step, *carries)}
+        self.tasks(loop)
+        carried = [
+            _Carried(body.names[x], type_of(x.dtype), first, self.name(x.feeds[0]))  # type: ignore[arg-type]
+            for x, first in zip(carries, firsts, strict=True)
+        ]
+        counter, again = self._count(body, body.names[loop.step], "0", 1, count)
+        if loop.until is not None:
+            again = module.add(body, f"select i1 {self.name(loop.until)}, i1 false, i1 {again}")
+        del self.blocks[loop]
+        start, after = module.new_name(), module.new_name()
+        runs = module.add(outer, f"icmp sgt i64 {count}, 0")
+        outer.lines += [f"br i1 {runs}, label {start}, label {after}", f"{start[1:]}:"]
+        self._repeat(outer, body, [counter, *carried], again)
+        outer.lines += [f"br label {after}", f"{after[1:]}:"]
+
+    def _nest(self, nest: Nest, level: int, outer: Block) -> None:
+        if level == len(nest.axes) - 1:
+            self._innermost(nest, outer)
+            return
+        axis, position = nest.axes[level], self.module.new_name()
+        self.blocks[axis] = body = Block(names={axis: position})
+        self._nest(nest, level + 1, body)
+        counter, again = self._count(body, position, "0", 1, str(axis.detail[0]))
+        del self.blocks[axis]
+        self._repeat(outer, body, [counter], again)
+
+    def _innermost(self, nest: Nest, outer: Block) -> None:
+        """Write the loop that takes several positions at a time.
+
+        If those do not divide the length, the loop is first run for one vector, of which only the
+        odd positions count, and then from the position after those. So there is one copy of its
+        body, and nothing beyond an array is read. Storing an element twice does no harm.
+        """
+        module, axis = self.module, nest.axes[-1]
+        length = axis.detail[0]
+        lanes = 2 * SHORT if length >= _WIDE_FROM and nest.size <= _LARGEST_WIDE_LOOP else SHORT
+        odd, tests = length % lanes, type_of("bool", lanes)
+        position, is_first, twice = module.new_name(), module.new_name(), Block()
+        start, end, counts = "0", str(length), ""
+        odd_lanes = instructions.vector([literal(k < odd, "bool") for k in range(lanes)], "bool")
+        if odd:
+            start = module.add(twice, f"select i1 {is_first}, i64 0, i64 {odd}")
+            end = module.add(twice, f"select i1 {is_first}, i64 {lanes}, i64 {length}")
+            every = instructions.vector(["true"] * lanes, "bool")
+            counts = module.add(twice, f"select i1 {is_first}, {tests} {odd_lanes}, {tests} {every}")
+        self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
+        sums: dict[Write, _Carried] = {}
+        for write in nest.writes:
+            value, dtype = self.spread(write.value, lanes), write.value.dtype
+            kind = type_of(dtype, lanes)
+            if write.combine is not None:
+                neutral = self.spread(identity(write.combine, dtype), lanes)
+                if axis not in write.index.axes:
+                    total = module.new_name()
+                    following = module.operation(body, write.combine, dtype, lanes, total, value)
+                    sums[write] = _Carried(total, kind, neutral, following)
+                    continue
+                if odd:
+                    value = module.add(body, f"select {tests} {counts}, {kind} {value}, {kind} {neutral}")
+            self._store(body, write.storage, write.index, value, write.combine)
+        for saved, storage in nest.saves.items():
+            self._store(body, storage, flat_index(nest.axes)[0], self.name(saved), None)
+        counter, again = self._count(body, position, start, lanes, end)
+        del self.blocks[axis]
+        if odd:
+            inner = [x._replace(first=module.new_name()) for x in sums.values()]
+            self._repeat(twice, body, [counter, *inner], again)
+            carried = [_Carried(is_first, "i1", "true", "false")]
+            for x, own in zip(sums.values(), inner, strict=True):
+                kept = f"select {tests} {odd_lanes}, {x.kind} {x.following}, {x.kind} {x.first}"
+                carried.append(_Carried(own.first, x.kind, x.first, module.add(twice, kept)))
+            self._repeat(outer, twice, carried, is_first)
+        else:
+            self._repeat(outer, body, [counter, *sums.values()], again)
+        self.axes = nest.axes[:-1]
+        for write, x in sums.items():
+            total = self._across(outer, write, x.following, lanes)
+            self._store(outer, write.storage, write.index, total, None if write.starts else write.combine)
+
+    def _across(self, block: Block, write: Write, name: str, lanes: int) -> str:
+        """Combine the lanes of a vector, in the same order on every CPU."""
+        dtype, add = write.value.dtype, self.module.add
+        while lanes > 1:
+            kind, lanes = type_of(dtype, lanes), lanes // 2
+            halves = [
+                add(block, f"shufflevector {kind} {name}, {kind} poison, <{lanes} x i32> {order}")
+                if lanes > 1
+                else add(block, f"extractelement {kind} {name}, i32 {first}")
+                for first in (0, lanes)
+                for order in [instructions.vector([str(first + k) for k in range(lanes)], "int32")]
+            ]
+            name = self.module.operation(block, write.combine or "", dtype, lanes * (lanes > 1), *halves)
+        return name
+
+    def _store(self, block: Block, storage: Storage, index: Value, name: str, combine: str | None) -> None:
+        """Store a scalar, or each lane of a vector in turn."""
+        module, lanes, dtype = self.module, block.lanes, in_memory(storage.dtype)
+        kind, stride = type_of(dtype, lanes), self.stride(index) if lanes else 1
+        if storage.dtype == "bool":
+            name = module.add(block, f"zext {type_of('bool', lanes)} {name} to {kind}")
+        if stride == -1:
+            parts = [(self.reversed(block, name, kind), lanes - 1)]
+        elif stride == 1:
+            parts = [(name, 0)]
+        else:
+            parts = [(module.add(block, f"extractelement {kind} {name}, i32 {k}"), k) for k in range(lanes)]
+            kind, lanes = type_of(dtype), 0
+        for part, k in parts:
+            place = self.address(storage, index, k)
+            if combine is not None:
+                old = module.add(block, f"load {kind}, ptr {place}, align 1")
+                part = module.operation(block, combine, dtype, lanes, old, part)
+            block.lines.append(f"store {kind} {part}, ptr {place}, align 1")

@@ -1,0 +1,34 @@
+"""The addresses of the C functions that SciPy exports for Cython."""
+
+import ctypes
+import functools
+import importlib
+import re
+
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+def _exports(module: str) -> dict[str, object]:
+    return importlib.import_module(module).__pyx_capi__
+
+
+@functools.cache
+def special_function(name: str, arity: int) -> int:
+    """Return the address of ``double name(double, ..., int)``. The last argument is unused."""
+    wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
+    for key, capsule in _exports("scipy.special.cython_special").items():
+        if re.sub(r"^__pyx_fuse_[\d_]*\d", "", key) == name and _capsule_name(capsule) == wanted:
+            return _capsule_pointer(capsule, wanted)
+    raise NotImplementedError(f"SciPy has no C function {name} of {arity} real numbers.")
+
+
+@functools.cache
+def linear_algebra_routine(library: str, name: str) -> int:
+    """Return the address of a routine of ``"blas"`` or ``"lapack"``, with 32-bit integers."""
+    capsule = _exports(f"scipy.linalg.cython_{library}")[name]
+    return _capsule_pointer(capsule, _capsule_name(capsule))
