@@ -19,7 +19,7 @@ from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.settings import Settings
 from pymc_mala._compat.numba import as_bit_generator
-from pymc_mala._compiler import function
+from pymc_mala._graph import function
 from pymc_mala._kernel import noise
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.records import DRAW, new_points

@@ -12,7 +12,12 @@ from pymc_mala._backend.memory import Loop
 
 
 class UnsupportedError(Exception):
-    """A graph that only PyTensor's own function can evaluate."""
+    """A graph that only PyTensor's own function can evaluate, because of ``op``."""
+
+    op: object = None
+
+    def __str__(self) -> str:
+        return f"{self.op or 'its graph'} {self.args[0]}"
 
 
 class ShapeChangedError(Exception):
@@ -31,7 +36,6 @@ class Context:
     # A gradient steers proposals and never decides on them. So it may be rearranged in ways that
     # change its rounding, or that give a number where it would have been NaN.
     in_gradient: bool = False
-    uncovered: list[str] = field(default_factory=list)  # the Ops that are called by themselves
 
 
 _current: ContextVar[Context] = ContextVar("context")

@@ -56,7 +56,9 @@ class Expressions:
     def _repeated(self, block: Block, name: str, dtype: str, lanes: int) -> str:
         kind, once = type_of(dtype, lanes), self.module.once
         first = once(block, f"insertelement {kind} poison, {type_of(dtype)} {name}, i32 0")
-        return once(block, f"shufflevector {kind} {first}, {kind} poison, <{lanes} x i32> zeroinitializer")
+        return once(
+            block, f"shufflevector {kind} {first}, {kind} poison, <{lanes} x i32> zeroinitializer"
+        )
 
     def _written(self, value: Value, block: Block) -> str:
         op, dtype, lanes, module = value.op, value.dtype, block.lanes, self.module
@@ -78,7 +80,9 @@ class Expressions:
             return self._sum(block, lanes, operands, *value.detail)
         if op == "select":
             test, yes, no = operands
-            return module.add(block, f"select {type_of('bool', lanes)} {test}, {kind} {yes}, {kind} {no}")
+            return module.add(
+                block, f"select {type_of('bool', lanes)} {test}, {kind} {yes}, {kind} {no}"
+            )
         if op in ("cast", "bitcast"):
             how = instructions.conversion(source, dtype) if op == "cast" else op
             return module.add(block, f"{how} {type_of(source, lanes)} {operands[0]} to {kind}")
@@ -91,9 +95,15 @@ class Expressions:
             return operands[0]
         return module.operation(block, op, source, lanes, *operands)
 
-    def _sum(self, block: Block, lanes: int, names: list[str], factors: tuple[int, ...], offset: int) -> str:
+    def _sum(
+        self, block: Block, lanes: int, names: list[str], factors: tuple[int, ...], offset: int
+    ) -> str:
         def number(n: int) -> str:
-            return instructions.vector([literal(n, INDEX)] * lanes, INDEX) if lanes else literal(n, INDEX)
+            return (
+                instructions.vector([literal(n, INDEX)] * lanes, INDEX)
+                if lanes
+                else literal(n, INDEX)
+            )
 
         kind, once = type_of(INDEX, lanes), self.module.once
         terms = [
@@ -118,7 +128,9 @@ class Expressions:
         block.lines += [f"br label {start}", f"{start[1:]}:"]
         block.lines += [f"br i1 {needed}, label {rare}, label {end}, !prof !0", f"{rare[1:]}:"]
         exact = module.add(block, module.library_call(value.detail, block.lanes, list(operands)))
-        mixed = module.add(block, f"select {type_of('bool', block.lanes)} {test}, {kind} {exact}, {kind} {usual}")
+        mixed = module.add(
+            block, f"select {type_of('bool', block.lanes)} {test}, {kind} {exact}, {kind} {usual}"
+        )
         block.lines += [f"br label {end}", f"{end[1:]}:"]
         return module.add(block, f"phi {kind} [{usual}, {start}], [{mixed}, {rare}]")
 
@@ -139,7 +151,9 @@ class Expressions:
             elif op == "cast" and not value.args[0].is_float:
                 source = value.args[0].dtype
                 how = f"{instructions.conversion(source, value.dtype)} {type_of(source)}"
-                name = self.module.add(block, f"{how} {self.lane(value.args[0], k)} to {type_of(value.dtype)}")
+                name = self.module.add(
+                    block, f"{how} {self.lane(value.args[0], k)} to {type_of(value.dtype)}"
+                )
             else:
                 whole = f"{type_of(value.dtype, block.lanes)} {self.name(value)}"
                 name = self.module.add(block, f"extractelement {whole}, i32 {k}")
@@ -160,7 +174,9 @@ class Expressions:
             offset += k * terms.get(self.axes[-1], 0)
         outer = affine((x, n) for x, n in terms.items() if not self.block_of(x).lanes)
         if outer.op != "constant":
-            pointer = self.module.once(self.block_of(outer), f"{step} {pointer}, i64 {self.name(outer)}")
+            pointer = self.module.once(
+                self.block_of(outer), f"{step} {pointer}, i64 {self.name(outer)}"
+            )
         if inner := {x: n for x, n in terms.items() if self.block_of(x).lanes}:
             names = [self.lane(x, 0 if x.op == "axis" else k) for x in inner]
             moved = self._sum(block, 0, names, tuple(inner.values()), 0)
@@ -170,7 +186,9 @@ class Expressions:
     def reversed(self, block: Block, name: str, kind: str) -> str:
         """Return a vector with its lanes in the other order."""
         order = instructions.vector([*map(str, range(block.lanes))][::-1], "int32")
-        return self.module.add(block, f"shufflevector {kind} {name}, {kind} poison, <{block.lanes} x i32> {order}")
+        return self.module.add(
+            block, f"shufflevector {kind} {name}, {kind} poison, <{block.lanes} x i32> {order}"
+        )
 
     def load(self, block: Block, storage: Storage, index: Value) -> str:
         """Read an element, or one for each lane of the block."""

@@ -201,7 +201,9 @@ def gammaln(x: Value) -> Value:
     small, z, product, _ = _raised(x)
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
     r, log_z = 1 / z, _log_of_normal(z)
-    stirling = (z - 0.5) * (log_z - 1) + (r * _polynomial(r * r, terms) + math.log(math.tau / math.e) / 2)
+    stirling = (z - 0.5) * (log_z - 1) + (
+        r * _polynomial(r * r, terms) + math.log(math.tau / math.e) / 2
+    )
     usual = stirling - _log_of_normal(select(small, product, 1))
     return gammaln.unless(~_is_ordinary(x), select(x.equals(1) | x.equals(2), 0, usual), x)
 

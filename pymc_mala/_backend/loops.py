@@ -1,5 +1,6 @@
 """Loops whose steps are taken in turn, with what they carry from one to the next."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from types import TracebackType
@@ -47,7 +48,9 @@ class Steps:
     def _kept(self, storage: Storage, before: list[Write], during: list[Write]) -> Buffer:
         start = filled(storage, before, loop=self.loop.loop)
         writes = [Write(x.index, ahead(x.value), x.axes) for x in during]
-        return Buffer(storage, [written(storage, writes, self.loop, start)], self.loop.loop)
+        buffer = Buffer(storage, [written(storage, writes, self.loop, start)], self.loop.loop)
+        buffer.may_fail |= self.loop.may_fail
+        return buffer
 
     def record(self, x: Tensor, before: Tensor | None = None, backward: bool = False) -> Stored:
         """Return a tensor's value at each step, as rows that follow those of ``before``."""
@@ -84,7 +87,9 @@ class Delay:
         self._ring: Buffer | None = None
         if max(shape, default=0) <= SHORT and first.size <= _MOST_IN_REGISTERS:
             for index in indices(shape):
-                self._chains[index] = [leaf("carry", first.dtype, steps.loop) for _ in range(self._lag)]
+                self._chains[index] = [
+                    leaf("carry", first.dtype, steps.loop) for _ in range(self._lag)
+                ]
                 for lag, carry in enumerate(self._chains[index]):
                     carry.needs = (first.at((constant(lag), *index)),)
             self.value = computed(shape, first.dtype, lambda index: self._chains[index][0])
@@ -102,6 +107,7 @@ class Delay:
         """Give it this step's value."""
         if x.shape != self.value.shape:
             raise ValueError(f"A state of shape {self.value.shape} is given one of {x.shape}.")
+        self._steps.loop.may_fail |= any(x.at(index).may_fail for index in x.cover())
         for index, chain in self._chains.items():
             new = ahead(cast(x.at(index), self.value.dtype))
             for carry, following in zip(chain, [*chain[1:], new], strict=True):
@@ -125,25 +131,31 @@ def for_each(
 
 
 def recurrence(
-    function: Callable[..., Value], start: Tensor, *inputs: Tensor, backward: bool = False
+    function: Callable[..., Value],
+    start: Value,
+    *inputs: Tensor,
+    backward: bool = False,
+    lagged: bool = False,
 ) -> Tensor:
-    """Return x[t] = function(x[t − 1], *inputs[t]) along the first axis, from x[−1] = start."""
+    """Return x[t] = function(x[t − 1], *inputs[t]) along the first axis, or x[t − 1] if lagged."""
     shape, dtype = inputs[0].shape, start.dtype
     if shape[0] <= SHORT or 0 in shape:
-        states: dict[Index, Value] = {}
-        for t in sorted(range(shape[0]), reverse=backward):
-            for index in indices(shape):
-                if index[0].number == t:
-                    earlier = states.get((index[0] + (1 if backward else -1), *index[1:]))
-                    earlier = start.at(index[1:]) if earlier is None else earlier
-                    states[index] = function(earlier, *[x.at(index) for x in inputs])
-        return computed(shape, dtype, states.__getitem__)
+
+        @functools.cache
+        def before(index: Index) -> Value:
+            t = index[0] + (1 if backward else -1)
+            return after((t, *index[1:])) if t.number in range(shape[0]) else start
+
+        def after(index: Index) -> Value:
+            return function(before(index), *[x.at(index) for x in inputs])
+
+        return computed(shape, dtype, before if lagged else after)
     with Steps(constant(shape[0])) as steps:
         t = shape[0] - 1 - steps.step if backward else steps.step
-        delay = Delay(steps, computed((1, *start.shape), dtype, lambda i: start.at(i[1:])))
+        delay = Delay(steps, computed((1, *shape[1:]), dtype, lambda _: start))
 
         def element(index: Index) -> Value:
             return function(delay.value.at(index), *[x.at((t, *index)) for x in inputs])
 
         delay.feed(state := computed(shape[1:], dtype, element))
-        return steps.record(state, backward=backward)
+        return steps.record(delay.value if lagged else state, backward=backward)

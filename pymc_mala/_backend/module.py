@@ -60,11 +60,17 @@ class Module:
         """Append an operation on scalars or vectors of one type."""
         kind, templates = type_of(dtype, lanes), instructions.TEMPLATES[dtype[0]]
         if op not in templates:
-            name = f"@llvm.{instructions.INTRINSICS[dtype[0]][op]}.{instructions.suffix(dtype, lanes)}"
+            name = (
+                f"@llvm.{instructions.INTRINSICS[dtype[0]][op]}.{instructions.suffix(dtype, lanes)}"
+            )
             self._declarations[f"declare {kind} {name}({', '.join([kind] * len(operands))})"] = None
-            return self.add(block, f"call {kind} {name}({', '.join(f'{kind} {x}' for x in operands)})")
+            return self.add(
+                block, f"call {kind} {name}({', '.join(f'{kind} {x}' for x in operands)})"
+            )
         result = self.new_name()
-        block.lines.append(templates[op].format(*operands, r=result, t=kind, b=type_of("bool", lanes)))
+        block.lines.append(
+            templates[op].format(*operands, r=result, t=kind, b=type_of("bool", lanes))
+        )
         return result
 
     def library_call(self, function: Function, lanes: int, operands: list[str]) -> str:
@@ -73,18 +79,25 @@ class Module:
         arguments = ", ".join(f"{kind} {x}" for x in operands)
         if lanes:
             name = f"@{function.name}.{lanes}"
-            lines = [f"define internal {kind} {name}({', '.join(f'{kind} %x{j}' for j in range(count))}) nounwind {{"]
+            lines = [
+                f"define internal {kind} {name}({', '.join(f'{kind} %x{j}' for j in range(count))}) nounwind {{"
+            ]
             for k in range(lanes):
                 lines += [f"%x{j}.{k} = extractelement {kind} %x{j}, i32 {k}" for j in range(count)]
                 call = self.library_call(function, 0, [f"%x{j}.{k}" for j in range(count)])
                 earlier = f"%r{k - 1}" if k else "poison"
-                lines += [f"%y{k} = {call}", f"%r{k} = insertelement {kind} {earlier}, double %y{k}, i32 {k}"]
+                lines += [
+                    f"%y{k} = {call}",
+                    f"%r{k} = insertelement {kind} {earlier}, double %y{k}, i32 {k}",
+                ]
             self._declarations["\n".join([*lines, f"ret {kind} %r{lanes - 1}", "}"])] = None
             return f"call {kind} {name}({arguments})"
         if function.in_scipy:
             address = special_function(function.name, count)
             return f"call double inttoptr (i64 {address} to ptr)({arguments}, i32 0)"
-        self._declarations[f"declare double @{function.name}({', '.join(['double'] * count)}) nounwind"] = None
+        self._declarations[
+            f"declare double @{function.name}({', '.join(['double'] * count)}) nounwind"
+        ] = None
         return f"call double @{function.name}({arguments})"
 
     def _pointer_in(self, slot: int) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_mala._backend.context import current
+from pymc_mala._backend.context import ShapeChangedError, current
 from pymc_mala._backend.machine import code_for
 from pymc_mala._backend.memory import Routine, Storage, filled
 from pymc_mala._backend.module import CACHE_LINE, OUT, ROUTINE_FAILED, STATUS
@@ -41,7 +41,9 @@ class Program:
         effects, self.out_size = [], 0
         for x in outputs:
             storage = Storage(wide_type(x.dtype), x.size, argument=OUT)
-            effects.append(filled(storage, x.writes(c_strides(x.shape), self.out_size, storage.dtype)))
+            effects.append(
+                filled(storage, x.writes(c_strides(x.shape), self.out_size, storage.dtype))
+            )
             self.out_size += x.size
         module, text = written_out(result, effects, arguments)
         self.entries, self.errors, self.work_size = module.entries, module.errors, module.work_size
@@ -49,6 +51,10 @@ class Program:
         self.code = code_for(text)
         is_native = all(x.address for x in self.entries if isinstance(x, Routine))
         self.address = self.code.address if is_native else 0
+        # Whether a shape may prove to be another than the one that the code was made for.
+        self.may_resize = any(isinstance(x, Routine) and x.reports for x in self.entries) or any(
+            isinstance(x, ShapeChangedError) for x in self.errors
+        )
 
     def arrays(self, out: np.ndarray) -> list[np.ndarray]:
         """Return the outputs that lie along the last axis of ``out``."""
@@ -80,7 +86,9 @@ class Workspace:
         table, outer = self._checked, running.objects
         table[STATUS], running.objects = 0, list(objects)
         try:
-            result = self.program.code.call(position.ctypes.data, out.ctypes.data, table.ctypes.data)
+            result = self.program.code.call(
+                position.ctypes.data, out.ctypes.data, table.ctypes.data
+            )
         finally:
             running.objects = outer
         if table[STATUS] == ROUTINE_FAILED:

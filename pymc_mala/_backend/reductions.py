@@ -43,7 +43,9 @@ def combined(op: str, values: Iterable[Value]) -> Value:
     return chains[0] if len(chains) == 1 else apply(op, *chains)
 
 
-def along(op: str, value: Value, axes: Collection[Value], place: Sequence[tuple[Value, Value]] = ()) -> Value:
+def along(
+    op: str, value: Value, axes: Collection[Value], place: Sequence[tuple[Value, Value]] = ()
+) -> Value:
     """Reduce a value over axes. ``place`` pairs each of its other axes with the one to read it by."""
     for each in sorted(set(axes) - value.axes, key=lambda x: x.detail):
         if op not in ("mul", "xor"):

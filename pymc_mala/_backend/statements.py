@@ -52,10 +52,14 @@ class _Writer(Expressions):
                 self.axes, self.reuses = (), {}
             else:
                 [write] = task.writes
-                self._store(block, write.storage, write.index, self.name(write.value), write.combine)
+                self._store(
+                    block, write.storage, write.index, self.name(write.value), write.combine
+                )
 
     def _call(self, call: Call, block: Block) -> None:
-        pointers = ", ".join(f"ptr {self.address(x.storage, offset)}" for x, offset in call.pointers)
+        pointers = ", ".join(
+            f"ptr {self.address(x.storage, offset)}" for x, offset in call.pointers
+        )
         target = self.module.pointer(call.routine)
         if call.routine.reports:
             status = self.module.add(block, f"call i64 {target}(ptr %table, {pointers})")
@@ -68,12 +72,17 @@ class _Writer(Expressions):
         before, start, end, after = (self.module.new_name() for _ in range(4))
         lines = outer.lines
         lines += [f"br label {before}", f"{before[1:]}:", f"br label {start}", f"{start[1:]}:"]
-        lines += [f"{x.name} = phi {x.kind} [{x.first}, {before}], [{x.following}, {end}]" for x in carried]
+        lines += [
+            f"{x.name} = phi {x.kind} [{x.first}, {before}], [{x.following}, {end}]"
+            for x in carried
+        ]
         lines += body.lines
         lines += [f"br label {end}", f"{end[1:]}:"]
         lines += [f"br i1 {again}, label {start}, label {after}", f"{after[1:]}:"]
 
-    def _count(self, body: Block, name: str, first: str, step: int, end: str) -> tuple[_Carried, str]:
+    def _count(
+        self, body: Block, name: str, first: str, step: int, end: str
+    ) -> tuple[_Carried, str]:
         following = self.module.add(body, f"add nuw nsw i64 {name}, {step}")
         again = self.module.add(body, f"icmp slt i64 {following}, {end}")
         return _Carried(name, "i64", first, following), again
@@ -127,7 +136,9 @@ class _Writer(Expressions):
             start = module.add(twice, f"select i1 {is_first}, i64 0, i64 {odd}")
             end = module.add(twice, f"select i1 {is_first}, i64 {lanes}, i64 {length}")
             every = instructions.vector(["true"] * lanes, "bool")
-            counts = module.add(twice, f"select i1 {is_first}, {tests} {odd_lanes}, {tests} {every}")
+            counts = module.add(
+                twice, f"select i1 {is_first}, {tests} {odd_lanes}, {tests} {every}"
+            )
         self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
         sums: dict[Write, _Carried] = {}
         for write in nest.writes:
@@ -141,7 +152,9 @@ class _Writer(Expressions):
                     sums[write] = _Carried(total, kind, neutral, following)
                     continue
                 if odd:
-                    value = module.add(body, f"select {tests} {counts}, {kind} {value}, {kind} {neutral}")
+                    value = module.add(
+                        body, f"select {tests} {counts}, {kind} {value}, {kind} {neutral}"
+                    )
             self._store(body, write.storage, write.index, value, write.combine)
         for saved, storage in nest.saves.items():
             self._store(body, storage, flat_index(nest.axes)[0], self.name(saved), None)
@@ -160,7 +173,9 @@ class _Writer(Expressions):
         self.axes = nest.axes[:-1]
         for write, x in sums.items():
             total = self._across(outer, write, x.following, lanes)
-            self._store(outer, write.storage, write.index, total, None if write.starts else write.combine)
+            self._store(
+                outer, write.storage, write.index, total, None if write.starts else write.combine
+            )
 
     def _across(self, block: Block, write: Write, name: str, lanes: int) -> str:
         """Combine the lanes of a vector, in the same order on every CPU."""
@@ -174,10 +189,14 @@ class _Writer(Expressions):
                 for first in (0, lanes)
                 for order in [instructions.vector([str(first + k) for k in range(lanes)], "int32")]
             ]
-            name = self.module.operation(block, write.combine or "", dtype, lanes * (lanes > 1), *halves)
+            name = self.module.operation(
+                block, write.combine or "", dtype, lanes * (lanes > 1), *halves
+            )
         return name
 
-    def _store(self, block: Block, storage: Storage, index: Value, name: str, combine: str | None) -> None:
+    def _store(
+        self, block: Block, storage: Storage, index: Value, name: str, combine: str | None
+    ) -> None:
         """Store a scalar, or each lane of a vector in turn."""
         module, lanes, dtype = self.module, block.lanes, in_memory(storage.dtype)
         kind, stride = type_of(dtype, lanes), self.stride(index) if lanes else 1
@@ -188,7 +207,10 @@ class _Writer(Expressions):
         elif stride == 1:
             parts = [(name, 0)]
         else:
-            parts = [(module.add(block, f"extractelement {kind} {name}, i32 {k}"), k) for k in range(lanes)]
+            parts = [
+                (module.add(block, f"extractelement {kind} {name}, i32 {k}"), k)
+                for k in range(lanes)
+            ]
             kind, lanes = type_of(dtype), 0
         for part, k in parts:
             place = self.address(storage, index, k)

@@ -44,7 +44,9 @@ def own_axes(shape: Shape, unrolled: Collection[int] = ()) -> list[Value | None]
 def indices(shape: Shape, unrolled: Collection[int] = ()) -> Iterator[Index]:
     """Yield indices that together cover a shape."""
     loops = own_axes(shape, unrolled)
-    choices = [[*map(constant, range(n))] if x is None else [x] for n, x in zip(shape, loops, strict=True)]
+    choices = [
+        [*map(constant, range(n))] if x is None else [x] for n, x in zip(shape, loops, strict=True)
+    ]
     return itertools.product(*choices)
 
 
@@ -190,7 +192,10 @@ class Known(Tensor):
             # A square matrix and its transpose share a layout, like any other.
             order = sorted(range(self.ndim), key=lambda k: (data.shape[k], -data.strides[k]))
             turned = data.transpose(order)
-            nodes, key = current().nodes, (data.ctypes.data, turned.shape, turned.strides, data.dtype)
+            nodes, key = (
+                current().nodes,
+                (data.ctypes.data, turned.shape, turned.strides, data.dtype),
+            )
             if key not in nodes:  # the original is kept, so that its address stays its own
                 nodes[key] = holding(np.require(turned, requirements="CA")), data
             strides = np.where(np.equal(data.shape, 1), 0, strides_for(data.shape, order))
@@ -265,7 +270,9 @@ class Computed(Tensor):
 class View(Tensor):
     """Elements of other tensors, found when they are asked for."""
 
-    def __init__(self, shape: Shape, dtype: str, find: Callable[[Index], Value], depth: int) -> None:
+    def __init__(
+        self, shape: Shape, dtype: str, find: Callable[[Index], Value], depth: int
+    ) -> None:
         super().__init__(shape, dtype)
         self._find, self.depth = find, depth
         self._elements: dict[Index, Value] = {}
@@ -317,7 +324,9 @@ def broadcast(x: Tensor, shape: Shape) -> Tensor:
     zero, extra = constant(0), len(shape) - x.ndim
 
     def find(index: Index) -> Value:
-        return x.at(tuple(zero if n == 1 else i for n, i in zip(x.shape, index[extra:], strict=True)))
+        return x.at(
+            tuple(zero if n == 1 else i for n, i in zip(x.shape, index[extra:], strict=True))
+        )
 
     return view(shape, find, x)
 

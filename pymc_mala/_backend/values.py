@@ -213,7 +213,9 @@ def _simplified(op: str, x: Value, y: Value) -> Value | None:
             return affine([(x, 1), (y, 1 if op == "add" else -1)])
         if op == "neg" or (op == "mul" and number is not None):
             return affine([(x, -1 if op == "neg" else number)])
-    if (op in ("add", "sub", "or", "xor") and number == 0) or (op in ("mul", "div") and number == 1):
+    if (op in ("add", "sub", "or", "xor") and number == 0) or (
+        op in ("mul", "div") and number == 1
+    ):
         return x
     if x.dtype == "bool" and op in ("and", "or") and (number is not None or x is y):
         return x if number is (op == "and") else y

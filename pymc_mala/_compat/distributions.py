@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_mala._compat.lookup import private
-from pymc_mala._compat.pytensor import has_dims
+from pymc_mala._compat.pytensor import copied, has_dims
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 _ZeroSumNormalRV = private("pymc.distributions.multivariate.ZeroSumNormalRV") or ()
@@ -17,6 +17,7 @@ _AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or
 
 def stabilised(logp: Any) -> Any:
     """Return a log density as PyMC rewrites it before taking its gradient."""
+    [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
     if _rewrite_pregrad:
         return _rewrite_pregrad(logp)
     _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")

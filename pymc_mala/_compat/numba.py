@@ -1,18 +1,18 @@
 """What compiled code needs from numba's internals: raw addresses, bit casts and random numbers."""
 
-from collections.abc import Callable
-from types import FunctionType
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
-import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
+from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.numba_cache import cached, warn_if_uncached
-from pymc_mala._compat.numba_linking import emit, linked_once
 
 standard_normal = private("numba.np.random.distributions.random_standard_normal")
 standard_uniform = private("numba.np.random.generator_core.next_double")
@@ -22,9 +22,9 @@ _GeneratorType = private("numba.core.types.NumPyRandomBitGeneratorType")
 _VOID_POINTER = ir.IntType(8).as_pointer()
 
 __all__ = [
+    "announcing",
     "as_bit_generator",
     "bits_to_float",
-    "by_symbol",
     "call_density",
     "check_numba",
     "compiled",
@@ -68,58 +68,27 @@ def jit_inline(function: _Function) -> _Function:
     return register_jitable(fastmath={"contract"}, forceinline=True, **_NO_ALLOCATION)(function)
 
 
-def compiled(function: Callable[..., Any], allocates: bool = False, **options: Any) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function for Python to call, without the GIL. It is cached on disk."""
-    options |= _NO_ALLOCATION | {"_nrt": allocates, "nogil": True, "no_cfunc_wrapper": True}
-    dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(function))
-    dispatcher.compile = linked_once()(dispatcher.compile)
-    return dispatcher
+    options |= _NO_ALLOCATION | {"nogil": True, "no_cfunc_wrapper": True}
+    return cached(numba.njit(fastmath={"contract"}, **options)(function))
 
 
-def _contiguous(x: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(x)
+@contextlib.contextmanager
+def announcing(message: str) -> Iterator[None]:
+    """Log a message when numba first has to compile something, and not if all is on disk."""
+    unsaid = [message]
 
+    class Announcer(event.Listener):
+        def on_start(self, _: object) -> None:
+            while unsaid:
+                logging.getLogger("pymc.mala").info("%s", unsaid.pop())
 
-def by_symbol(function: Any, name: str, kinds: tuple[Any, ...], symbol: str) -> Any:
-    """Return what compiled code calls to reach one copy of a function of C-contiguous arrays.
+        def on_end(self, _: object) -> None:
+            pass
 
-    That is cached on disk under ``name``. Cached callers find it by its symbol, so this must have
-    run in each process that loads them.
-    """
-    own = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
-    own.__qualname__ = name
-    dispatcher = compiled(own, allocates=True, no_cpython_wrapper=True)
-    dispatcher.compile(kinds)
-    result = dispatcher.overloads[kinds]
-    emit(result.library)
-    signature = result.signature
-    binding.add_symbol(symbol, result.library.get_pointer_to_function(result.fndesc.mangled_name))
-
-    @intrinsic
-    def call(typing_context: Any, *arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            convention, returned = context.call_conv, signature.return_type
-            function = builder.module.globals.get(symbol) or ir.Function(
-                builder.module, convention.get_function_type(returned, kinds), symbol
-            )
-            values, copies = [], []
-            for i, (given, kind) in enumerate(zip(arguments, kinds, strict=True)):
-                value = builder.extract_value(args[0], i)
-                if given.layout != "C" and given.ndim:
-                    copy = given.copy(layout="C")(given)
-                    value = context.compile_internal(builder, _contiguous, copy, [value])
-                    copies.append((kind, value))
-                values.append(value)
-            status, value = convention.call_function(builder, function, returned, kinds, values)
-            for kind, copy in copies:
-                context.nrt.decref(builder, kind, copy)
-            with builder.if_then(status.is_error, likely=False):
-                convention.return_status_propagate(builder, status)
-            return value
-
-        return signature.return_type(types.StarArgTuple.from_types(arguments)), generate
-
-    return call
+    with event.install_listener("numba:compile", Announcer()):
+        yield
 
 
 @intrinsic

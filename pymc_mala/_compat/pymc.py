@@ -40,13 +40,6 @@ def compile_for_model(
         return pm.compile(list(inputs), list(outputs), mode=mode, **options)
 
 
-def check_rewrite(model: pm.Model) -> str:
-    """Return the name of the rewrite that compiling applies to a model's parameter checks."""
-    if model.check_bounds:
-        return "local_check_parameter_to_ninf_switch"
-    return "local_remove_check_parameter"
-
-
 def is_untuned(potential: Any) -> bool:
     """Return whether a potential adapts, and has seen no draw in this process."""
     return getattr(potential, "_n_samples", None) == 0

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import pytensor
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -25,8 +24,6 @@ GATHER_OPS, SCATTER_OPS = (
     [vars(subtensor)[each] for each in (name, f"{name}1") if each in vars(subtensor)]
     for name in ("AdvancedSubtensor", "AdvancedIncSubtensor")
 )
-# PyTensor 2 runs C by default, whose max and min keep a NaN that its numba versions drop.
-NUMBA_DROPS_NAN = pytensor.__version__.startswith("2.")
 
 
 def indices_of(node: Any) -> list[Any] | None:

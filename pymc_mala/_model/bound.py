@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_mala._compiler.function import BoundDensity, FlatFunction
+from pymc_mala._backend.function import BoundDensity, FlatFunction
 from pymc_mala._model.discrete.sweeps import BoundSweeps
 from pymc_mala._model.latent.mapping import BoundMap
 

@@ -1,6 +1,5 @@
 """A PyMC model's log density and gradient, as a function of the flat vector."""
 
-import functools
 import logging
 import operator
 from collections.abc import Mapping, Sequence
@@ -14,19 +13,19 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_mala._backend.function import FlatFunction, Graph, compiling
 from pymc_mala._compat.distributions import like, stabilised
-from pymc_mala._compat.initial_point import default_point_function
-from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
+from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._compiler.evaluation import substitute
-from pymc_mala._compiler.function import FlatFunction, compiling
+from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.stability import with_stable_loops
 from pymc_mala._model.bound import Density
 from pymc_mala._model.discrete.conditional import Conditional, conditionals
 from pymc_mala._model.discrete.sweeps import BoundSweeps
 from pymc_mala._model.indices import ModelIndices
+from pymc_mala._model.initial_point import InitialPoint
 from pymc_mala._model.latent.mapping import BoundMap, Part
 from pymc_mala._model.layout import MAX_SIZE, Layout, Point
-from pymc_mala._model.logistic import logistic_term
 from pymc_mala._model.tall import tall_terms
 
 _log = logging.getLogger("pymc.mala")
@@ -105,7 +104,7 @@ class Target:
         return self._forms[reparam]
 
     def _plain_form(self) -> _Form:
-        return self._compiled(self._summed(self._terms), self._continuous, [])
+        return self._compiled(self._logp(self._terms), self._continuous, [])
 
     def _mapped_form(self) -> _Form:
         try:
@@ -113,7 +112,7 @@ class Target:
 
             composed = compose(self.model, self._continuous, self._discrete, self.example)
             if composed is not None:
-                kept = self._summed([term for term in self._terms if term not in composed.priors])
+                kept = self._logp([term for term in self._terms if term not in composed.priors])
                 terms = [
                     *substitute(kept, composed.values),
                     *composed.priors.values(),
@@ -137,14 +136,10 @@ class Target:
             found |= zip(plain, logps, strict=True)
         return [found[x] for x in terms]
 
-    def _summed(self, terms: Sequence[Any]) -> list[Any]:
-        """Return log densities of which only the sums are needed."""
-        sums = [logistic_term(self.model, x) for x in terms]
-        return [a if b is None else b for a, b in zip(self._logp(terms), sums, strict=True)]
-
     def _compiled(self, terms: list[Any], variables: list[Any], further: list[Any]) -> _Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
-        logp = stabilised(pt.add(*[term.sum(dtype="float64") for term in terms], 0.0))
+        total = pt.add(*[term.sum(dtype="float64") for term in terms], 0.0)
+        logp = stabilised(*with_stable_loops([total]))
         if any(isinstance(x.type, RandomType) for x in graph_inputs([logp])):
             raise ValueError(
                 "The model's log density is random (a Minibatch or a Simulator, say), and a "
@@ -152,7 +147,9 @@ class Target:
             )
         names = [self.model.values_to_rvs[value].name for value in self._continuous]
         grads = _gradients(logp, variables, names) if variables else []
-        function = self._flat_function([logp, *map(as_tensor, grads)], variables, further)
+        function = self._flat_function(
+            [logp], variables, further, gradients=[*map(as_tensor, grads)]
+        )
         return _Form(function, max(float(np.finfo(dtype).eps) for dtype in floats))
 
     def _inputs(self) -> dict[Any, Any]:
@@ -169,16 +166,20 @@ class Target:
         pieces: Sequence[Any],
         further: Sequence[Any],
         inputs: dict[Any, Any] | None = None,
+        gradients: Sequence[Any] = (),
     ) -> FlatFunction:
         """Compile outputs over the flat vector, the value variables outside it, and ``further``."""
         inputs = inputs or self._inputs()
         values = {x: like(tensor.astype(x.type.dtype), x) for x, tensor in inputs.items()}
         pieces = [inputs.get(x, x) for x in pieces]
         others = [*[inputs[x] for x in self._others + self._discrete], *further]
-        compile = functools.partial(compile_for_model, self.model)
-        return FlatFunction(
-            compile, pieces, others, substitute(outputs, values), self.compile_kwargs
-        )
+        results = [x.astype("float64") for x in substitute([*outputs, *gradients], values)]
+        graph = Graph(pieces, others, results[: len(outputs)], results[len(outputs) :])
+        examples = {new: self.example[x.name] for x, new in inputs.items()}
+        example = [
+            np.array(examples.get(x, np.zeros(x.type.shape)), x.dtype) for x in (*pieces, *others)
+        ]
+        return FlatFunction(self.model, graph, example, self.compile_kwargs)
 
     def _compile_conditionals(self) -> list[Conditional]:
         terms = self._logp(self._terms, reduced=self.discrete.size <= _FEW_DISCRETE)
@@ -244,7 +245,7 @@ class Target:
             known, function = self._default_point or ([], None)
             same = len(known) == len(initvals) and all(map(operator.is_, known, initvals))
             if function is None or not same:
-                function = default_point_function(self.model)
+                function = InitialPoint(self.model)
                 self._default_point = initvals, function
             return function(seed)
 

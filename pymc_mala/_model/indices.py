@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._compiler.index_checks import IndexChecks
+from pymc_mala._graph.index_checks import IndexChecks
 
 
 class ModelIndices:

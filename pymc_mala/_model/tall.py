@@ -23,9 +23,9 @@ from pymc_mala._compat.distributions import distribution_of, like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._compiler.evaluation import UnreadableError, descendants, inlined, substitute
-from pymc_mala._compiler.least_squares import Columns, SumOfSquares
-from pymc_mala._compiler.linear import LinearReader, Quantity
+from pymc_mala._graph.evaluation import UnreadableError, descendants, inlined, substitute
+from pymc_mala._graph.linear import LinearReader, Quantity
+from pymc_mala._model.least_squares import Columns, sum_of_squares
 
 # The work of a row beyond its products, and that of the reduced term beyond its own, in products.
 _ROW_WORK, _FIXED_WORK = 6, 500
@@ -68,7 +68,7 @@ class TallTerm:
         self._arrays = [pytensor.shared(x, borrow=True) for x in self._reduce(columns, read[2])]
 
         *reduced, count, constant = self._arrays
-        squares, _ = SumOfSquares()(pt.concatenate([key.flat() for key in matrices]), *reduced)
+        squares = sum_of_squares(pt.concatenate([key.flat() for key in matrices]), *reduced)
         sigma = scale.flat()[0]
         logp = constant - count * pt.log(sigma) - squares / (2 * sigma**2)
         back = {new: pt.specify_shape(as_tensor(x), new.type.shape) for x, new in shaped.items()}

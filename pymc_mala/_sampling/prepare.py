@@ -10,10 +10,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_mala._arguments import positive_number
-from pymc_mala._compat.initial_point import initial_point_functions
 from pymc_mala._compat.pymc import named_in_initvals
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._model.density import Target
+from pymc_mala._model.initial_point import initial_points
 from pymc_mala._model.layout import Point, claimed_by_other_steps
 from pymc_mala._model.outputs import Outputs
 from pymc_mala._model.start import jitter_mask
@@ -136,7 +136,7 @@ def _starts(
         raise ValueError(f"`initvals` names {unknown}, and the model's free variables are {free}.")
     with exclusive():
         if initvals is not None:
-            functions = initial_point_functions(target.model, initvals, len(seeds))
+            functions = initial_points(target.model, initvals, len(seeds))
         points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
     return [
         (point, jitter_mask(target, jitter, names))

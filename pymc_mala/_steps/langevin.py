@@ -14,13 +14,13 @@ from pymc.step_methods.compound import Competence
 from pymc.util import get_random_generator, get_state_from_generator, random_generator_from_state
 
 from pymc_mala._arguments import flag, positive_number, whole_number
+from pymc_mala._backend.function import compiling
 from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._chain.settings import MAX_STEPS_PER_DRAW, Settings
 from pymc_mala._chain.stuck import STUCK
 from pymc_mala._compat import migrations
-from pymc_mala._compat.numba_linking import announcing
+from pymc_mala._compat.numba import announcing
 from pymc_mala._compat.pymc import StepBase
-from pymc_mala._compiler.function import compiling
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._model.bound import Density
@@ -110,7 +110,7 @@ class _Langevin(StepBase):
         # A given step size or M is in the model's own coordinates.
         tuned = step_size is None and isinstance(settings.preconditioner, str)
         settings = settings._replace(reparam=flag("reparam", reparam) and tuned)
-        with compiling(), announcing("Compiling the model, which takes some seconds ..."):
+        with compiling():
             mapped = target.compile(settings.reparam)
         if mapped:
             _log.info(

@@ -4,9 +4,9 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-
 from pymc_mala._compat.conversions import source_for, view_for
-from pymc_mala._compiler.evaluation import perform
+
+from pymc_mala._graph.evaluation import perform
 
 
 def layouts(shape):

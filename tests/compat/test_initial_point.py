@@ -3,9 +3,8 @@
 import numpy as np
 import pymc as pm
 import pytest
-from pytensor.scan.op import Scan
-
 from pymc_mala._compat.initial_point import default_point_function, initial_point_functions
+from pytensor.scan.op import Scan
 
 
 def shaped_by_draws(initval):

@@ -1,12 +1,13 @@
 """What earlier releases stored still opens, and what this one stores freezes no private class.
 
-The files in `tests/data/format-1` are from commit f1cb0af, and those in `format-2` from 57fa2bc.
+The files in `tests/data/format-1` are from commit f1cb0af, and those in `format-2` from 50c0fb1.
 Each state or step comes with its point and with the draws that followed.
 """
 
 import gzip
 import pickle
 import pickletools
+import shutil
 from pathlib import Path
 
 import cloudpickle
@@ -14,14 +15,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+import zarr
 
 from pymc_mala import MALA, KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
 from pymc_mala._model.density import Target
 from pymc_mala._steps import saved
-from tests.harness import drive, normals
+from tests.data import write_maps
+from tests.harness import drive, normals, run_fast
 
-FORMAT_1 = Path(__file__).parents[1] / "data" / "format-1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parents[1] / "data" / f"format-{n}" for n in (1, 2))
+FORMS = pytest.mark.parametrize("form", ["centred", "non-centred"])
 
 
 def load(name, folder=FORMAT_1):
@@ -60,10 +64,41 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
         shift, rows = pm.Bernoulli("shift", 0.5, shape=4), np.arange(40)
         pm.Normal("y", (x + shift)[rows % 4] + level[rows // 4], observed=np.sin(rows) + rows % 4)
         step = KineticMALA(discrete=True)
-    step.sampling_state, point, expected = load(f"state-{name}", FORMAT_1.with_name("format-2"))
+    step.sampling_state, point, expected = load(f"state-{name}", FORMAT_2)
     point, found, _ = drive(step, point, len(expected))
     np.testing.assert_allclose(found, expected, rtol=1e-7)
     assert np.isfinite(drive(step, point, 400)[1]).all()
+
+
+@FORMS
+def test_format_2_states_with_every_kind_of_map(form):
+    step = write_maps.build_step(form == "centred")
+    assert {"x", "pairs", "level", "beta"} <= set(step.reparameterized)
+    for stage in "warmup", "tuned":
+        step.sampling_state, point, expected = load(f"maps-{form}-{stage}", FORMAT_2)
+        np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)
+
+
+@FORMS
+def test_format_2_step_with_every_kind_of_map(form):
+    name = f"maps-{form}-step-pytensor-{pytensor.__version__}"
+    if not (FORMAT_2 / f"{name}.pickle.gz").exists():
+        pytest.skip("PyTensor does not read the graphs that its other versions pickled")
+    pickled, point, expected = load(name, FORMAT_2)
+    _, step = pickle.loads(pickled)
+    np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)
+
+
+@FORMS
+def test_format_1_store_with_every_kind_of_map(form, tmp_path):
+    shutil.unpack_archive(FORMAT_2 / f"maps-{form}-store-1.zip", tmp_path)
+    before = np.array(zarr.open_array(tmp_path / "posterior" / "x", mode="r"))
+    step = write_maps.build_step(form == "centred")
+    found = run_fast(step, 20, store=tmp_path, discard_tuned_samples=False, **write_maps.CALL)
+    after = found.posterior["x"].values
+    assert np.isfinite(after).all()
+    [[finished]] = np.nonzero(np.isfinite(before).all(axis=(1, 2)))  # the other was cut short
+    np.testing.assert_array_equal(after[finished], before[finished])
 
 
 def test_state_from_before_the_first_windows_end():

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc_mala._graph.rewrites import vectorising_passes
 from pytensor.compile import SharedVariable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
@@ -16,7 +17,6 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.scan import until
 from pytensor.tensor import subtensor
 
-from pymc_mala._compiler.rewrites import vectorising_passes
 from tests.harness import compiled, logp_at, nodes_of, normals, random_covariance
 
 

@@ -18,7 +18,7 @@ from pytensor.ifelse import ifelse
 from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
 
-from pymc_mala._compiler import batch
+from pymc_mala._graph import batch
 from pymc_mala._model import outputs as module
 from pymc_mala._model.density import Target
 from pymc_mala._model.outputs import Outputs, stored_variables

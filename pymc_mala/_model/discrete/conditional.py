@@ -13,10 +13,10 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs, toposort
 from scipy.sparse import csr_array, vstack
 
+from pymc_mala._backend.function import FlatFunction
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compiler.evaluation import descendants, inlined, is_foreign, substitute
-from pymc_mala._compiler.function import FlatFunction
+from pymc_mala._graph.evaluation import descendants, inlined, is_foreign, substitute
 from pymc_mala._model.discrete.dependence import Dependence, colours
 from pymc_mala._model.discrete.support import Support
 from pymc_mala._model.discrete.terms import split, with_safe_indices, within_prior

@@ -22,7 +22,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy.sparse import csr_array, eye_array, vstack
 
 from pymc_mala._compat.pytensor import indices_of, is_update
-from pymc_mala._compiler.evaluation import (
+from pymc_mala._graph.evaluation import (
     UnreadableError,
     evaluate,
     rearranged,

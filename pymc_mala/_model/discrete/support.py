@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mala._compat.distributions import distribution_of, is_truncated
-from pymc_mala._compiler.evaluation import UnreadableError, evaluate, is_foreign
+from pymc_mala._graph.evaluation import UnreadableError, evaluate, is_foreign
 from pymc_mala._kernel.sweep import UNBOUNDED
 
 # By the name of a distribution's Op, its lower and upper bounds from its parameters. Bounds only

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mala._compiler.function import BoundDensity, BoundFunction
+from pymc_mala._backend.function import BoundDensity, BoundFunction
 from pymc_mala._kernel import sweep
 from pymc_mala._kernel.sweep import ACCEPTED, TRIAL
 from pymc_mala._model.discrete.conditional import Conditional

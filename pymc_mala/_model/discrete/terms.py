@@ -16,8 +16,8 @@ from pytensor.tensor.math import All, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_mala._compat.pytensor import indices_of, is_update
-from pymc_mala._compiler.evaluation import descendants, substitute
-from pymc_mala._compiler.selection import scalar_op
+from pymc_mala._graph.evaluation import descendants, substitute
+from pymc_mala._graph.selection import scalar_op
 
 _KEEP_THE_TOTAL = Sum, DimShuffle, Reshape, SpecifyShape, ViewOp
 

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
-from pymc_mala._compiler.evaluation import substitute
-from pymc_mala._compiler.selection import numbered
+from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.selection import numbered
 from pymc_mala._model.latent.block import Block, Mapped
 from pymc_mala._model.latent.elements import take
 from pymc_mala._model.latent.find import find_blocks

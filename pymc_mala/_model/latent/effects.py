@@ -17,8 +17,8 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_mala._compiler.evaluation import UnreadableError, inner_graph, rearranged, substitute
-from pymc_mala._compiler.selection import scalar_op, select, selects
+from pymc_mala._graph.evaluation import UnreadableError, inner_graph, rearranged, substitute
+from pymc_mala._graph.selection import scalar_op, select, selects
 from pymc_mala._model.latent.elements import mean_per_element, per_element
 from pymc_mala._model.latent.graph import ModelGraph
 

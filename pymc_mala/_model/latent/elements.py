@@ -11,9 +11,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.sparse import csr_array
 
-from pymc_mala._compiler.evaluation import UnreadableError
-from pymc_mala._compiler.linear import Quantity
-from pymc_mala._compiler.selection import numbered, scalar_op, select, selects
+from pymc_mala._graph.evaluation import UnreadableError
+from pymc_mala._graph.linear import Quantity
+from pymc_mala._graph.selection import numbered, scalar_op, select, selects
 from pymc_mala._model.latent.graph import ModelGraph
 
 # More coefficients than this, such as crossed effects, tend to average to little.

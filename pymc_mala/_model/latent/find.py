@@ -11,8 +11,8 @@ from pymc.distributions.transforms import CholeskyCovPacked
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
 
-from pymc_mala._compiler.evaluation import UnreadableError
-from pymc_mala._compiler.selection import numbered
+from pymc_mala._graph.evaluation import UnreadableError
+from pymc_mala._graph.selection import numbered
 from pymc_mala._model.latent.block import Block
 from pymc_mala._model.latent.effects import LARGEST_GROUP, Effect, Tracer
 from pymc_mala._model.latent.elements import per_element

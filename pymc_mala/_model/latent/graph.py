@@ -14,8 +14,8 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_mala._compat.distributions import distribution_of, like
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compiler.evaluation import evaluate, inlined, substitute
-from pymc_mala._compiler.linear import Linear, LinearReader
+from pymc_mala._graph.evaluation import evaluate, inlined, substitute
+from pymc_mala._graph.linear import Linear, LinearReader
 
 
 class Term(NamedTuple):

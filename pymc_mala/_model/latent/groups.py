@@ -1,12 +1,19 @@
-"""Effects that are correlated within small groups, as under an LKJ covariance."""
+"""Effects that are correlated within small groups, as under an LKJ covariance.
+
+A group's prior is x = μ + L u. Its pseudo-observation has precision w C and natural mean w b:
+
+    I + w Lᵀ C L = R Rᵀ
+    u = R⁻ᵀ (R⁻¹ w Lᵀ (b − C μ) + z),   with log |du/dz| = −Σ log Rᵢᵢ
+
+No step divides by L, which may be nearly singular.
+"""
 
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._compiler.group_map import GroupMap
-from pymc_mala._compiler.selection import numbered
+from pymc_mala._graph.selection import numbered
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
 from pymc_mala._model.latent.elements import pick, take
@@ -47,7 +54,7 @@ class Groups(Block):
         mu = _full(self.by_element(self.shift, 0.0, convert) + factor * mu, count)
         lower = _full(take(factor, rows) * lower, size * count)
         weight = self.by_element(self.weight, 1.0, convert)
-        u, log_jacobian, _ = GroupMap()(c, b, self.own(whole), mu, lower, weight)
+        u, log_jacobian = _standard_residuals(c, b, self.own(whole), mu, lower, weight)
         if centred:
             value, valid = location + times(root, u), pt.all(take(root, np.flatnonzero(i == j)) > 0)
             logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
@@ -72,13 +79,43 @@ class Groups(Block):
     @staticmethod
     def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         factor, lower = _factor(shown, parameters)[0], shown["lower"]
-        # Undo the chain rule of ``GroupMap``, to leave the gradient of all but the group's prior.
+        # Undo the chain rule of the map, to leave the gradient of all but the group's prior.
         g = _solved(_transposed(lower), _times(factor, grad) - shown["slope"]) / shown["weight"]
         x = shown["mu"] + _times(lower, shown["u"])
         push = _times(lower, _solved(_transposed(factor), grad))
         mean_x, mean_g = x.mean(axis=0), g.mean(axis=0)
         c = np.moveaxis(rules.matrix_curvature((x - mean_x).mT, (g - mean_g).mT, push.mT), 0, -1)
         return np.concatenate([c.ravel(), (mean_g + _times(c, mean_x)).ravel()])
+
+
+def _standard_residuals(
+    c: Any, b: Any, z: Any, mu: Any, lower: Any, weight: Any
+) -> tuple[Any, Any]:
+    """Return u and log |du/dz|. Each array has the groups innermost, and all but C and b are flat.
+
+    The factor is written out column by column. PyTensor differentiates that much sooner than a
+    batch of factorisations.
+    """
+    size, groups = b.type.shape
+    z, mu, lower = (
+        z.reshape((size, groups)),
+        mu.reshape((size, groups)),
+        lower.reshape(c.type.shape),
+    )
+    weighted = weight * lower
+    rest = (weighted[:, :, None] * (c[:, :, None] * lower).sum(axis=1)[:, None]).sum(axis=0)
+    rest += np.eye(size)[..., None]
+    pull = (weighted * (b - (c * mu).sum(axis=1))[:, None]).sum(axis=0)
+    columns, scales, shifted = [], [], []
+    for i in range(size):
+        scales.append(scale := 1 / pt.sqrt(rest[0, 0]))
+        columns.append(column := rest[1:, 0] * scale)
+        shifted.append(pull[0] * scale + z[i])
+        rest, pull = rest[1:, 1:] - column[:, None] * column, pull[1:] - column * (pull[0] * scale)
+    u = (shifted[-1] * scales[-1])[None]
+    for i in reversed(range(size - 1)):
+        u = pt.concatenate([((shifted[i] - (columns[i] * u).sum(axis=0)) * scales[i])[None], u])
+    return pt.specify_shape(u.ravel(), size * groups), pt.log(pt.stack(scales)).sum()
 
 
 def _full(x: Any, size: int) -> Any:

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._compiler.map_op import SumOfLogs
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
 
@@ -38,7 +37,7 @@ class Independent(Block):
             value=prior.location + prior.scale * u,
             u=u,
             prior=prior.standard_logp(u),
-            log_jacobian=SumOfLogs()(root),
+            log_jacobian=pt.log(root).sum(),
             shown=shown | {"mu": mu, "sigma": sigma, "weight": weight},
         )
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pymc_mala._compiler.function import BoundFunction, FlatFunction
+from pymc_mala._backend.function import BoundFunction, FlatFunction
 
 if TYPE_CHECKING:
     from pymc_mala._model.latent.block import Block, Shown

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from benchmarks import mixed
-from pymc_mala._compiler.evaluation import evaluate, inlined
+from pymc_mala._graph.evaluation import evaluate, inlined
 from pymc_mala._model.discrete.conditional import conditionals
 from pymc_mala._model.discrete.dependence import Dependence, colours
 from pymc_mala._model.discrete.terms import split

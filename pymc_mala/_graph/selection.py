@@ -15,7 +15,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_mala._compat.pytensor import GATHER_OPS
-from pymc_mala._compiler.evaluation import rearranged
+from pymc_mala._graph.evaluation import rearranged
 
 _SAME = ViewOp, SpecifyShape, CheckAndRaise
 _MOVES = DimShuffle, Reshape, Subtensor, Alloc, Repeat, *GATHER_OPS

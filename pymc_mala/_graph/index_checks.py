@@ -13,7 +13,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ScalarFromTensor
 
 from pymc_mala._compat.pytensor import copied, has_dims, indices_of, lowered
-from pymc_mala._compiler.evaluation import UnreadableError, evaluate, inner_graph, substitute
+from pymc_mala._graph.evaluation import UnreadableError, evaluate, inner_graph, substitute
 
 
 class _Selection(NamedTuple):

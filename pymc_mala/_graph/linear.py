@@ -13,8 +13,8 @@ from pytensor.tensor.math import Dot, Sum
 from scipy import sparse
 
 from pymc_mala._compat.pytensor import is_sparse_product
-from pymc_mala._compiler.evaluation import UnreadableError, evaluate
-from pymc_mala._compiler.selection import numbered, scalar_op, select, selects
+from pymc_mala._graph.evaluation import UnreadableError, evaluate
+from pymc_mala._graph.selection import numbered, scalar_op, select, selects
 
 
 class Quantity(NamedTuple):

@@ -11,13 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-
-from pymc_mala._compiler.map_op import MapOp
-from pymc_mala._vector.products import matrix_vector, vector_matrix
 
 # The most local columns in a group, and the numbers in the rows that QR takes at a time.
 _LARGEST_GROUP, _BLOCK_VALUES = 8, 2**17
@@ -65,7 +62,7 @@ class Columns:
         depth, parts = self._depth, [self._matrices[i] for i in self._shared]
         rows, count = self._matrices[0].shape[0], int(self._groups.max(initial=-1)) + 1
         dense = np.zeros((rows, depth + self.shared_count), order="F")
-        start, places = depth, np.zeros((depth, count), dtype=np.uint64)
+        start, places = depth, np.zeros((depth, count), dtype=int)
         for part in parts:
             dense[:, start : (start := start + part.shape[1])] = (
                 part.toarray() if sparse.issparse(part) else part
@@ -83,7 +80,7 @@ class Columns:
             _project_out(dense, owners, top)
         top = top.reshape(len(top), -1)
         shared = np.hstack([top[depth:], _triangle(dense[:, depth:]).T])
-        own = np.concatenate([self._places[i] for i in self._shared]).astype(np.uint64)
+        own = np.concatenate([self._places[i] for i in self._shared])
         size = np.array(sum(map(len, self._places)))
         return Reduced(
             np.tile(places, depth), top[:depth].copy(), own, np.ascontiguousarray(shared), size
@@ -123,43 +120,10 @@ def _triangle(dense: np.ndarray) -> np.ndarray:
     return np.asarray(blocks[0]) if len(blocks) == 1 else _triangle(np.vstack(blocks))
 
 
-class SumOfSquares(MapOp):
-    """From q and the arrays of a ``Reduced`` to ‖R q‖² and its gradient."""
-
-    def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, inputs, [pt.dscalar(), inputs[0].type()])
-
-    @staticmethod
-    def apply(
-        q: np.ndarray,
-        local_places: np.ndarray,
-        local: np.ndarray,
-        shared_places: np.ndarray,
-        shared: np.ndarray,
-        size: np.ndarray,
-    ) -> tuple[np.ndarray, ...]:
-        if q.size != size.item():
-            raise ValueError(_MISMATCH)
-        work, total = np.empty(shared.shape[0] + shared.shape[1]), 0.0
-        own, residuals, grad = work[: len(shared)], work[len(shared) :], np.zeros(q.size)
-        for j in range(own.size):
-            own[j] = q[shared_places[j]]
-        vector_matrix(shared, own, residuals, False)
-        for j in range(len(local)):
-            for i in range(local.shape[1]):
-                residuals[i] += local[j, i] * q[local_places[j, i]]
-        for j in range(len(local)):
-            for i in range(local.shape[1]):
-                grad[local_places[j, i]] += 2 * local[j, i] * residuals[i]
-        matrix_vector(shared, residuals, own, False)
-        for j in range(own.size):
-            grad[shared_places[j]] += 2 * own[j]
-        for i in range(residuals.size):
-            total += residuals[i] * residuals[i]
-        return np.array(total), grad
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        data = [grad_not_implemented(self, i, inputs[i]) for i in range(1, len(inputs))]
-        return [cotangents[0] * outputs[1], *data]
-
-    L_op = pullback  # its name in PyTensor 2
+def sum_of_squares(q: Variable, *reduced: Variable) -> Variable:
+    """Return ‖R q‖², given the arrays of a ``Reduced``."""
+    local_places, local, shared_places, shared, size = reduced
+    q = CheckAndRaise(ValueError, _MISMATCH)(q, pt.eq(q.size, size))
+    own, count = q[shared_places], local.shape[1]
+    top = own @ shared[:, :count] + (local * q[local_places]).sum(axis=0)
+    return pt.sqr(top).sum() + pt.sqr(own @ shared[:, count:]).sum()

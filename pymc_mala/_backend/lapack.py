@@ -1,0 +1,135 @@
+"""Large matrices go to SciPy's BLAS and LAPACK, in float64. They see a C matrix as its transpose."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_mala._backend.memory import Buffer, Call, Routine, Storage, Write, deepest, filled
+from pymc_mala._backend.tensors import (
+    Shape,
+    Stored,
+    Tensor,
+    c_strides,
+    converted,
+    reshaped,
+    transposed,
+)
+from pymc_mala._backend.values import constant, holding
+from pymc_mala._compat.scipy import linear_algebra_routine
+
+
+class _Changed(NamedTuple):
+    """An argument that the routine writes to. It starts as a C-ordered copy, if there is one."""
+
+    shape: Shape
+    dtype: str = "float64"
+    start: Tensor | None = None
+
+    def writes(self) -> list[Write]:
+        return [] if self.start is None else self.start.writes(c_strides(self.shape), 0, self.dtype)
+
+
+_STATUS = _Changed((), "int32")
+
+
+def _copy(x: Tensor) -> _Changed:
+    return _Changed(x.shape, start=x)
+
+
+def _call(library: str, name: str, *arguments: str | float | Stored | _Changed) -> list[Stored]:
+    """Return the arguments that a routine changed."""
+    writes = {i: x.writes() for i, x in enumerate(arguments) if isinstance(x, _Changed)}
+    read = [node for x in arguments if isinstance(x, Stored) for node in (x.buffer, x.offset)]
+    loop, pointers = deepest([*read, *[w for each in writes.values() for w in each]]), []
+    for i, x in enumerate(arguments):
+        if isinstance(x, _Changed):
+            buffer = filled(Storage(x.dtype, int(np.prod(x.shape))), writes[i], loop=loop)
+        elif isinstance(x, str):
+            buffer = holding(np.array([ord(x), 0], np.uint8))
+        elif not isinstance(x, Stored):
+            buffer = holding(np.array([x], np.int32 if isinstance(x, int) else np.float64))
+        pointers.append((x.buffer, x.offset) if isinstance(x, Stored) else (buffer, constant(0)))
+    routine = Routine()
+    routine.address = routine.checked = linear_algebra_routine(library, name)
+    call = Call(routine, pointers)
+    return [
+        Stored(Buffer(pointers[i][0].storage, [call], loop), x.shape, c_strides(x.shape))
+        for i, x in enumerate(arguments)
+        if isinstance(x, _Changed)
+    ]
+
+
+def _matrix(x: Tensor) -> tuple[Stored, int, bool]:
+    """Return a matrix in memory, its leading dimension, and whether its rows are contiguous."""
+    stored = converted(x, "float64").stored()
+    (n, m), (down, across) = stored.shape, stored.strides
+    if across == 1 and down >= m:
+        return stored, down, True
+    if down == 1 and across >= n:
+        return stored, across, False
+    return stored.copy(c_strides(x.shape)), m, True
+
+
+def _vector(x: Tensor) -> Stored:
+    return reshaped(converted(x, "float64"), (x.size,)).contiguous()
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """Return a b."""
+    (n, k), m = a.shape, b.shape[1]
+    if n == 1 and m > 1:
+        return transposed(product(transposed(b, (1, 0)), transposed(a, (1, 0))), (1, 0))
+    left, left_size, left_by_rows = _matrix(a)
+    if m == 1:
+        form = ("T", k, n) if left_by_rows else ("N", n, k)
+        return _call(
+            "blas", "dgemv", *form, 1.0, left, left_size, _vector(b), 1, 0.0, _Changed((n, 1)), 1
+        )[0]
+    right, right_size, right_by_rows = _matrix(b)
+    forms = ["N" if by_rows else "T" for by_rows in (right_by_rows, left_by_rows)]
+    operands = right, right_size, left, left_size
+    return _call("blas", "dgemm", *forms, m, n, k, 1.0, *operands, 0.0, _Changed((n, m)), m)[0]
+
+
+def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a matrix whose lower triangle is the factor of that of ``a``, and 0 for success."""
+    n = a.shape[0]
+    factor, status = _call("lapack", "dpotrf", "L", n, _copy(transposed(a, (1, 0))), n, _STATUS)
+    return transposed(factor, (1, 0)), status
+
+
+def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool) -> Tensor:
+    """Return a⁻¹ b, for a matrix b."""
+    (n, m), (stored, size, by_rows) = b.shape, _matrix(a)
+    triangle, diagonal = "U" if lower == by_rows else "L", "U" if unit_diagonal else "N"
+    if m == 1:
+        return _call(
+            "blas",
+            "dtrsv",
+            triangle,
+            "T" if by_rows else "N",
+            diagonal,
+            n,
+            stored,
+            size,
+            _copy(b),
+            1,
+        )[0]
+    form = "R", triangle, "N" if by_rows else "T", diagonal
+    return _call("blas", "dtrsm", *form, m, n, 1.0, stored, size, _copy(b), m)[0]
+
+
+def lu(a: Tensor) -> list[Stored]:
+    """Return the LU factors, transposed, the rows that were swapped in from 1, and 0 for success."""
+    n = a.shape[0]
+    return _call(
+        "lapack", "dgetrf", n, n, _copy(transposed(a, (1, 0))), n, _Changed((n,), "int32"), _STATUS
+    )
+
+
+def solve(factors: Stored, pivots: Stored, b: Tensor) -> Tensor:
+    """Return a⁻¹ b, for a matrix b, given the results of ``lu``."""
+    (n, m), columns = b.shape, _copy(transposed(b, (1, 0)))
+    return transposed(
+        _call("lapack", "dgetrs", "N", n, m, factors, n, pivots, columns, n, _STATUS)[0], (1, 0)
+    )

@@ -1,0 +1,280 @@
+"""Factorisations and solves, of one matrix or a batch. Where one fails, its result is all NaN.
+
+Small matrices are written out scalar by scalar, so a batch of them vectorises.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from pytensor.graph.basic import Apply
+
+from pymc_mala._backend import lapack
+from pymc_mala._backend.functions import log
+from pymc_mala._backend.loops import for_each
+from pymc_mala._backend.ops.products import swapped
+from pymc_mala._backend.ops.reduce import each
+from pymc_mala._backend.ops.shape import diagonal
+from pymc_mala._backend.ops.subtensor import updated
+from pymc_mala._backend.reductions import reduced
+from pymc_mala._backend.rules import dtype_of, rule
+from pymc_mala._backend.tensors import (
+    SHORT,
+    Index,
+    Known,
+    Tensor,
+    broadcast,
+    computed,
+    converted,
+    full,
+    reshaped,
+)
+from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select
+
+_Rows: TypeAlias = list[list[Value]]
+_LARGEST_TRIANGLE = 8  # that is written out. With pivoting, the limit is ``SHORT``.
+
+
+def _square(a: Tensor) -> tuple[Tensor, int]:
+    if a.shape[-1] != a.shape[-2]:
+        raise ValueError(f"A matrix of shape {a.shape[-2:]} is not square.")
+    if a.size == 0:
+        raise NotImplementedError
+    return converted(a, "float64"), a.shape[-1]
+
+
+def _rows(a: Tensor, at: Index) -> _Rows:
+    n, m = a.shape[-2:]
+    return [[a.at((*at, constant(i), constant(j))) for j in range(m)] for i in range(n)]
+
+
+def _unless(failed: Tensor, x: Tensor) -> Tensor:
+    """Fill the matrices of a batch with NaN where a number for each is not 0."""
+    flags = reshaped(failed, (*failed.shape, 1, 1))
+    return each(lambda value, flag: select(cast(flag, "bool"), math.nan, value), x.dtype, x, flags)
+
+
+def cholesky(a: Tensor) -> Tensor:
+    """Return the lower factor, from the lower triangle."""
+    a, n = _square(a)
+
+    def large(matrix: Tensor) -> list[Tensor]:
+        factor, status = lapack.cholesky(matrix)
+        return [
+            _unless(
+                status, computed((n, n), a.dtype, lambda i: select(i[0] >= i[1], factor.at(i), 0))
+            )
+        ]
+
+    @functools.cache
+    def small(at: Index) -> _Rows:
+        rows, is_definite = _rows(a, at), constant(True, "bool")
+        for j in range(n):
+            for i in range(j, n):
+                for k in range(j):
+                    rows[i][j] -= rows[i][k] * rows[j][k]
+            is_definite &= rows[j][j] > 0
+            rows[j][j] = apply("sqrt", rows[j][j])
+            for i in range(j + 1, n):
+                rows[i][j], rows[j][i] = rows[i][j] * (1 / rows[j][j]), constant(0, a.dtype)
+        return [[select(is_definite, x, math.nan) for x in row] for row in rows]
+
+    if n > _LARGEST_TRIANGLE:
+        return for_each(a.shape[:-2], large, a)[0]
+    return computed(
+        a.shape,
+        a.dtype,
+        lambda i: small(i[:-2])[i[-2].number][i[-1].number],
+        [a.ndim - 2, a.ndim - 1],
+    )
+
+
+def _solved(
+    a: Tensor,
+    b: Tensor,
+    largest: int,
+    small: Callable[[_Rows, list[Value]], list[Value]],
+    large: Callable[[Tensor, Tensor], Tensor],
+) -> Tensor:
+    """Solve for matrices b: with ``small`` for each column, or with ``large`` for each matrix."""
+    (a, n), b = _square(a), converted(b, "float64")
+    batch, m = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), b.shape[-1]
+    if b.shape[-2] != n:
+        raise ValueError(f"A matrix of shape {a.shape} cannot be solved for one of {b.shape}.")
+    b = broadcast(b, (*batch, n, m))
+    if b.size == 0:
+        return b
+    if n > largest and a.size == n * n and batch:  # one matrix for all, so their columns join
+        columns = reshaped(swapped(b), (b.size // n, n))
+        return swapped(
+            reshaped(swapped(large(reshaped(a, (n, n)), swapped(columns))), (*batch, m, n))
+        )
+    a = broadcast(a, (*batch, n, n))
+    if n > largest:
+        return for_each(batch, lambda x, y: [large(x, y)], a, b)[0]
+
+    @functools.cache
+    def column(at: Index, j: Value) -> list[Value]:
+        return small(_rows(a, at), [b.at((*at, constant(i), j)) for i in range(n)])
+
+    unrolled = [len(batch), *([len(batch) + 1] if m <= n and batch else [])]
+    return computed(b.shape, b.dtype, lambda i: column(i[:-2], i[-1])[i[-2].number], unrolled)
+
+
+def _substituted(rows: _Rows, x: list[Value], lower: bool, unit_diagonal: bool) -> list[Value]:
+    order, is_singular = range(len(x))[:: 1 if lower else -1], constant(False, "bool")
+    for done, i in enumerate(order):
+        for k in order[:done]:
+            x[i] -= rows[i][k] * x[k]
+        if not unit_diagonal:
+            x[i], is_singular = x[i] * (1 / rows[i][i]), is_singular | rows[i][i].equals(0)
+    return [select(is_singular, math.nan, value) for value in x]
+
+
+def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool = False) -> Tensor:
+    """Return a⁻¹ b, for matrices b."""
+
+    def large(matrix: Tensor, columns: Tensor) -> Tensor:
+        solved = lapack.solve_triangular(matrix, columns, lower, unit_diagonal)
+        zeros = each(lambda x: x.equals(0), "bool", diagonal(matrix, 0, 1))
+        return solved if unit_diagonal else _unless(reduced("or", zeros, [0]), solved)
+
+    return _solved(
+        a, b, _LARGEST_TRIANGLE, lambda rows, x: _substituted(rows, x, lower, unit_diagonal), large
+    )
+
+
+def _eliminated(rows: _Rows) -> tuple[_Rows, Value]:
+    """Make rows upper triangular, with the largest pivots. Also return the permutation's sign."""
+    sign = constant(1, "float64")
+    for j in range(len(rows)):
+        for i in range(j + 1, len(rows)):
+            swaps, pairs = (
+                abs(rows[i][j]) > abs(rows[j][j]),
+                list(zip(rows[i], rows[j], strict=True)),
+            )
+            rows[j], rows[i] = (
+                [select(swaps, x, y) for x, y in pairs],
+                [select(swaps, y, x) for x, y in pairs],
+            )
+            sign = select(swaps, -sign, sign)
+        for i in range(j + 1, len(rows)):
+            ratio = select(rows[j][j].equals(0), 0, rows[i][j] / rows[j][j])
+            rows[i] = [x - ratio * y for x, y in zip(rows[i], rows[j], strict=True)]
+    return rows, sign
+
+
+def _solve(a: Tensor, b: Tensor) -> Tensor:
+    def small(rows: _Rows, x: list[Value]) -> list[Value]:
+        rows, _ = _eliminated([[*row, value] for row, value in zip(rows, x, strict=True)])
+        return _substituted(rows, [row[-1] for row in rows], lower=False, unit_diagonal=False)
+
+    def large(matrix: Tensor, columns: Tensor) -> Tensor:
+        factors, pivots, status = lapack.lu(matrix)
+        return _unless(status, lapack.solve(factors, pivots, columns))
+
+    return _solved(a, b, SHORT, small, large)
+
+
+def _pivots(a: Tensor) -> Tensor:
+    """Return numbers whose product, along the last axis, is the determinant."""
+    a, n = _square(a)
+
+    def large(matrix: Tensor) -> list[Tensor]:
+        factors, swaps, _ = lapack.lu(matrix)
+
+        def signed(i: Index) -> Value:
+            return select(cast(swaps.at(i), INDEX).equals(i[0] + 1), 1, -1) * factors.at(i + i)
+
+        return [computed((n,), a.dtype, signed)]
+
+    def small(index: Index) -> Value:
+        (rows, sign), j = _eliminated(_rows(a, index[:-1])), index[-1].number
+        return rows[j][j] if j else rows[0][0] * sign
+
+    return (
+        for_each(a.shape[:-2], large, a)[0] if n > SHORT else computed(a.shape[:-1], a.dtype, small)
+    )
+
+
+def _for_columns(node: Apply, b: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+    if node.op.b_ndim == 2:
+        return solve(b)
+    solved = solve(reshaped(b, (*b.shape, 1)))
+    return reshaped(solved, solved.shape[:-1])
+
+
+def _with_factor(lower: Tensor, b: Tensor) -> Tensor:
+    return solve_triangular(swapped(lower), solve_triangular(lower, b, lower=True), lower=False)
+
+
+@rule("Cholesky", is_batched=True)
+def _cholesky(node: Apply, a: Tensor) -> Tensor:
+    return cholesky(a) if node.op.lower else swapped(cholesky(swapped(a)))
+
+
+@rule("SolveTriangular", is_batched=True)
+def _solve_triangular(node: Apply, a: Tensor, b: Tensor) -> Tensor:
+    return _for_columns(
+        node, b, lambda x: solve_triangular(a, x, node.op.lower, node.op.unit_diagonal)
+    )
+
+
+@rule("CholeskySolve", is_batched=True)
+def _cholesky_solve(node: Apply, factor: Tensor, b: Tensor) -> Tensor:
+    return _for_columns(
+        node, b, functools.partial(_with_factor, factor if node.op.lower else swapped(factor))
+    )
+
+
+@rule("Solve", is_batched=True)
+def _general_solve(node: Apply, a: Tensor, b: Tensor) -> Tensor:
+    kind, half = node.op.assume_a[:3], a if node.op.lower else swapped(a)
+    if kind == "pos":
+        return _for_columns(node, b, functools.partial(_with_factor, cholesky(half)))
+    if kind in ("sym", "her"):
+        other = swapped(half)
+        a = computed(a.shape, a.dtype, lambda i: select(i[-2] >= i[-1], half.at(i), other.at(i)))
+    elif kind not in ("gen", "ban"):
+        raise NotImplementedError
+    return _for_columns(node, b, functools.partial(_solve, a))
+
+
+@rule("MatrixInverse", is_batched=True)
+def _inverse(node: Apply, a: Tensor) -> Tensor:
+    n, error = a.shape[-1], np.linalg.LinAlgError("Singular matrix")
+    zeros = reduced("or", each(lambda x: x.equals(0), "bool", _pivots(a)), [a.ndim - 2])
+    inverse = _solve(a, Known(np.eye(n)))
+    return each(
+        lambda x, bad: failing(x, bad, error),
+        inverse.dtype,
+        inverse,
+        reshaped(zeros, (*zeros.shape, 1, 1)),
+    )
+
+
+@rule("Det", is_batched=True)
+def _determinant(node: Apply, a: Tensor) -> Tensor:
+    return reduced("mul", _pivots(a), [a.ndim - 2])
+
+
+@rule("SLogDet", is_batched=True)
+def _log_determinant(node: Apply, a: Tensor) -> list[Tensor]:
+    pivots, last = _pivots(a), [a.ndim - 2]
+    signs = each(lambda x: select(x < 0, -1, select(x.equals(0), 0, 1)), pivots.dtype, pivots)
+    return [
+        reduced("mul", signs, last),
+        reduced("add", each(lambda x: log(abs(x)), pivots.dtype, pivots), last),
+    ]
+
+
+@rule("BlockDiagonal")
+def _block_diagonal(node: Apply, *blocks: Tensor) -> Tensor:
+    ends = np.cumsum([(0, 0), *[x.shape for x in blocks]], axis=0)
+    whole: Tensor = full(tuple(ends[-1]), 0, dtype_of(node))
+    for x, start, end in zip(blocks, ends, ends[1:], strict=False):
+        where = [slice(Known(start[k, ...]), Known(end[k, ...])) for k in (0, 1)]
+        whole = updated(whole, where, converted(x, whole.dtype), adds=False)
+    return whole

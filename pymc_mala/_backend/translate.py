@@ -1,0 +1,139 @@
+"""Walk a PyTensor graph, and turn each variable into a tensor of the back end."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.type import RandomType
+
+from pymc_mala._backend import uncovered
+from pymc_mala._backend.context import Context, UnsupportedError, current, translating
+from pymc_mala._backend.memory import Buffer, Storage
+from pymc_mala._backend.program import evaluated
+from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, rule_for
+from pymc_mala._backend.tensors import Known, Stored, Tensor, converted
+
+_LARGEST_MERGED = 64  # arrays up to this size are compared, so that equal Ops on them merge
+
+
+def known(variable: Variable, value: object, literal: bool = True) -> Tensor:
+    """Return the tensor for a variable's value."""
+    if not is_dense(variable.type):
+        return Opaque(value)
+    data = np.asarray(value, variable.type.dtype)
+    if data.size > _LARGEST_MERGED:
+        return Known(data, literal)
+    key = data.dtype, data.shape, data.tobytes(), literal
+    if key not in (nodes := current().nodes):
+        nodes[key] = Known(data, literal)
+    return nodes[key]
+
+
+def translate(
+    outputs: Sequence[Variable], given: dict[Variable, Tensor], gradients: Sequence[Variable] = ()
+) -> list[Tensor]:
+    """Return the tensors for some outputs and then for their gradients, given those for inputs."""
+    found, context = dict(given), current()
+    nodes = list(toposort(outputs, blockers=given))
+    done = [*given, *[x for node in nodes for x in node.outputs]]
+    later = list(toposort(gradients, blockers=done)) if gradients else []
+    uses = Counter([*outputs, *gradients, *[x for node in nodes + later for x in node.inputs]])
+
+    def take(x: Variable) -> Tensor:
+        if x not in found:
+            if not isinstance(x, Constant):
+                raise UnsupportedError(f"needs {x}, which is not an input")
+            found[x] = known(x, x.data)
+        uses[x] -= 1
+        return found[x] if uses[x] else found.pop(x)  # work on large data is freed on the way
+
+    was_in_gradient = context.in_gradient
+    for i, node in enumerate(nodes + later):
+        context.in_gradient = was_in_gradient or i >= len(nodes)
+        found.update(zip(node.outputs, applied(node, [take(x) for x in node.inputs]), strict=True))
+    context.in_gradient = was_in_gradient
+    return [take(x) for x in (*outputs, *gradients)]
+
+
+def from_data_alone(
+    outputs: Sequence[Variable], shared: Sequence[SharedVariable]
+) -> list[np.ndarray]:
+    """Evaluate graphs that use random variables for nothing but their shapes."""
+    with translating(Context()), np.errstate(all="ignore"):
+        given = {
+            x: Stored(Buffer(Storage("int64", 1)), (), ())
+            if isinstance(x.type, RandomType)
+            else known(x, x.get_value(borrow=True))
+            for x in shared
+        }
+        results = translate(outputs, given)
+    if not all(isinstance(x, Known) for x in results):
+        raise UnsupportedError("is random")
+    return [x.data for x in results if isinstance(x, Known)]
+
+
+def applied(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return the outputs of a node. What depends only on data is computed now."""
+    context = current()
+    if all(map(_is_known, inputs)):
+        return _from_data(node, inputs)
+    key = node.op, dtype_of(node), context.loop, *inputs
+    try:
+        outputs = context.nodes.get(key)
+    except TypeError:  # a user's Op need not have a hash
+        return _translated(node, inputs)
+    if outputs is None:
+        outputs = context.nodes[key] = _translated(node, inputs)
+    return outputs
+
+
+def _is_known(x: object) -> bool:
+    if isinstance(x, Opaque) and isinstance(x.value, slice):
+        return not any(
+            isinstance(each, Tensor) for each in (x.value.start, x.value.stop, x.value.step)
+        )
+    return isinstance(x, Known | Opaque)
+
+
+def _from_data(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
+    literal = all(
+        isinstance(x, Known) and x.literal for x in inputs if x.dtype != "object" or x.ndim
+    )
+    found = rule_for(node.op)
+    if found is None or found.folds:
+        values = uncovered.Performer(node)(
+            [x.data if isinstance(x, Known) else x.value for x in inputs]
+        )  # type: ignore[attr-defined]
+        return [known(x, value, literal) for x, value in zip(node.outputs, values, strict=True)]
+    context = current()
+    loop, context.loop = context.loop, None
+    outputs = _translated(node, inputs)
+    if not all(isinstance(x, Known | Opaque) for x in outputs):
+        outputs = [*evaluated(outputs, literal)]
+    context.loop = loop
+    return outputs
+
+
+def _translated(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
+    context, found = current(), rule_for(node.op)
+    loop = context.loop
+    try:
+        try:
+            if found is None:
+                raise NotImplementedError
+            result = found.translate(node, *inputs)
+        except NotImplementedError:
+            context.loop = loop
+            result = uncovered.called(node, inputs, translate)
+    except UnsupportedError as error:
+        if error.op is None:
+            error.op = node.op
+        raise
+    outputs = [result] if isinstance(result, Tensor) else result
+    return [
+        x if isinstance(x, Opaque) else converted(x, dtype_of(node, i))
+        for i, x in enumerate(outputs)
+    ]

@@ -1,1 +1,0 @@
-"""A PyTensor graph as a fast C function. Nothing here knows PyMC."""

@@ -1,0 +1,1 @@
+"""Reading and rewriting PyTensor graphs, without compiling them."""

@@ -1,0 +1,59 @@
+"""Apply PyTensor's rewrites to the graphs whose accuracy may depend on them, and to no others."""
+
+from collections.abc import Sequence
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+
+from pymc_mala._compat.pytensor import copied
+from pymc_mala._graph.evaluation import inner_graph, substitute
+
+_LOGS = {"Log", "Log1p", "Log2", "Log10", "Log1mexp", "Softplus"}
+# Adding to these, as in 1 − sigmoid(x) or exp(x) − 1, is what the other rewrites look for.
+_SATURATING = {"Exp", "Sigmoid", "Erf", "Erfc"}
+_STAGES = "canonicalize", "stabilize", "specialize"
+
+
+def stable(outputs: Sequence[Variable], stages: Sequence[str] = _STAGES) -> list[Variable]:
+    """Return graphs that overflow and cancel no more than those that PyTensor compiles."""
+    outputs = with_stable_loops(outputs)
+    if not (fragile := [x for x in outputs if _is_fragile(x)]):
+        return outputs
+    new = dict(zip(fragile, rewrite_graph(copied(fragile), include=stages), strict=True))
+    return [new.get(x, x) for x in outputs]
+
+
+def with_stable_loops(outputs: Sequence[Variable]) -> list[Variable]:
+    """Stabilise the step of each ``scan``, which PyTensor's rewrites leave until it compiles."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        if isinstance(op := node.op, Scan):
+            inputs, results = inner_graph(op)
+            if (rewritten := stable(results, _STAGES[:2])) != results:
+                typed = [x.type.filter_variable(y) for x, y in zip(results, rewritten, strict=True)]
+                options = {"mode": op.mode, "truncate_gradient": op.truncate_gradient}
+                loop = Scan(inputs, typed, op.info, name=op.name, **options)
+                rebuilt = loop.make_node(*substitute(node.inputs, new))
+                new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return substitute(outputs, new) if new else list(outputs)
+
+
+def stable_inner_graph(op: HasInnerGraph) -> tuple[list[Variable], list[Variable]]:
+    """Return the inputs and the stabilised outputs inside an Op."""
+    inputs, outputs = inner_graph(op)
+    return inputs, stable(outputs, _STAGES[:2])
+
+
+def _is_fragile(output: Variable) -> bool:
+    saturating: set[Variable] = set()  # negated and transposed too
+    for node in toposort([output]):
+        name = type(getattr(node.op, "scalar_op", node.op)).__name__
+        count = sum(x in saturating for x in node.inputs)
+        if name in _LOGS or (count and name in ("Add", "Sub", "TrueDiv", "Sum")) or count > 1:
+            return True
+        if name in _SATURATING or (count and name in ("Neg", "DimShuffle")):
+            saturating.update(node.outputs)
+    return False

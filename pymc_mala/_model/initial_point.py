@@ -1,0 +1,70 @@
+"""PyMC's initial points, without the draws that it makes only to learn a variable's shape.
+
+Those compile ten seconds of C for an LKJ prior, and walk through a whole time series in Python.
+"""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_transformed_name
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_mala._backend.function import compiling
+from pymc_mala._backend.translate import from_data_alone
+from pymc_mala._compat.lookup import private
+from pymc_mala._compat.pytensor import lowered
+from pymc_mala._model.layout import Point
+
+_by_variable = private("pymc.initial_point.convert_str_to_rv_dict")
+_expression = private("pymc.initial_point.make_initial_point_expression")
+_function = private("pymc.initial_point.make_initial_point_fn")
+
+
+class InitialPoint:
+    """A function from a seed to the start of a chain, with these ``initvals`` and no jitter."""
+
+    def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
+        self._model, self._initvals, self._drawn = model, initvals, None
+        with compiling():
+            expressions = _expression(
+                free_rvs=model.free_RVs,
+                rvs_to_transforms=model.rvs_to_transforms,
+                initval_strategies=model.rvs_to_initial_values
+                | _by_variable(model, initvals or {}),
+                jitter_rvs=set(),
+                default_strategy="support_point",
+                return_transformed=True,
+            )
+            self._graphs = lowered(expressions)
+        self._shared = [x for x in graph_inputs(self._graphs) if isinstance(x, SharedVariable)]
+        self._names = [
+            x.name
+            if (own := model.rvs_to_transforms[x]) is None
+            else get_transformed_name(x.name, own)
+            for x in model.free_RVs
+        ]
+
+    def __call__(self, seed: Any = 0) -> Point:
+        with compiling():
+            if self._drawn is None:
+                # PyMC's function is left to report a fault, and to make a start that is random.
+                with contextlib.suppress(Exception):
+                    values = from_data_alone(self._graphs, self._shared)
+                    return dict(zip(self._names, map(np.array, values), strict=True))
+                self._drawn = _function(model=self._model, overrides=self._initvals)
+            return self._drawn(seed)  # type: ignore[misc]
+
+
+def initial_points(model: pm.Model, initvals: Any, chains: int) -> list[InitialPoint]:
+    """Return one for each chain, given ``initvals`` as ``pm.sample`` takes them."""
+    if initvals is None or isinstance(initvals, Mapping):
+        return [InitialPoint(model, initvals)] * chains
+    if not isinstance(initvals, Sequence) or len(initvals) != chains:
+        raise ValueError(
+            f"Number of initval dicts ({len(initvals)}) must match the number of chains ({chains})."
+        )
+    return [InitialPoint(model, each) for each in initvals]
