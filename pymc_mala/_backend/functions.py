@@ -8,10 +8,12 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
+from pymc_mala._backend.context import current
 from pymc_mala._backend.values import INDEX, Operand, Value, apply, node, select
 from pymc_mala._compat.scipy import special_function
 
@@ -44,6 +46,23 @@ class Function:
         return node("rarely", "float64", (rare, usual, *args), self)
 
 
+class Logarithm(NamedTuple):
+    """What a value is the logarithm of. If that ``is_moderate``, it is near 1 or else NaN."""
+
+    argument: Value
+    is_moderate: bool = False
+
+
+def logarithm_in(value: Value) -> Logarithm | None:
+    """Return what a value is the logarithm of, if it was written out as one."""
+    return current().nodes.get(("log", value))
+
+
+def _noted(value: Value, logarithm: Logarithm) -> Value:
+    current().nodes["log", value] = logarithm
+    return value
+
+
 def _vectorised(name: str, in_scipy: bool = False) -> Callable[[Callable[..., Value]], Function]:
     return functools.partial(Function, name, in_scipy)
 
@@ -55,6 +74,19 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
         pairs = [terms[i] + terms[i + 1] * x for i in range(0, len(terms) - 1, 2)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x
     return terms[0]
+
+
+def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """Shorten a series for use between two limits, by dropping its last Chebyshev terms."""
+    whole = np.polynomial.Polynomial(taylor)
+    dropped = whole.convert(domain=[low, high], kind=np.polynomial.Chebyshev)
+    dropped.coef[:terms] = 0
+    return (whole - dropped.convert(kind=np.polynomial.Polynomial)).coef[:terms].tolist()
+
+
+# (exp(r) − 1 − r) / r² for |r| ≤ log(2) / 2, and (2 artanh(s) − 2s) / s³ in s², for |s| ≤ 3 − 2√2.
+_EXP_SERIES = _economised([1 / math.factorial(k) for k in range(2, 16)], -0.35, 0.35, 10)
+_ARTANH_SERIES = _economised([2 / k for k in range(3, 29, 2)], 0, 0.03, 7)
 
 
 def _bits(x: Value) -> Value:
@@ -71,12 +103,13 @@ def _shift(op: str, bits: Value, places: int) -> Value:
 
 def _reduced(x: Value) -> tuple[Value, Value, Value]:
     """Return exp(r) − 1 and two factors of 2ⁿ, where x = n log 2 + r. Each is a normal number."""
+    is_negative = x.op == "neg" and x.args[0].op == "abs"
     x = select(x < -750.0, -750.0, x)
-    x = select(x > 710.0, 710.0, x)
+    x = x if is_negative else select(x > 710.0, 710.0, x)
     rounded = x * (1 / math.log(2)) + _ROUNDER
     n = rounded - _ROUNDER
     r = (x - n * _LOG2_HIGH) - n * _LOG2_LOW
-    growth = r + r * r * _polynomial(r, [1 / math.factorial(k) for k in range(2, 14)])
+    growth = r + r * r * _polynomial(r, _EXP_SERIES)
     biased = _bits(rounded) + 2 * 1023
     half = _shift("shr", biased, 1)
     return growth, _float(_shift("shl", half, 52)), _float(_shift("shl", biased - half, 52))
@@ -104,7 +137,7 @@ def _log_of_normal(x: Value, correction: Operand = 0.0, exponent: Operand = 0.0)
     n = _float(_shift("shr", moved, 52) | (1075 << 52)) - (2.0**52 + 1023) + exponent
     f = _float((moved & (2**52 - 1)) + root_half) - 1
     s = f / (2 + f)
-    series = _polynomial(s * s, [2 / k for k in range(3, 23, 2)])
+    series = _polynomial(s * s, _ARTANH_SERIES)
     return n * _LOG2_HIGH + (f - (s * (f - s * s * series) - (n * _LOG2_LOW + correction)))
 
 
@@ -117,14 +150,16 @@ def _with_edges(x: Value, logarithm: Value) -> Value:
 def log(x: Value) -> Value:
     """Return the natural logarithm."""
     tiny = x < _SMALLEST_NORMAL
-    return _with_edges(x, _log_of_normal(select(tiny, x * 2.0**54, x), 0.0, select(tiny, -54, 0)))
+    usual = _log_of_normal(select(tiny, x * 2.0**54, x), 0.0, select(tiny, -54, 0))
+    return _noted(_with_edges(x, usual), Logarithm(x))
 
 
 @_vectorised("log1p")
 def log1p(x: Value) -> Value:
     """Return log(1 + x)."""
     total = 1 + x
-    return _with_edges(total, _log_of_normal(total, (x - (total - 1)) / total))
+    usual = _log_of_normal(total, (x - (total - 1)) / total)
+    return _noted(_with_edges(total, usual), Logarithm(total))
 
 
 def _log1p_of_fraction(x: Value) -> Value:
@@ -134,8 +169,9 @@ def _log1p_of_fraction(x: Value) -> Value:
     high = x > math.sqrt(2) - 1
     f = select(high, 0.5 * x - 0.5, x)
     s = f / (2 + f)
-    series = _polynomial(s * s, [2 / k for k in range(3, 23, 2)])
-    return select(high, math.log(2), 0) + (f - s * (f - s * s * series))
+    series = _polynomial(s * s, _ARTANH_SERIES)
+    result = select(high, math.log(2), 0) + (f - s * (f - s * s * series))
+    return _noted(result, Logarithm(1 + x, is_moderate=True))
 
 
 _LOG1P_OF_FRACTION = Function("log1p", along_axis=_log1p_of_fraction)
@@ -149,7 +185,7 @@ def sigmoid(x: Value) -> Value:
 
 def softplus(x: Value) -> Value:
     """Return log(1 + eˣ)."""
-    return select(x > 0, x, 0) + _log1p_of_fraction(exp(-abs(x)))
+    return select(x < 0, 0, x) + _log1p_of_fraction(exp(-abs(x)))
 
 
 def log1mexp(x: Value) -> Value:

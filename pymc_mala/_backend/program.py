@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_mala._backend.context import ShapeChangedError, current
+from pymc_mala._backend.log_density import with_fewer_logarithms
 from pymc_mala._backend.machine import code_for
 from pymc_mala._backend.memory import Routine, Storage, filled
 from pymc_mala._backend.module import CACHE_LINE, OUT, ROUTINE_FAILED, STATUS
@@ -45,7 +46,7 @@ class Program:
                 filled(storage, x.writes(c_strides(x.shape), self.out_size, storage.dtype))
             )
             self.out_size += x.size
-        module, text = written_out(result, effects, arguments)
+        module, text = written_out(with_fewer_logarithms(result), effects, arguments)
         self.entries, self.errors, self.work_size = module.entries, module.errors, module.work_size
         self.layout = [(x.shape, x.dtype) for x in outputs]
         self.code = code_for(text)

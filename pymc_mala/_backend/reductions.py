@@ -19,10 +19,13 @@ from pymc_mala._backend.values import (
 )
 
 
+LOG_OF_PRODUCT = "log"  # a reduction of positive, normal float64 numbers
+
+
 def identity(op: str, dtype: str) -> Value:
     """Return the value that an operation leaves others unchanged by."""
     if op not in ("max", "min"):
-        return constant({"mul": 1, "and": -1}.get(op, 0), dtype)
+        return constant({"mul": 1, LOG_OF_PRODUCT: 1, "and": -1}.get(op, 0), dtype)
     if dtype[0] == "f":
         return constant(-math.inf if op == "max" else math.inf, dtype)
     return constant(np.iinfo(dtype).min if op == "max" else np.iinfo(dtype).max, dtype)
@@ -56,7 +59,7 @@ def along(
         return value
     if value.dtype == "bool":  # vectors of one-bit numbers are slow to carry round a loop
         return along(op, select(value, constant(-1), 0), axes, place).differs(0)
-    if value.op == "select" and not value.args[0].axes:
+    if value.op == "select" and not value.args[0].axes and op != LOG_OF_PRODUCT:
         # So a check of the parameters, which may be a reduction itself, need not come first.
         return select(value.args[0], *[along(op, x, axes, place) for x in value.args[1:]])
     if op == "add" and value.op == "neg":
@@ -75,10 +78,21 @@ def _reduction(op: str, value: Value, axes: frozenset[Value], kept: Index) -> Bu
         index, size = flat_index(kept)
         write = Write(index, value, axes, op)
         write.starts = axes == set(write.axes[-1:])
-        start = [] if write.starts else [[Write(index, identity(op, value.dtype))]]
+        start = (
+            []
+            if write.starts
+            else [[Write(index, identity("add" if op == LOG_OF_PRODUCT else op, value.dtype))]]
+        )
         write.combine = op if axes else None
         nodes[key] = filled(Storage(value.dtype, size), *start, [write])
+        if op == "add" and not kept:
+            nodes["sum", nodes[key]] = value, axes
     return nodes[key]
+
+
+def summed_in(total: Value) -> tuple[Value, frozenset[Value]] | None:
+    """Return what a value is the sum of, and over which axes, if it is a sum."""
+    return current().nodes.get(("sum", total.detail)) if total.op == "load" else None
 
 
 def reduced(op: str, x: Tensor, over: Collection[int], dtype: str = "") -> Tensor:

@@ -1,17 +1,19 @@
 """Write out a schedule: its loops, its stores and its calls."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from pymc_mala._backend import instructions
 from pymc_mala._backend.expressions import Expressions
+from pymc_mala._backend.functions import log
 from pymc_mala._backend.instructions import in_memory, literal, type_of
 from pymc_mala._backend.memory import Call, Loop, Node, Storage, Write
 from pymc_mala._backend.module import Block, Module
-from pymc_mala._backend.reductions import identity
+from pymc_mala._backend.reductions import LOG_OF_PRODUCT, identity
 from pymc_mala._backend.schedule import Nest, Schedule
 from pymc_mala._backend.tensors import SHORT
-from pymc_mala._backend.values import Value, flat_index
+from pymc_mala._backend.values import INDEX, Value, constant, flat_index
 
 # From this length on, a loop takes two vectors at a time: one is worked on while the other waits.
 _WIDE_FROM = 128
@@ -140,46 +142,90 @@ class _Writer(Expressions):
                 twice, f"select i1 {is_first}, {tests} {odd_lanes}, {tests} {every}"
             )
         self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
-        sums: dict[Write, _Carried] = {}
+        totals: dict[Write, list[_Carried]] = {}
         for write in nest.writes:
             value, dtype = self.spread(write.value, lanes), write.value.dtype
-            kind = type_of(dtype, lanes)
-            if write.combine is not None:
-                neutral = self.spread(identity(write.combine, dtype), lanes)
-                if axis not in write.index.axes:
-                    total = module.new_name()
-                    following = module.operation(body, write.combine, dtype, lanes, total, value)
-                    sums[write] = _Carried(total, kind, neutral, following)
-                    continue
-                if odd:
-                    value = module.add(
-                        body, f"select {tests} {counts}, {kind} {value}, {kind} {neutral}"
-                    )
+            if write.combine is not None and axis not in write.index.axes:
+                totals[write] = self._running_total(body, write.combine, dtype, value)
+                continue
+            if write.combine is not None and odd:
+                kind, neutral = (
+                    type_of(dtype, lanes),
+                    self.spread(identity(write.combine, dtype), lanes),
+                )
+                value = module.add(
+                    body, f"select {tests} {counts}, {kind} {value}, {kind} {neutral}"
+                )
             self._store(body, write.storage, write.index, value, write.combine)
+        sums = [x for each in totals.values() for x in each]
         for saved, storage in nest.saves.items():
             self._store(body, storage, flat_index(nest.axes)[0], self.name(saved), None)
         counter, again = self._count(body, position, start, lanes, end)
         del self.blocks[axis]
         if odd:
-            inner = [x._replace(first=module.new_name()) for x in sums.values()]
+            inner = [x._replace(first=module.new_name()) for x in sums]
             self._repeat(twice, body, [counter, *inner], again)
             carried = [_Carried(is_first, "i1", "true", "false")]
-            for x, own in zip(sums.values(), inner, strict=True):
+            for x, own in zip(sums, inner, strict=True):
                 kept = f"select {tests} {odd_lanes}, {x.kind} {x.following}, {x.kind} {x.first}"
                 carried.append(_Carried(own.first, x.kind, x.first, module.add(twice, kept)))
             self._repeat(outer, twice, carried, is_first)
         else:
-            self._repeat(outer, body, [counter, *sums.values()], again)
+            self._repeat(outer, body, [counter, *sums], again)
         self.axes = nest.axes[:-1]
-        for write, x in sums.items():
-            total = self._across(outer, write, x.following, lanes)
-            self._store(
-                outer, write.storage, write.index, total, None if write.starts else write.combine
+        for write, parts in totals.items():
+            op = write.combine or ""
+            if op == LOG_OF_PRODUCT:
+                op, total = "add", self._logarithm(outer, *[x.following for x in parts], lanes)
+            else:
+                total = self._across(outer, op, write.value.dtype, parts[0].following, lanes)
+            self._store(outer, write.storage, write.index, total, None if write.starts else op)
+
+    def _running_total(self, body: Block, op: str, dtype: str, value: str) -> list[_Carried]:
+        """Combine a value with those before. A long product keeps its power of 2 apart."""
+        module, lanes, total = self.module, body.lanes, self.module.new_name()
+        kind, first = type_of(dtype, lanes), self.spread(identity(op, dtype), lanes)
+        new = module.operation(
+            body, "mul" if op == LOG_OF_PRODUCT else op, dtype, lanes, total, value
+        )
+        if op != LOG_OF_PRODUCT:
+            return [_Carried(total, kind, first, new)]
+
+        def on_bits(op: str, name: str, number: int) -> str:
+            return module.operation(
+                body, op, INDEX, lanes, name, self.spread(constant(number), lanes)
             )
 
-    def _across(self, block: Block, write: Write, name: str, lanes: int) -> str:
+        whole, power = type_of(INDEX, lanes), module.new_name()
+        bits = module.add(body, f"bitcast {kind} {new} to {whole}")
+        fraction = on_bits("or", on_bits("and", bits, 2**52 - 1), 1023 << 52)
+        more = module.operation(
+            body, "add", INDEX, lanes, power, on_bits("add", on_bits("shr", bits, 52), -1023)
+        )
+        return [
+            _Carried(total, kind, first, module.add(body, f"bitcast {whole} {fraction} to {kind}")),
+            _Carried(power, whole, "zeroinitializer", more),
+        ]
+
+    def _logarithm(self, block: Block, fractions: str, powers: str, lanes: int) -> str:
+        module = self.module
+        product = self._across(block, "mul", "float64", fractions, lanes)
+        power = module.add(
+            block, f"sitofp i64 {self._across(block, 'add', INDEX, powers, lanes)} to double"
+        )
+        rest = module.operation(block, "mul", "float64", 0, power, literal(math.log(2), "float64"))
+        return module.operation(
+            block,
+            "add",
+            "float64",
+            0,
+            rest,
+            module.add(block, module.library_call(log, 0, [product])),
+        )
+
+    def _across(self, block: Block, op: str, dtype: str, name: str, lanes: int) -> str:
         """Combine the lanes of a vector, in the same order on every CPU."""
-        dtype, add = write.value.dtype, self.module.add
+        add = self.module.add
         while lanes > 1:
             kind, lanes = type_of(dtype, lanes), lanes // 2
             halves = [
@@ -189,9 +235,7 @@ class _Writer(Expressions):
                 for first in (0, lanes)
                 for order in [instructions.vector([str(first + k) for k in range(lanes)], "int32")]
             ]
-            name = self.module.operation(
-                block, write.combine or "", dtype, lanes * (lanes > 1), *halves
-            )
+            name = self.module.operation(block, op, dtype, lanes * (lanes > 1), *halves)
         return name
 
     def _store(

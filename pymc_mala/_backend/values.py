@@ -258,12 +258,30 @@ def _rearranged(op: str, x: Value, y: Value) -> Value | None:
                 operands[1] = other.args[place]
             inner = apply(op, *operands[: 1 if op == "neg" else 2])
             return select(condition, *((inner, 0) if place == 1 else (0, inner)))
-        if op == "mul" and own.op == "div" and own.args[1] is other:
-            return own.args[0]
-    if op == "div" and x.op == "mul" and y in x.args:
-        return x.args[x.args[0] is y]
-    if op == "div" and (y.axes < x.axes or (not y.axes and x.loop is not deepest([y]))):
-        return None if x.number is not None else x * (1 / y)
+        if op == "mul" and (kept := _cancelled(own, other)) is not None:
+            return kept
+    if op != "div":
+        return None
+    if x.number != 1:  # a division costs ten products, and the same divisors come again and again
+        return x * (1 / y)
+    if y.op == "div" and y.args[0].number == 1:
+        return y.args[1]
+    if y.op == "mul" and y.args[0] is y.args[1]:
+        return (1 / y.args[0]) * (1 / y.args[0])
+    return -(1 / y.args[0]) if y.op == "neg" else None
+
+
+def _cancelled(product: Value, factor: Value) -> Value | None:
+    """Return a product times a factor, if that is the reciprocal of one of its own."""
+
+    def undoes(x: Value) -> bool:
+        pairs = (x, factor), (factor, x)
+        return any(a.op == "div" and a.args[0].number == 1 and a.args[1] is b for a, b in pairs)
+
+    if undoes(product):
+        return product.like(1)
+    if product.op == "mul":
+        return next((a for a, b in (product.args, product.args[::-1]) if undoes(b)), None)
     return None
 
 
@@ -343,8 +361,7 @@ def _hoisted(x: Value, user: Value) -> Value:
     if x.cost < WORTH_STORING:
         return x
     if x.axes:
-        repeated = x.axes != user.axes and max(user.axes, key=lambda a: a.detail) in x.axes
-        return load(*in_memory(x)) if repeated or x.loop is not user.loop else x
+        return load(*in_memory(x)) if x.axes != user.axes or x.loop is not user.loop else x
     return ahead(x) if x.loop is user.loop and (user.in_turn or user.axes) else x
 
 
