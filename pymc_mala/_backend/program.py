@@ -62,7 +62,7 @@ class Program:
         found, start = [], 0
         for shape, dtype in self.layout:
             part = out[..., start : (start := start + int(np.prod(shape)))].view(wide_type(dtype))
-            found.append(part.astype(dtype, copy=False).reshape(*out.shape[:-1], *shape))
+            found.append(part.astype(dtype, copy=False).reshape((*out.shape[:-1], *shape)))
         return found
 
 

@@ -194,7 +194,8 @@ def affine(terms: Iterable[tuple[Value, int]], offset: int = 0) -> Value:
 def apply(op: str, *args: Value) -> Value:
     """Return an operation on values of one type."""
     first, dtype = args[0], "bool" if op in _COMPARISONS else args[0].dtype
-    if first.op == "constant" and args[-1].op == "constant" and op in _FOLDS:
+    folds = op in _FOLDS and (first.is_float or op != "div")
+    if folds and first.op == "constant" and args[-1].op == "constant":
         kind = np.dtype(first.dtype).type
         return constant(_FOLDS[op](*[kind(x.detail) for x in args]), dtype)
     if op in _COMMUTATIVE and first.op == "constant":
@@ -221,7 +222,7 @@ def _simplified(op: str, x: Value, y: Value) -> Value | None:
         return x if number is (op == "and") else y
     if op == "mul" and number == -1:
         return -x
-    if op == "div" and number and math.frexp(number)[0] == 0.5 and 2**-99 < number < 2**99:
+    if op == "div" and x.is_float and number and math.frexp(number)[0] == 0.5 and 2**-99 < number < 2**99:
         return x * (1 / number)
     if op == "neg" and x.op == "neg":
         return x.args[0]

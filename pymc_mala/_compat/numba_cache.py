@@ -58,8 +58,9 @@ if _MISSING is None:
             return signature, codegen.magic_tuple()  # the name and the source decide the rest
 
         def load_overload(self, *args: Any) -> Any:
+            # numba's own first loads all that it needs for compiling, in a quarter of a second.
             with contextlib.suppress(OSError):
-                return super().load_overload(*args)
+                return self._load_overload(*args)
 
         def save_overload(self, *args: Any) -> None:
             with contextlib.suppress(OSError):
