@@ -38,7 +38,7 @@ __all__ = [
 ]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def check_numba() -> None:
@@ -68,10 +68,9 @@ def jit_inline(function: _Function) -> _Function:
     return register_jitable(fastmath={"contract"}, forceinline=True, **_NO_ALLOCATION)(function)
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function for Python to call, without the GIL. It is cached on disk."""
-    options |= _NO_ALLOCATION | {"nogil": True, "no_cfunc_wrapper": True}
-    return cached(numba.njit(fastmath={"contract"}, **options)(function))
+    return cached(numba.njit(fastmath={"contract"}, nogil=True, **_NO_ALLOCATION)(function))
 
 
 @contextlib.contextmanager
