@@ -4,10 +4,11 @@ import argparse
 import logging
 from collections.abc import Sequence
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import accuracy, contests, costs, far, growth, scaling, store, waiting
+from benchmarks import accuracy, contests, costs, everyday, far, growth, scaling, store, waiting
 from benchmarks.compare import Options, compare
 from benchmarks.models import POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
@@ -53,7 +54,11 @@ def _chosen(args: Any, names: Sequence[str]) -> list[str]:
     lacking = [name for name in names if name in POSTERIORS and POSTERIORS[name].data]
     if lacking and not args.posteriordb:
         print(f"Without --posteriordb, these are skipped: {', '.join(lacking)}")
-    return [name for name in names if args.posteriordb or name not in lacking]
+    needs = {name: everyday.NEEDS[name] for name in names if name in everyday.NEEDS}
+    absent = [name for name, package in needs.items() if find_spec(package) is None]
+    for name in absent:
+        print(f"Without {needs[name]}, {name} is skipped.")
+    return [name for name in names if name not in absent + ([] if args.posteriordb else lacking)]
 
 
 def _compare(args: Any, options: Options) -> str:

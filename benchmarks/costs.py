@@ -5,7 +5,6 @@ import timeit
 from collections.abc import Callable, Sequence
 from statistics import median
 from typing import Any
-from unittest import mock
 
 import numba
 import numpy as np
@@ -19,7 +18,6 @@ from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.settings import Settings
 from pymc_mala._compat.numba import as_bit_generator
-from pymc_mala._graph import function
 from pymc_mala._kernel import noise
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.records import DRAW, new_points
@@ -79,13 +77,9 @@ def study(names: Sequence[str], database: PosteriorDB | None) -> str:
     rows = []
     for name in names:
         model, count = SUITE[name].build(database), 1000
-        with mock.patch.object(function, "vectorising_passes", list):
-            density, position = _density(model)
-        plain = gradients(density, position, count)
-        times = microseconds([plain, *transition_actions(model, count)], count)
-        _, gradient, noise, transition = times
+        gradient, noise, transition = times = microseconds(transition_actions(model, count), count)
         rows.append([name, *map(number, times), f"{(transition - noise) / gradient:.2f}"])
-    header = ["µs", "PyTensor's gradient", "our gradient", "noise", "transition"]
+    header = ["µs", "gradient", "noise", "transition"]
     text = table([*header, "(transition − noise) / gradient"], rows) + "\n"
     return text + (_threads(database) if "irt" in names else "")
 

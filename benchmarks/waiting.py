@@ -1,7 +1,7 @@
 """The wait from call to result, in a new process, for a model that no cache has seen.
 
 Each sampler has an installation of its own, with empty caches, whose first use is on Pima. Every
-other model starts from the caches as that left them, and is then edited and sampled again.
+other model starts from the caches as that left them.
 """
 
 import itertools
@@ -17,7 +17,7 @@ import tempfile
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -25,14 +25,15 @@ from typing import Any
 import pymc as pm
 
 import pymc_mala
+from benchmarks import everyday
 from benchmarks.compare import ONE_THREAD, ROOT
 from benchmarks.models import POSTERIORS
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, summary, table
 
 _FIRST = "pima"
-_EDITED = "The same model, edited"
 MODELS = [
+    *everyday.MODELS,
     "mixture",
     "radon",
     "hsgp non-centred",
@@ -40,18 +41,22 @@ MODELS = [
     "slopes non-centred",
     "volatility",
 ]
-_CALLS = {
-    "`sample()`": lambda **options: pymc_mala.sample(**options),
-    "`pm.sample(step=MALA())`": lambda **options: pm.sample(step=pymc_mala.MALA(), **options),
-    "nutpie": lambda **options: pm.sample(nuts_sampler="nutpie", **options),
-    "PyMC's NUTS": lambda **options: pm.sample(nuts_sampler="pymc", **options),
+_OURS, _STEP, _PEER = "`sample()`", "`pm.sample(step=MALA())`", "nutpie"
+_CALLS: dict[str, Callable[..., object]] = {
+    _OURS: pymc_mala.sample,
+    _PEER: lambda **options: pm.sample(nuts_sampler="nutpie", **options),
+    _STEP: lambda **options: pm.sample(step=pymc_mala.MALA(), **options),
+    # What PyMC compiles for any step, timed as one draw by a step that is already built.
+    "PyMC's part of that": lambda **options: pm.sample(
+        **options | {"draws": 1, "tune": 0, "chains": 1, "compute_convergence_checks": False}
+    ),
 }
-_OURS, _PEER = "`sample()`", "nutpie"
 
 
 def _seconds(home: Path, job: list[Any], cap: float) -> float:
     environment = os.environ | ONE_THREAD | {"PYTENSOR_FLAGS": f"base_compiledir={home}/cache"}
-    environment.pop("NUMBA_CACHE_DIR", None)
+    for name in "NUMBA_CACHE_DIR", "PYTHONDONTWRITEBYTECODE":
+        environment.pop(name, None)
     command = [sys.executable, "-m", "benchmarks.waiting", json.dumps(job)]
     with subprocess.Popen(
         command, cwd=home, env=environment, stdout=subprocess.PIPE, start_new_session=True
@@ -76,7 +81,7 @@ def _round(
         homes = {call: Path(folder, str(i)) for i, call in enumerate(_CALLS)}
 
         def run(title: str, name: str, call: str) -> tuple[str, str, str, float]:
-            job = [name, call, root, title == _EDITED, seed]
+            job = [name, call, root, seed]
             return title, name, call, _seconds(homes[call], job, cap)
 
         for call, home in homes.items():
@@ -89,12 +94,10 @@ def _round(
             shutil.rmtree(home)
             shutil.copytree(home.with_suffix(".used"), home)
             yield run("A new model", name, call)
-            if call in (_OURS, _PEER):
-                yield run(_EDITED, name, call)
 
 
 def study(names: Sequence[str], root: str | None, cap: float, seeds: int) -> str:
-    """Return tables of the median seconds for the first use, new models, and edited ones."""
+    """Return tables of the median seconds for the first use and for new models."""
     runs = defaultdict[tuple[str, str, str], list[float]](list)
     for seed in range(1, seeds + 1):
         for title, name, call, seconds in _round(names, root, cap, seed):
@@ -119,12 +122,11 @@ def _report(title: str, seconds: Mapping[str, Mapping[str, float]]) -> str:
 
 
 if __name__ == "__main__":
-    model, sampler, checkout, is_edited, random_seed = json.loads(sys.argv[1])
+    model, sampler, checkout, random_seed = json.loads(sys.argv[1])
     warnings.simplefilter("ignore")
     logging.disable(logging.CRITICAL)
     with POSTERIORS[model].build(PosteriorDB(checkout) if checkout else None):
-        if is_edited:
-            pm.StudentT("more", nu=4, mu=pm.Normal("more_mean"), observed=[0.3, -1.2, 0.8])
+        built = {} if sampler in (_OURS, _PEER, _STEP) else {"step": pymc_mala.MALA()}
         called = time.perf_counter()
-        _CALLS[sampler](chains=4, cores=2, random_seed=random_seed, progressbar=False)
+        _CALLS[sampler](chains=4, cores=2, random_seed=random_seed, progressbar=False, **built)
         print(time.perf_counter() - called)

@@ -222,7 +222,13 @@ def _simplified(op: str, x: Value, y: Value) -> Value | None:
         return x if number is (op == "and") else y
     if op == "mul" and number == -1:
         return -x
-    if op == "div" and x.is_float and number and math.frexp(number)[0] == 0.5 and 2**-99 < number < 2**99:
+    if (
+        op == "div"
+        and x.is_float
+        and number
+        and math.frexp(number)[0] == 0.5
+        and 2**-99 < number < 2**99
+    ):
         return x * (1 / number)
     if op == "neg" and x.op == "neg":
         return x.args[0]

@@ -9,6 +9,7 @@ from pymc_mala._compat.lookup import private
 from pymc_mala._compat.pytensor import copied, has_dims
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
+STABILISES_LOOPS = bool(private("pymc.pytensorf.pregrad_inner_graphs"))
 _ZeroSumNormalRV = private("pymc.distributions.multivariate.ZeroSumNormalRV") or ()
 _TruncatedRV = private("pymc.distributions.truncated.TruncatedRV") or ()
 _RandomWalkRV = private("pymc.distributions.timeseries.RandomWalkRV") or ()

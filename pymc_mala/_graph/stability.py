@@ -22,7 +22,9 @@ def stable(outputs: Sequence[Variable], stages: Sequence[str] = _STAGES) -> list
     outputs = with_stable_loops(outputs)
     if not (fragile := [x for x in outputs if _is_fragile(x)]):
         return outputs
-    new = dict(zip(fragile, rewrite_graph(copied(fragile), include=stages), strict=True))
+    # To learn whether one rewrite of sparse products applies, PyTensor would start a C compiler.
+    rewritten = rewrite_graph(copied(fragile), include=stages, exclude=("local_usmm",))
+    new = dict(zip(fragile, rewritten, strict=True))
     return [new.get(x, x) for x in outputs]
 
 

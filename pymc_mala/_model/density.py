@@ -14,7 +14,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_mala._backend.function import FlatFunction, Graph, compiling
-from pymc_mala._compat.distributions import like, stabilised
+from pymc_mala._compat.distributions import STABILISES_LOOPS, like, stabilised
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._graph.evaluation import substitute
@@ -139,7 +139,7 @@ class Target:
     def _compiled(self, terms: list[Any], variables: list[Any], further: list[Any]) -> _Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
         total = pt.add(*[term.sum(dtype="float64") for term in terms], 0.0)
-        logp = stabilised(*with_stable_loops([total]))
+        logp = stabilised(total if STABILISES_LOOPS else with_stable_loops([total])[0])
         if any(isinstance(x.type, RandomType) for x in graph_inputs([logp])):
             raise ValueError(
                 "The model's log density is random (a Minibatch or a Simulator, say), and a "
