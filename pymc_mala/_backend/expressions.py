@@ -3,9 +3,11 @@
 In an innermost loop, one that depends on the loop's axis is a vector with a lane for each position.
 """
 
+from collections.abc import Mapping
+
 from pymc_mala._backend import instructions
 from pymc_mala._backend.instructions import in_memory, literal, type_of
-from pymc_mala._backend.memory import Loop, Storage
+from pymc_mala._backend.memory import Loop, Node, Storage, Write
 from pymc_mala._backend.module import Block, Module
 from pymc_mala._backend.values import INDEX, Value, affine, flat_index, terms_of
 
@@ -13,8 +15,8 @@ from pymc_mala._backend.values import INDEX, Value, affine, flat_index, terms_of
 class Expressions:
     """``blocks`` has the open block of each sequential loop, and of each axis, outermost first."""
 
-    def __init__(self, module: Module) -> None:
-        self.module = module
+    def __init__(self, module: Module, uses: Mapping[Node, int]) -> None:
+        self.module, self._uses = module, uses
         self.blocks: dict[Loop | Value | None, Block] = {None: module.body}
         self.axes: tuple[Value, ...] = ()
         self.reuses: dict[Value, Storage] = {}
@@ -33,13 +35,31 @@ class Expressions:
             block = self.block_of(top)
             if top not in block.names:
                 if top.op != "load" and top not in self.reuses:
-                    missing = [x for x in top.args if x not in self.block_of(x).names]
+                    missing = [x for x in self._operands(top) if x not in self.block_of(x).names]
                     if missing:
                         stack += reversed(missing)
                         continue
                 block.names[top] = self._written(top, block)
             stack.pop()
         return self.block_of(value).names[value]
+
+    def is_lone_product(self, value: Value, user: Value | Write) -> bool:
+        """Return whether a product may go unrounded into the sum that alone uses it.
+
+        LLVM would decide that loop by loop, and then x − max(x) need not be 0 at the maximum.
+        """
+        is_beside = value.axes == frozenset(user.axes) and value.loop is user.loop
+        is_lone = self._uses[value] == 1 and value not in self.reuses
+        return value.op == "mul" and value.is_float and is_beside and is_lone
+
+    def _fused(self, value: Value) -> int | None:
+        """Return which operand of a sum or difference is a product that is fused with it."""
+        places = (1, 0) if value.op in ("add", "sub") else ()
+        return next((i for i in places if self.is_lone_product(value.args[i], value)), None)
+
+    def _operands(self, value: Value) -> tuple[Value, ...]:
+        i = self._fused(value)
+        return value.args if i is None else (*value.args[i].args, value.args[1 - i])
 
     def spread(self, value: Value, lanes: int) -> str:
         """Return a value's name, as a vector if there are lanes."""
@@ -75,7 +95,13 @@ class Expressions:
             return module.add(block, f"add {kind} {first}, {steps}")
         if op == "after":
             return self.spread(value.args[0], lanes)
-        operands, source = [self.spread(x, lanes) for x in value.args], value.args[0].dtype
+        operands = [self.spread(x, lanes) for x in self._operands(value)]
+        source = value.args[0].dtype
+        if (fused := self._fused(value)) is not None:
+            if op == "sub":
+                negated = 0 if fused else 2
+                operands[negated] = module.operation(block, "neg", dtype, lanes, operands[negated])
+            return module.operation(block, "fmuladd", dtype, lanes, *operands)
         if op == "affine":
             return self._sum(block, lanes, operands, *value.detail)
         if op == "select":

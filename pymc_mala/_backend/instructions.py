@@ -11,9 +11,9 @@ _TYPES = {"bool": "i1", "float32": "float", "float64": "double"} | {
 }
 
 # {r} is the result, {t} the operands' type, {b} that of their comparison and {s} an intrinsic's
-# suffix. The only liberty taken with floats is that a product and a sum may round once.
+# suffix. No liberty is taken with floats.
 _FLOAT = {
-    **{op: f"{{r}} = f{op} contract {{t}} {{0}}, {{1}}" for op in ("add", "sub", "mul")},
+    **{op: f"{{r}} = f{op} {{t}} {{0}}, {{1}}" for op in ("add", "sub", "mul")},
     "div": "{r} = fdiv {t} {0}, {1}",
     "rem": "{r} = frem {t} {0}, {1}",
     "neg": "{r} = fneg {t} {0}",
@@ -49,7 +49,7 @@ def _by_sign(sign: str) -> dict[str, str]:
 TEMPLATES = {"f": _FLOAT, "i": _by_sign("s"), "u": _by_sign("u"), "b": _by_sign("u")}
 INTRINSICS = {
     "f": {op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint", "round", "copysign")}
-    | {"abs": "fabs"},
+    | {"abs": "fabs", "fmuladd": "fmuladd"},
     "i": {"max": "smax", "min": "smin"},
     "u": {"max": "umax", "min": "umin"},
     "b": {},

@@ -1,5 +1,6 @@
 """Put a program's writes in an order, so that those over the same axes share as few loops as can be."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -41,6 +42,9 @@ class Schedule:
             members[node.loop].append(node)
             if isinstance(node, Value) and node.op == "carry":
                 self.carries[node.loop].append(node)
+        self.uses = Counter(x for node in nodes for x in (*node.needs, *node.feeds)) + Counter(
+            results
+        )
         for node in nodes:
             for other in node.needs:
                 self._link(node, other)
@@ -51,7 +55,7 @@ class Schedule:
                     self._link(inside, other)
         self.tasks: dict[Loop | None, list[Task]] = defaultdict(list)
         for loop, own in members.items():
-            self.tasks[loop] = _with_saved_values(self._ordered(own), loop)
+            self.tasks[loop] = _with_saved_values(self._ordered(own))
 
     def _link(self, node: Node, needed: Node) -> None:
         """Record a need between the two nodes, or the loops round them, that lie side by side."""
@@ -164,7 +168,7 @@ def _packed(writes: list[Write]) -> list[list[Write]]:
     return loops
 
 
-def _with_saved_values(tasks: list[Task], loop: Loop | None) -> list[Task]:
+def _with_saved_values(tasks: list[Task]) -> list[Task]:
     """Have each costly value computed by the first nest that needs it, and saved for the others."""
     first: dict[Value, Nest] = {}
     for nest in (task for task in tasks if isinstance(task, Nest) and task.axes):
@@ -177,9 +181,7 @@ def _with_saved_values(tasks: list[Task], loop: Loop | None) -> list[Task]:
             if value.cost >= WORTH_STORING and len(value.axes) == len(nest.axes):
                 owner = first.setdefault(value, nest)
                 if owner is not nest:
-                    size = 1
-                    for each in nest.axes:
-                        size *= each.detail[0]
+                    size = math.prod(x.detail[0] for x in nest.axes)
                     nest.reuses[value] = owner.saves.setdefault(value, Storage(value.dtype, size))
                     continue
             stack += value.args

@@ -38,7 +38,7 @@ def written_out(result: Value, effects: Sequence[Node], arguments: int) -> tuple
 
 class _Writer(Expressions):
     def __init__(self, module: Module, schedule: Schedule) -> None:
-        super().__init__(module)
+        super().__init__(module, schedule.uses)
         self._schedule = schedule
 
     def tasks(self, loop: Loop | None) -> None:
@@ -144,10 +144,10 @@ class _Writer(Expressions):
         self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
         totals: dict[Write, list[_Carried]] = {}
         for write in nest.writes:
-            value, dtype = self.spread(write.value, lanes), write.value.dtype
             if write.combine is not None and axis not in write.index.axes:
-                totals[write] = self._running_total(body, write.combine, dtype, value)
+                totals[write] = self._running_total(body, write.combine, write)
                 continue
+            value, dtype = self.spread(write.value, lanes), write.value.dtype
             if write.combine is not None and odd:
                 kind, neutral = (
                     type_of(dtype, lanes),
@@ -181,12 +181,16 @@ class _Writer(Expressions):
                 total = self._across(outer, op, write.value.dtype, parts[0].following, lanes)
             self._store(outer, write.storage, write.index, total, None if write.starts else op)
 
-    def _running_total(self, body: Block, op: str, dtype: str, value: str) -> list[_Carried]:
+    def _running_total(self, body: Block, op: str, write: Write) -> list[_Carried]:
         """Combine a value with those before. A long product keeps its power of 2 apart."""
         module, lanes, total = self.module, body.lanes, self.module.new_name()
+        dtype, how, operands = write.value.dtype, op, (write.value,)
         kind, first = type_of(dtype, lanes), self.spread(identity(op, dtype), lanes)
+        if op == "add" and self.is_lone_product(write.value, write):
+            how, operands = "fmuladd", write.value.args
+        names = [self.spread(x, lanes) for x in operands]
         new = module.operation(
-            body, "mul" if op == LOG_OF_PRODUCT else op, dtype, lanes, total, value
+            body, "mul" if op == LOG_OF_PRODUCT else how, dtype, lanes, *names, total
         )
         if op != LOG_OF_PRODUCT:
             return [_Carried(total, kind, first, new)]
