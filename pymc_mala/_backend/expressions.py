@@ -9,6 +9,7 @@ from pymc_mala._backend import instructions
 from pymc_mala._backend.instructions import in_memory, literal, type_of
 from pymc_mala._backend.memory import Loop, Node, Storage, Write
 from pymc_mala._backend.module import Block, Module
+from pymc_mala._backend.stages import TILE
 from pymc_mala._backend.values import INDEX, Value, affine, flat_index, terms_of
 
 
@@ -19,7 +20,17 @@ class Expressions:
         self.module, self._uses = module, uses
         self.blocks: dict[Loop | Value | None, Block] = {None: module.body}
         self.axes: tuple[Value, ...] = ()
+        # Values that are read from memory: those of an earlier nest, and of an earlier stage.
         self.reuses: dict[Value, Storage] = {}
+        self.takes: dict[Value, Storage] = {}
+
+    def _is_read(self, value: Value) -> bool:
+        return value in self.reuses or value in self.takes
+
+    def in_tile(self, block: Block, storage: Storage) -> str:
+        """Return a pointer to where a stage passes on this vector of a value."""
+        place = self.module.once(block, f"and i64 {block.names[self.axes[-1], 0]}, {TILE - 1}")
+        return self.module.add(block, f"getelementptr double, ptr {self.module.pointer(storage)}, i64 {place}")
 
     def block_of(self, value: Value) -> Block:
         """Return the block that computes a value."""
@@ -34,7 +45,7 @@ class Expressions:
             top = stack[-1]
             block = self.block_of(top)
             if top not in block.names:
-                if top.op != "load" and top not in self.reuses:
+                if top.op != "load" and not self._is_read(top):
                     missing = [x for x in self._operands(top) if x not in self.block_of(x).names]
                     if missing:
                         stack += reversed(missing)
@@ -85,6 +96,8 @@ class Expressions:
         kind = type_of(dtype, lanes)
         if op == "constant":
             return literal(value.detail, dtype)
+        if value in self.takes:
+            return module.add(block, f"load {kind}, ptr {self.in_tile(block, self.takes[value])}, align 1")
         if value in self.reuses:
             return self.load(block, self.reuses[value], flat_index(self.axes)[0])
         if op == "load":
@@ -166,7 +179,7 @@ class Expressions:
         if not block.lanes:
             return self.name(value)
         if (value, k) not in block.names:
-            op = "" if value in self.reuses else value.op
+            op = "" if self._is_read(value) else value.op
             if op == "axis":
                 name = self._sum(block, 0, [block.names[value, 0]], (1,), k)
             elif op == "affine":

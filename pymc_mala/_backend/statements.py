@@ -12,6 +12,7 @@ from pymc_mala._backend.memory import Call, Loop, Node, Storage, Write
 from pymc_mala._backend.module import Block, Module
 from pymc_mala._backend.reductions import LOG_OF_PRODUCT, identity
 from pymc_mala._backend.schedule import Nest, Schedule
+from pymc_mala._backend.stages import TILE, stages_of
 from pymc_mala._backend.tensors import SHORT
 from pymc_mala._backend.values import INDEX, Value, constant, flat_index
 
@@ -130,48 +131,40 @@ class _Writer(Expressions):
         module, axis = self.module, nest.axes[-1]
         length = axis.detail[0]
         lanes = 2 * SHORT if length >= _WIDE_FROM and nest.size <= _LARGEST_WIDE_LOOP else SHORT
-        odd, tests = length % lanes, type_of("bool", lanes)
-        position, is_first, twice = module.new_name(), module.new_name(), Block()
-        start, end, counts = "0", str(length), ""
-        odd_lanes = instructions.vector([literal(k < odd, "bool") for k in range(lanes)], "bool")
+        *earlier, last = stages_of(nest, self._schedule.uses, lanes)
+        odd, tests, tile = length % lanes, type_of("bool", lanes), Block()
+        start, end, counts = module.new_name() if odd or earlier else "0", str(length), ""
+        if earlier:
+            end = module.add(tile, f"add i64 {start}, {TILE}")
+            end = module.operation(tile, "min", INDEX, 0, end, str(length))
+        following = end
         if odd:
-            start = module.add(twice, f"select i1 {is_first}, i64 0, i64 {odd}")
-            end = module.add(twice, f"select i1 {is_first}, i64 {lanes}, i64 {length}")
-            every = instructions.vector(["true"] * lanes, "bool")
-            counts = module.add(
-                twice, f"select i1 {is_first}, {tests} {odd_lanes}, {tests} {every}"
-            )
-        self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
-        totals: dict[Write, list[_Carried]] = {}
-        for write in nest.writes:
-            if write.combine is not None and axis not in write.index.axes:
-                totals[write] = self._running_total(body, write.combine, write)
-                continue
-            value, dtype = self.spread(write.value, lanes), write.value.dtype
-            if write.combine is not None and odd:
-                kind, neutral = (
-                    type_of(dtype, lanes),
-                    self.spread(identity(write.combine, dtype), lanes),
-                )
-                value = module.add(
-                    body, f"select {tests} {counts}, {kind} {value}, {kind} {neutral}"
-                )
-            self._store(body, write.storage, write.index, value, write.combine)
-        sums = [x for each in totals.values() for x in each]
-        for saved, storage in nest.saves.items():
-            self._store(body, storage, flat_index(nest.axes)[0], self.name(saved), None)
-        counter, again = self._count(body, position, start, lanes, end)
+            is_first = module.add(tile, f"icmp eq i64 {start}, 0")
+            following = module.add(tile, f"select i1 {is_first}, i64 {odd}, i64 {end}")
+            end = module.add(tile, f"select i1 {is_first}, i64 {lanes}, i64 {end}")
+            some, every = (instructions.vector([literal(k < n, "bool") for k in range(lanes)], "bool") for n in (odd, lanes))
+            counts = module.add(tile, f"select i1 {is_first}, {tests} {some}, {tests} {every}")
+        for stage in *earlier, last:
+            position, self.takes = module.new_name(), stage.takes
+            self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
+            for value, storage in stage.gives.items():
+                given = f"{type_of(value.dtype, lanes)} {self.name(value)}"
+                body.lines.append(f"store {given}, ptr {self.in_tile(body, storage)}, align 1")
+            totals = self._writes(nest, body, counts) if stage is last else {}
+            sums = [x for each in totals.values() for x in each]
+            counter, again = self._count(body, position, start, lanes, end)
+            inner = [x._replace(first=module.new_name()) if odd or earlier else x for x in sums]
+            self._repeat(tile, body, [counter, *inner], again)
         del self.blocks[axis]
-        if odd:
-            inner = [x._replace(first=module.new_name()) for x in sums]
-            self._repeat(twice, body, [counter, *inner], again)
-            carried = [_Carried(is_first, "i1", "true", "false")]
+        self.takes = {}
+        if odd or earlier:
+            carried = [_Carried(start, "i64", "0", following)]
             for x, own in zip(sums, inner, strict=True):
-                kept = f"select {tests} {odd_lanes}, {x.kind} {x.following}, {x.kind} {x.first}"
-                carried.append(_Carried(own.first, x.kind, x.first, module.add(twice, kept)))
-            self._repeat(outer, twice, carried, is_first)
+                kept = f"select {tests} {counts}, {x.kind} {x.following}, {x.kind} {x.first}"
+                carried.append(_Carried(own.first, x.kind, x.first, module.add(tile, kept) if odd else x.following))
+            self._repeat(outer, tile, carried, module.add(tile, f"icmp slt i64 {following}, {length}"))
         else:
-            self._repeat(outer, body, [counter, *sums], again)
+            outer.lines += tile.lines
         self.axes = nest.axes[:-1]
         for write, parts in totals.items():
             op = write.combine or ""
@@ -180,6 +173,23 @@ class _Writer(Expressions):
             else:
                 total = self._across(outer, op, write.value.dtype, parts[0].following, lanes)
             self._store(outer, write.storage, write.index, total, None if write.starts else op)
+
+    def _writes(self, nest: Nest, body: Block, counts: str) -> dict[Write, list[_Carried]]:
+        """Make a nest's writes, and return the totals that stay in registers until its end."""
+        totals, lanes = {}, body.lanes
+        for write in nest.writes:
+            if write.combine is not None and nest.axes[-1] not in write.index.axes:
+                totals[write] = self._running_total(body, write.combine, write)
+                continue
+            value, kind = self.spread(write.value, lanes), type_of(write.value.dtype, lanes)
+            if write.combine is not None and counts:
+                neutral = self.spread(identity(write.combine, write.value.dtype), lanes)
+                choice = f"{type_of('bool', lanes)} {counts}, {kind} {value}, {kind} {neutral}"
+                value = self.module.add(body, f"select {choice}")
+            self._store(body, write.storage, write.index, value, write.combine)
+        for saved, storage in nest.saves.items():
+            self._store(body, storage, flat_index(nest.axes)[0], self.name(saved), None)
+        return totals
 
     def _running_total(self, body: Block, op: str, write: Write) -> list[_Carried]:
         """Combine a value with those before. A long product keeps its power of 2 apart."""
