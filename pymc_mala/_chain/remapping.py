@@ -5,8 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-# A map is learnt from about this many rows.
-_ENOUGH_ROWS = 128
+# A map is learnt from about this many rows. Learning holds some twenty arrays of their size, so
+# beyond _MOST_VALUES numbers it makes do with fewer.
+_ENOUGH_ROWS, _FEWEST_ROWS, _MOST_VALUES = 128, 22, 2**21
 # The least change that is worth a new map, and what noise adds to it for each coordinate.
 _WORTHWHILE, _NOISE = 0.1, 5e-4
 
@@ -60,7 +61,8 @@ def remap(
     size = rows.shape[1] // 2
     z, grad = rows[:, :size], rows[:, size:-1]
     by_row = contexts is None or len(contexts) == len(rows)
-    every = math.ceil(len(rows) / _ENOUGH_ROWS) if by_row else 1
+    wanted = min(_ENOUGH_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // size))
+    every = math.ceil(len(rows) / wanted) if by_row else 1
     few = z[::every], grad[::every], None if contexts is None else contexts[::every]
     moved, latent = (z[-1] != z[0]).any(), family.is_latent
     proposal = family.learn(*few, settled) if moved else None

@@ -124,8 +124,13 @@ class BoundMap:
         self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the same points' z under other c and b."""
-        z = np.ascontiguousarray(z)
-        return self._translated(z, self._described(z, contexts), parameters)
+        new, by_row = np.array(z, order="C"), contexts is None or len(contexts) == len(z)
+        batch = max(1, _BATCH_VALUES // self._width) if by_row else len(z)
+        for start in range(0, len(z), batch):
+            rows = slice(start, start + batch)
+            described = self._described(new[rows], None if contexts is None else contexts[rows])
+            new[rows] = self._translated(new[rows], described, parameters)
+        return new
 
     def _translated(
         self, z: np.ndarray, described: np.ndarray, parameters: np.ndarray
