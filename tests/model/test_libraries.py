@@ -1,0 +1,84 @@
+"""The models that people write, and that other libraries build, are compiled whole."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytensor.compile.mode import Mode
+
+from benchmarks import everyday
+from pymc_mala._backend.uncovered import OpRoutine
+from pymc_mala._model.density import Target
+from pymc_mala._model.outputs import Outputs, stored_variables
+
+
+def check_compiled_whole(model):
+    target = Target(model, model.value_vars)
+    density = target.bind({})
+    programs = [density.program, target.bind({}, reparam=True).program]
+    if (outputs := Outputs(target, stored_variables(target, None)))._computed:
+        programs.append(outputs._bound().program)
+    for program in programs:
+        assert program is not None
+        assert not [x.op for x in program.entries if isinstance(x, OpRoutine)]
+
+    rng = np.random.default_rng(0)
+    position = target.layout.flatten(target.example) + rng.normal(0, 0.1, target.layout.size)
+    logp = density(position[None], grad := np.empty((1, position.size)))
+    point = {name: x[0] for name, x in target.layout.unflatten(position[None]).items()}
+    reference = model.compile_logp(mode=Mode("py", "o2"))
+    assert logp == pytest.approx(reference(point), rel=1e-9)
+    direction = rng.normal(size=position.size)
+    above, below = (
+        density((position + h * direction)[None], np.empty_like(grad)) for h in (1e-6, -1e-6)
+    )
+    assert grad[0] @ direction == pytest.approx((above - below) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", everyday.MODELS)
+def test_everyday_model(name):
+    if name in everyday.NEEDS:
+        pytest.importorskip(everyday.NEEDS[name])
+    check_compiled_whole(everyday.MODELS[name]())
+
+
+def test_seasonal_state_space_model_with_missing_data():
+    structural = pytest.importorskip("pymc_extras.statespace.structural")
+    import pymc as pm
+
+    trend = getattr(structural, "LevelTrend", None) or structural.LevelTrendComponent
+    parts = trend(name="trend", order=1, innovations_order=1) + structural.TimeSeasonality(
+        season_length=7, name="week"
+    )
+    space = (parts + structural.MeasurementError(name="noise")).build(verbose=False)
+    values = np.random.default_rng(0).normal(size=30)
+    values[[4, 17]] = np.nan
+    with pm.Model(coords=space.coords) as model:
+        pm.Deterministic("P0", pm.math.constant(np.eye(7)), dims=space.param_dims["P0"])
+        for name in set(space.param_names) - {"P0"}:
+            prior = pm.HalfNormal if name.startswith("sigma") else pm.Normal
+            prior(name, dims=space.param_dims.get(name))
+        index = pd.date_range("2020-01-01", periods=30)
+        with pytest.warns(match="missing values"):
+            space.build_statespace_graph(pd.DataFrame({"data": values}, index))
+    check_compiled_whole(model)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ x + (x | g)", "t"),
+        ("count ~ bs(x, df=5) + (1 | g)", "negativebinomial"),
+        ("kind ~ x", "categorical"),
+        ("kind ~ x", "cumulative"),
+        ("y ~ hsgp(x, m=8, c=1.5)", "gaussian"),
+    ],
+)
+def test_bambi_model(formula, family):
+    bambi = pytest.importorskip("bambi")
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=60), "y": rng.normal(size=60)})
+    data["g"], data["count"] = rng.choice(list("abcdefg"), 60), rng.poisson(3, 60)
+    data["kind"] = pd.Categorical(rng.choice(list("uvw"), 60), ordered=True)
+    model = bambi.Model(formula, data, family=family)
+    model.build()
+    check_compiled_whole(model.backend.model)
