@@ -1,4 +1,4 @@
-"""Large matrices go to SciPy's BLAS and LAPACK, in float64. They see a C matrix as its transpose."""
+"""Large matrices go to SciPy's BLAS and LAPACK, in float64. They see a C matrix transposed."""
 
 from typing import NamedTuple
 
@@ -133,3 +133,21 @@ def solve(factors: Stored, pivots: Stored, b: Tensor) -> Tensor:
     return transposed(
         _call("lapack", "dgetrs", "N", n, m, factors, n, pivots, columns, n, _STATUS)[0], (1, 0)
     )
+
+
+def eigh(a: Tensor, lower: bool, driver: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Return eigenvalues, eigenvectors and 0 for success. Each driver chooses its own signs."""
+    n, triangle = a.shape[0], "L" if lower else "U"
+    matrix, values = _copy(transposed(a, (1, 0))), _Changed((n,))
+
+    def room(floats: int, integers: int) -> tuple[_Changed | int, ...]:
+        return _Changed((floats,)), floats, _Changed((integers,), "int32"), integers, _STATUS
+
+    if driver == "evd":
+        work = room(1 + 38 * n + 2 * n * n, 3 + 5 * n)
+        v, w, *_, status = _call("lapack", "dsyevd", "V", triangle, n, matrix, n, values, *work)
+    else:
+        given = "V", "A", triangle, n, matrix, n, 0.0, 0.0, 1, n, 0.0
+        found = _Changed((), "int32"), values, _Changed((n, n)), n, _Changed((2 * n,), "int32")
+        _, _, w, v, *_, status = _call("lapack", "dsyevr", *given, *found, *room(38 * n, 10 * n))
+    return w, transposed(v, (1, 0)), status

@@ -104,9 +104,10 @@ def _from_data(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     )
     found = rule_for(node.op)
     if found is None or found.folds:
+        data = [x for x in inputs if isinstance(x, Known | Opaque)]
         values = uncovered.Performer(node)(
-            [x.data if isinstance(x, Known) else x.value for x in inputs]
-        )  # type: ignore[attr-defined]
+            [x.data if isinstance(x, Known) else x.value for x in data]
+        )
         return [known(x, value, literal) for x, value in zip(node.outputs, values, strict=True)]
     context = current()
     loop, context.loop = context.loop, None

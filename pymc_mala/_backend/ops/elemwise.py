@@ -68,10 +68,11 @@ def _elemwise(node: Apply, *inputs: Tensor) -> Sequence[Tensor]:
     is_mixed = any(not isinstance(x, Known | Computed) and x.size > 1 for x in inputs)
     common = set.intersection(*unrolled) if unrolled and inputs[0].ndim > 1 and not is_mixed else ()
     element = functools.cache(lambda index: on_scalars(op, dtypes, [x.at(index) for x in whole]))
-    return [
-        computed(shape, dtype, lambda index, i=i: element(index)[i], common)
-        for i, dtype in enumerate(dtypes)
-    ]  # type: ignore[misc]
+
+    def output(i: int) -> Tensor:
+        return computed(shape, dtypes[i], lambda index: element(index)[i], common)
+
+    return [*map(output, range(len(dtypes)))]
 
 
 def _on_data(op: ScalarOp, dtypes: Sequence[str], inputs: Sequence[Known]) -> np.ndarray | None:

@@ -1,10 +1,11 @@
-"""Searching, repeating and sorting."""
+"""Searching, repeating, sorting and interpolating."""
 
 import numpy as np
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend.context import UnsupportedError
 from pymc_mala._backend.loops import for_each
+from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import axis_and_rest
 from pymc_mala._backend.ops.subtensor import gathered, updated
 from pymc_mala._backend.reductions import reduced
@@ -29,23 +30,43 @@ def _precedes(x: Value, y: Value) -> Value:
     return (x < y) | (y.differs(y) & x.equals(x))
 
 
+def _place(ordered: Tensor, value: Value, side: str) -> Value:
+    """Count the elements that come before a value, by bisection."""
+    count = constant(0)
+    for bit in reversed(range(ordered.size.bit_length())):
+        more = apply("min", count + 2**bit, constant(ordered.size))
+        last = ordered.at((more - 1,))
+        is_before = _precedes(last, value) if side == "left" else ~_precedes(value, last)
+        count = select(is_before, more, count)
+    return count
+
+
 @rule("SearchsortedOp")
 def _search(node: Apply, ordered: Tensor, values: Tensor, *sorter: Tensor) -> Tensor:
-    dtype, length = np.result_type(ordered.dtype, values.dtype).name, ordered.size
+    dtype = np.result_type(ordered.dtype, values.dtype).name
     ordered = converted(gathered(ordered, sorter), dtype)
+    return each(lambda x: _place(ordered, cast(x, dtype), node.op.side), INDEX, values)
 
-    def place(index: Index) -> Value:
-        value, count = cast(values.at(index), dtype), constant(0)
-        for bit in reversed(range(length.bit_length())):
-            more = apply("min", count + 2**bit, constant(length))
-            last = ordered.at((more - 1,))
-            is_before = (
-                _precedes(last, value) if node.op.side == "left" else ~_precedes(value, last)
-            )
-            count = select(is_before, more, count)
-        return count
 
-    return computed(values.shape, INDEX, place)
+@rule("SplineWrapper")
+def _spline(node: Apply, points: Tensor) -> Tensor:
+    """Evaluate the broken line of ``pm.Interpolated``, or its slope. Both are 0 beyond its ends."""
+    spline = node.op.spline
+    knots, heights = spline.get_knots(), spline.get_coeffs()
+    degree = len(heights) - len(knots) + 1
+    if degree not in (0, 1) or spline.ext != 1 or (np.diff(knots) <= 0).any():
+        raise NotImplementedError
+    inner, ends, levels = Known(knots[1:-1]), Known(knots), Known(heights)
+
+    def height(x: Value) -> Value:
+        i = _place(inner, x, "right")
+        found = levels.at((i,))
+        if degree:
+            left, right = ends.at((i,)), ends.at((i + 1,))
+            found = (found * (right - x) + levels.at((i + 1,)) * (x - left)) / (right - left)
+        return select((x < knots[0]) | (x > knots[-1]), 0, found)
+
+    return each(height, "float64", converted(points, "float64"))
 
 
 @rule("Repeat")

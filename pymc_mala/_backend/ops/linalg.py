@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply
 from pymc_mala._backend import lapack
 from pymc_mala._backend.functions import log
 from pymc_mala._backend.loops import for_each
-from pymc_mala._backend.ops.products import swapped
+from pymc_mala._backend.ops.products import matrix_product, swapped
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import diagonal
 from pymc_mala._backend.ops.subtensor import updated
@@ -215,6 +215,13 @@ def _cholesky(node: Apply, a: Tensor) -> Tensor:
     return cholesky(a) if node.op.lower else swapped(cholesky(swapped(a)))
 
 
+@rule("PosDefMatrix")
+def _is_definite(node: Apply, a: Tensor) -> Tensor:
+    """PyMC 5 tries to factorise the upper triangle of each matrix."""
+    pivots = diagonal(cholesky(swapped(a)), a.ndim - 2, a.ndim - 1)
+    return reduced("and", each(lambda x: x > 0, "bool", pivots), [a.ndim - 2])
+
+
 @rule("SolveTriangular", is_batched=True)
 def _solve_triangular(node: Apply, a: Tensor, b: Tensor) -> Tensor:
     return _for_columns(
@@ -268,6 +275,41 @@ def _log_determinant(node: Apply, a: Tensor) -> list[Tensor]:
         reduced("mul", signs, last),
         reduced("add", each(lambda x: log(abs(x)), pivots.dtype, pivots), last),
     ]
+
+
+@rule("Eigh")
+def _eigh(node: Apply, a: Tensor, *generalised: Tensor) -> list[Tensor]:
+    if generalised:
+        raise NotImplementedError
+    a, _ = _square(a)
+    lower = node.op.lower if hasattr(node.op, "lower") else node.op.UPLO == "L"
+    # LAPACK does not promise to return unless what it is given is finite.
+    is_wild = each(lambda x: ~(abs(x) < math.inf), "bool", a)
+    tame = each(lambda x, wild: select(wild, 0, x), a.dtype, a, is_wild)
+    *results, status = lapack.eigh(tame, lower, getattr(node.op, "driver", "evd"))
+    failed = reduced("or", is_wild, [0, 1]).item() | status.item().differs(0)
+    return [each(lambda x: select(failed, math.nan, x), a.dtype, own) for own in results]
+
+
+@rule("EighGrad")
+def _eigh_gradient(node: Apply, *inputs: Tensor) -> Tensor:
+    """PyTensor 3 writes this with other Ops."""
+    _, values, vectors, by_values, by_vectors = (converted(x, "float64") for x in inputs)
+    turned = matrix_product(swapped(vectors), by_vectors)
+
+    def inner(i: Index) -> Value:
+        gap = values.at(i[1:]) - values.at(i[:1])
+        return select(i[0].equals(i[1]), by_values.at(i[:1]), turned.at(i) / gap)
+
+    middle = computed(turned.shape, "float64", inner)
+    whole = matrix_product(matrix_product(vectors, middle), swapped(vectors))
+
+    def folded(i: Index) -> Value:  # onto the triangle that was read
+        is_read = i[0] > i[1] if node.op.UPLO == "L" else i[0] < i[1]
+        own = whole.at(i)
+        return select(i[0].equals(i[1]), own, select(is_read, own + whole.at(i[::-1]), 0))
+
+    return computed(whole.shape, "float64", folded)
 
 
 @rule("BlockDiagonal")

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.special
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.scalar import ScalarOp
@@ -14,6 +15,9 @@ from pymc_mala._backend.functions import Function, exp, log, log1p
 from pymc_mala._backend.reductions import in_type
 from pymc_mala._backend.rules import names_of
 from pymc_mala._backend.values import Value, apply, cast, constant, select
+
+_ZETA_TERMS = 12  # that are summed one by one
+_gamma = Function("gamma", in_scipy=True)
 
 
 def _chained(op: str) -> Callable[..., Value]:
@@ -51,16 +55,11 @@ def _divided(x: Value, y: Value) -> tuple[Value, Value]:
 def _power(x: Value, y: Value) -> Value:
     if x.is_float:
         return cast(functions.power(cast(x, "float64"), cast(y, "float64")), x.dtype)
-    result, factor = x.like(1), x
-    for bit in range(7 if y.number is None else int(y.number).bit_length()):
-        result, factor = (
-            select((y & (1 << bit)).differs(0), result * factor, result),
-            factor * factor,
-        )
-    if y.number is not None and y.number >= 0:
-        return result
-    # Beyond these exponents, only 0, 1 and −1 do not overflow.
-    return select((y < 0) | (y > 127), select(_absolute(x).equals(1), result, 0), result)
+    result, factor, largest = x.like(1), x, np.iinfo(y.dtype).max if y.number is None else y.number
+    for bit in range(int(largest).bit_length()):
+        result = select((y & (1 << bit)).differs(0), result * factor, result)
+        factor *= factor
+    return select((y < 0) & _absolute(x).differs(1), 0, result)
 
 
 def _times_log(x: Value, logarithm: Value) -> Value:
@@ -124,7 +123,9 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "Erfcx": functions.erfcx,
     "XlogX": lambda x: _times_log(x, log(x)),
     "XlogY0": lambda x, y: _times_log(x, log(y)),
-    "Gamma": Function("gamma", in_scipy=True),
+    "Gamma": _gamma,
+    "GammaL": lambda k, x: Function("gammainc", in_scipy=True)(k, x) * _gamma(k),
+    "GammaU": lambda k, x: Function("gammaincc", in_scipy=True)(k, x) * _gamma(k),
     "TriGamma": lambda x: _polygamma(x.like(1), x),
     "PolyGamma": lambda n, x: _polygamma(n, x),
     **{
@@ -138,12 +139,33 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
 }
 
 
+def _zeta(s: int, x: Value) -> Value:
+    """Return the sum of (x + k)⁻ˢ over k ≥ 0, for x > 0. Its tail is by Euler and Maclaurin."""
+    r = 1 / (x + _ZETA_TERMS)
+    tail, numbers = x.like(0), scipy.special.bernoulli(16)
+    for j in range(16, 0, -2):
+        tail = (tail + numbers[j] * math.perm(s + j - 2, j - 1) / math.factorial(j)) * (r * r)
+    total = functions.power(r, x.like(s - 1)) * (tail + 0.5 * r + 1 / (s - 1))
+    for k in reversed(range(_ZETA_TERMS)):
+        total += functions.power(1 / (x + k), x.like(s))
+    return total
+
+
 def _polygamma(n: Value, x: Value) -> Value:
-    gamma, zeta = Function("gamma", in_scipy=True), Function("zeta", in_scipy=True)
+    """Below 0, it uses that the sum of (x + k)⁻ˢ over all whole k has period 1."""
     if n.number == 0:
         return functions.digamma(x)
-    sign = select(apply("rem", n, n.like(2)).equals(0), -1, 1)
-    return select(n.equals(0), functions.digamma(x), sign * gamma(n + 1) * zeta(n + 1, x))
+    if n.number not in range(1, 8):
+        raise NotImplementedError
+    s = int(n.number) + 1
+    part, rest = x - apply("floor", x), apply("ceil", x) - x
+    own = _zeta(s, select(x < 0, part, x))
+    reflected = select(
+        rest.equals(0) | x.equals(-math.inf),
+        math.inf,
+        own + (-1) ** s * (_zeta(s, rest) - _zeta(s, 1 - x)),
+    )
+    return (-1) ** s * math.factorial(s - 1) * select(x <= 0, reflected, own)
 
 
 def on_scalars(op: ScalarOp, dtypes: Sequence[str], inputs: Sequence[Value]) -> list[Value]:

@@ -133,7 +133,7 @@ def _scan(node: Apply, n_steps: Tensor, *inputs: Tensor) -> list[Tensor]:
         outputs = [
             x.overwritten() if i < info.n_mit_mot else x.history() for i, x in enumerate(tapped)
         ]
-        for x, length in zip(recorded, lengths, strict=True):
-            rows = _with_last(steps.record(x), steps.last(x))
+        for result, length in zip(recorded, lengths, strict=True):
+            rows = _with_last(steps.record(result), steps.last(result))
             outputs.append(_padded(rows, whole_numbers(length)[0]))
         return [*outputs, *[steps.last(x) for x in finals]]

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pytensor.graph.basic import Apply
 
+from pymc_mala._backend import values
 from pymc_mala._backend.context import ShapeChangedError, UnsupportedError
 from pymc_mala._backend.memory import Storage, Write, filled
 from pymc_mala._backend.ops.shape import sliced
@@ -31,7 +32,7 @@ from pymc_mala._backend.tensors import (
     view,
     whole_numbers,
 )
-from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select
+from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select, terms_of
 from pymc_mala._compat.pytensor import indices_of
 
 # A tensor of positions or a mask, a slice of tensors, or None for a new axis.
@@ -119,7 +120,7 @@ class Selection:
     def is_one_row(self) -> bool:
         """Return whether it has one position along some axes, and all along the others."""
         whole = tuple(self._source[k] for k in self._slices)
-        in_order = all(step == 1 for _, step, _ in self._slices.values())
+        in_order = all(x.number == 0 and step == 1 for x, step, _ in self._slices.values())
         return bool(self.arrays) and self.shape == whole and in_order
 
     def may_repeat(self) -> bool:
@@ -168,7 +169,18 @@ def _make_slice(node: Apply, *bounds: Tensor) -> Tensor:
 def gathered(x: Tensor, entries: Sequence[Entry]) -> Tensor:
     """Return ``x[entries]``."""
     selection = Selection(x.shape, entries)
-    return view(selection.shape, lambda i: x.at(selection.place(i)), x, *selection.arrays.values())
+
+    def find(index: Index) -> Value:
+        place = selection.place(index)
+        value = x.at(place)
+        # An index is checked even where all that it could select are the same.
+        read = terms_of(value.args[0])[0].keys() if value.op == "load" else set()
+        for checked in (term for i in place for term in terms_of(i)[0] if term.may_fail):
+            if checked not in read:
+                value = values.node("after", value.dtype, (value, checked))
+        return value
+
+    return view(selection.shape, find, x, *selection.arrays.values())
 
 
 @rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
