@@ -78,7 +78,7 @@ def from_data_alone(
 def applied(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     """Return the outputs of a node. What depends only on data is computed now."""
     context = current()
-    if all(map(_is_known, inputs)):
+    if all(map(is_known, inputs)):
         return _from_data(node, inputs)
     key = node.op, dtype_of(node), context.loop, *inputs
     try:
@@ -90,7 +90,8 @@ def applied(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     return outputs
 
 
-def _is_known(x: object) -> bool:
+def is_known(x: object) -> bool:
+    """Return whether an input depends only on data."""
     if isinstance(x, Opaque) and isinstance(x.value, slice):
         return not any(
             isinstance(each, Tensor) for each in (x.value.start, x.value.stop, x.value.step)
@@ -98,22 +99,27 @@ def _is_known(x: object) -> bool:
     return isinstance(x, Known | Opaque)
 
 
+def _are_literal(inputs: Sequence[Tensor]) -> bool:
+    return all(isinstance(x, Known) and x.literal for x in inputs if x.dtype != "object" or x.ndim)
+
+
+def performed(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return the outputs of an Op's own ``perform``, for inputs that are all known."""
+    data = [x for x in inputs if isinstance(x, Known | Opaque)]
+    values = uncovered.Performer(node)([x.data if isinstance(x, Known) else x.value for x in data])
+    literal = _are_literal(inputs)
+    return [known(x, value, literal) for x, value in zip(node.outputs, values, strict=True)]
+
+
 def _from_data(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
-    literal = all(
-        isinstance(x, Known) and x.literal for x in inputs if x.dtype != "object" or x.ndim
-    )
     found = rule_for(node.op)
     if found is None or found.folds:
-        data = [x for x in inputs if isinstance(x, Known | Opaque)]
-        values = uncovered.Performer(node)(
-            [x.data if isinstance(x, Known) else x.value for x in data]
-        )
-        return [known(x, value, literal) for x, value in zip(node.outputs, values, strict=True)]
+        return performed(node, inputs)
     context = current()
     loop, context.loop = context.loop, None
     outputs = _translated(node, inputs)
     if not all(isinstance(x, Known | Opaque) for x in outputs):
-        outputs = [*evaluated(outputs, literal)]
+        outputs = [*evaluated(outputs, _are_literal(inputs))]
     context.loop = loop
     return outputs
 

@@ -42,7 +42,11 @@ def performed(outputs, values):
     for node in toposort(outputs, blockers=list(values)):
         cells = {x: [value_of(x)] for x in node.inputs} | {x: [None] for x in node.outputs}
         done = {x: [x in node.inputs] for x in cells}
-        if type(node.op).__name__ in ("TensorFromXTensor", "XTensorFromTensor"):  # labels only
+        name = type(node.op).__name__
+        # PyMC 5 sums a scalar along an axis, and relies on a rewrite to remove that.
+        if name.endswith(("FromXTensor", "XTensorFromTensor")) or (
+            name == "Sum" and not node.inputs[0].ndim and node.op.axis
+        ):
             cells[node.outputs[0]] = cells[node.inputs[0]]
         else:
             # PyTensor 2 rewrites the graph inside an Op when it runs it.
@@ -89,8 +93,8 @@ class Inputs:
     def position(self):
         return np.concatenate([np.zeros(0), *[self.values[x].ravel() for x in self.pieces]])
 
-    def bound(self, outputs, gradients=()):
-        graph = Graph(self.pieces, self.others, [pt.constant(0.0), *outputs], gradients)
+    def bound(self, outputs, gradients=(), density=0.0):
+        graph = Graph(self.pieces, self.others, [pt.as_tensor(density), *outputs], gradients)
         example = [self.values[x] for x in self.pieces + self.others]
         bound = BoundFunction(FlatFunction(pm.Model(), graph, example), example[len(self.pieces) :])
         assert_all_compiled(bound)

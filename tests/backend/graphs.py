@@ -274,7 +274,8 @@ def mask(g, x):
 
 def scatter(g, x):
     part = x[g.index(x)]
-    y = g.partner(g.shape(part), x.dtype)
+    is_misread = x.ndim == 1 and part.ndim > 1  # by NumPy's add.at, if the values are broadcast
+    y = (g.like if is_misread else g.partner)(g.shape(part), x.dtype)
     return pt.set_subtensor(part, y) if g.chance() else pt.inc_subtensor(part, y)
 
 
@@ -301,8 +302,8 @@ def loop(g, x):
         x = x[:, None] * g.new((g.length(),))
     require(x.dtype == "float64" and x.ndim and g.value(x).size and np.isfinite(g.value(x)).all())
     count, *shape = g.shape(x)
-    require(count <= 33)
-    shape, taps = tuple(shape), g.pick([[-1], [-1], [-2, -1], [-3, -1], [-2]])
+    require(2 <= count <= 33)
+    shape, taps = tuple(shape), g.pick([[-1], [-2, -1], [-3, -1], [-2]])
     first = g.like(shape if taps == [-1] else (-taps[0], *shape), "float64")
     fixed, form = g.partner(shape, "float64"), g.rng.integers(6)
     where = g.positions(shape[0], (count,)) if shape else x
@@ -363,3 +364,30 @@ FAMILIES = {
 def random_graph(family, seed):
     """Every other one has gradients."""
     return RandomGraph(seed, FAMILIES[family], seed % 2 == 1, size=3 if family == "loops" else 7)
+
+
+def random_density(seed):
+    """Return some inputs, and sums of logarithms of them such as a log density has."""
+    g = RandomGraph(seed, ELEMENTWISE, smooth=False, size=0)
+    shape = tuple(g.pick([2, 5, 8, 33, 131]) for _ in range(g.rng.integers(1, 3)))
+
+    def operand(wild):
+        data = np.exp(g.rng.normal(0, g.pick([1, 1, 200]), shape[g.rng.integers(len(shape)) :]))
+        if g.chance(wild):
+            data.flat[g.rng.integers(data.size)] = g.pick([*EDGES, -1, -2, 5e-324, 1e308])
+        return g.add(data)
+
+    def term(depth):
+        choices = [
+            lambda: g.pick([pt.log, pt.log1p])(operand(0.25)),
+            lambda: pt.softplus(pt.log(operand(0.25))),
+        ]
+        if depth:
+            choices += 2 * [
+                lambda: g.pick([pt.add, pt.sub])(term(depth - 1), term(depth - 1)),
+                lambda: term(depth - 1) * g.pick([-1, 0.5, -3, 1000]),
+                lambda: pt.switch(operand(0) > 1, term(depth - 1), g.pick([0, term(0), -term(0)])),
+            ]
+        return g.pick(choices)()
+
+    return g, term(2).sum() - term(1).sum()

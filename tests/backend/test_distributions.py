@@ -266,7 +266,7 @@ TRANSFORMS = {
     "ordered": lambda f, t: pm.Normal(
         "x", f.real(), shape=(2, N), transform=t, initval=np.arange(2.0 * N).reshape(2, N)
     ),
-    "Interval": lambda f, t: pm.Normal("x", f.real(), shape=N, transform=t(-2, None), initval=COUNTS),
+    "Interval": lambda f, t: pm.Normal("x", f.real(N), transform=t(-2, None), initval=COUNTS),
     "ZeroSumTransform": lambda f, t: pm.Normal("x", f.real(N), transform=t([-1])),
     "Chain": lambda f, t: pm.Gamma(
         "x", f.positive(), 1, shape=N, initval=np.arange(1.0, N + 1),

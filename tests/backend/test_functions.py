@@ -25,7 +25,7 @@ LEFT_OUT = {
         "ScalarLoop",
         "Grad2F1Loop",
         "ScalarInnerGraphOp",
-    ),  # which have tests of their own
+    ),  # tested below
 }
 ARITIES = {"Add": 2, "Mul": 2, "BetaIncInv": 3}
 OF_BITS = ["AND", "OR", "XOR", "Invert"]

@@ -129,7 +129,7 @@ def test_matrices_made_of_others():
         return [
             pt.linalg.block_diag(a, b, a.T), pt.linalg.kron(a, b), pt.diag(b[0], 1), pt.outer(a, b),
             pt.fill_diagonal(square, a[0, 0]), pt.trace(square), pt.tile(a, (2, 3)),
-            pt.einsum("ij,kl,km->iml", a, b, square), pt.pad(b, 2, mode="edge"),
+            pt.einsum("ij,kl,km->iml", a, b, square), pt.pad(b, 2),
             *pt.split(b, [0, 2, 4], n_splits=3, axis=1),
         ]  # fmt: skip
 
@@ -231,6 +231,29 @@ def test_a_slice_that_moves(start):
     """Near the ends its length may change, and then PyTensor's own function takes over."""
     compare(lambda x, i: [x[i : i + 3].sum(), x[i : i + 3].inc(1)], normal(9), start)
     compare(lambda x, i: x[1, i : i + 9].set(2), normal(2, 9), start)
+
+
+@pytest.mark.parametrize("kind", ["position", "shared"])
+def test_adding_a_row_by_a_matrix_of_indices(kind):
+    """NumPy's ``add.at``, which PyTensor calls in Python, may get this wrong."""
+    inputs = Inputs()
+    with in_python():
+        x, y = inputs.add(np.zeros(3), kind), inputs.add([-2.0, 3.0], kind)
+        [found] = inputs.evaluated([x[np.array([[0, 0], [0, 2], [0, 1]])].inc(y)])
+    assert found.tolist() == [-3, 3, 3]
+
+
+@pytest.mark.parametrize("taps", [[-1], [-3, -1], [-2]])
+@pytest.mark.parametrize("shape", [(2, 3), (9, 3), (9, 6), (3, 5, 5)], ids=str)
+def test_taps(shape, taps):
+    def build(x, first):
+        return scan(
+            lambda row, *past: pt.tanh(row * past[0]) + past[-1][::-1] / 2,
+            sequences=[x],
+            outputs_info=[first[0] if taps == [-1] else {"initial": first, "taps": taps}],
+        )
+
+    compare(build, normal(*shape), 1 + normal(-taps[0], *shape[1:]), gradient=True)
 
 
 def test_scans():

@@ -1,14 +1,16 @@
 """Random graphs give what PyTensor's Ops give, and a broken rule does not."""
 
+import numpy as np
 import pytest
 
 from pymc_mala._backend import loops
 from pymc_mala._backend.ops import scalar, subtensor
+from pymc_mala._backend.ops.shape import sliced
 from pymc_mala._backend.rules import RULES
 from pymc_mala._backend.tensors import computed
 from pymc_mala._backend.values import select
-from tests.backend.compare import in_python
-from tests.backend.graphs import FAMILIES, random_graph
+from tests.backend.compare import assert_same, in_python, performed
+from tests.backend.graphs import FAMILIES, random_density, random_graph
 
 SEEDS = {family: range(14 if family == "loops" else 40) for family in FAMILIES}
 
@@ -21,6 +23,14 @@ def verify(family, seed):
 @pytest.mark.parametrize(("family", "seed"), [(x, seed) for x in SEEDS for seed in SEEDS[x]])
 def test_random_graph(family, seed):
     verify(family, seed)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_sum_of_logarithms(seed):
+    with in_python():
+        inputs, density = random_density(seed)
+        found = inputs.bound([], density=density)(inputs.position[None], np.empty((1, 0)))
+        assert_same(np.array(found), performed([density], inputs.values)[0], 1e-11)
 
 
 def with_one_wrong_element(name):
@@ -44,9 +54,13 @@ def with_one_wrong_element(name):
     return spoil
 
 
-def with_the_wrong_lag(patch):
-    sound = loops.Delay._row
-    patch.setattr(loops.Delay, "_row", lambda self, later: sound(self, min(later, 1)))
+def with_lags_reversed(patch):
+    sound = loops.Delay.__init__
+
+    def start(self, steps, first):
+        sound(self, steps, sliced(first, 0, first.shape[0] - 1, first.shape[0], -1))
+
+    patch.setattr(loops.Delay, "__init__", start)
 
 
 FAULTS = {
@@ -68,7 +82,7 @@ FAULTS = {
     ),
     "a wrong element of a sum": ("reductions", with_one_wrong_element("CAReduce")),
     "a wrong element of a join": ("mixed", with_one_wrong_element("Join")),
-    "a wrong lag": ("loops", with_the_wrong_lag),
+    "lags in the wrong order": ("loops", with_lags_reversed),
 }
 
 

@@ -36,7 +36,7 @@ def each(function: Callable[..., Value], dtype: str, *inputs: Tensor) -> Tensor:
 
 def _axes(axis: int | Sequence[int] | None, x: Tensor) -> list[int]:
     chosen = range(x.ndim) if axis is None else [axis] if isinstance(axis, int) else axis
-    return sorted(k % x.ndim for k in chosen)
+    return sorted(k % x.ndim for k in chosen if x.ndim)  # PyTensor 2 lets a scalar have axis 0
 
 
 def _keeping_axes(op: str, x: Tensor, over: Sequence[int]) -> Tensor:

@@ -32,6 +32,7 @@ from pymc_mala._backend.tensors import (
     view,
     whole_numbers,
 )
+from pymc_mala._backend.translate import is_known, performed
 from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select, terms_of
 from pymc_mala._compat.pytensor import indices_of
 
@@ -188,7 +189,17 @@ def _subtensor(node: Apply, *inputs: Tensor) -> Tensor:
     return gathered(inputs[0], _entries(node, inputs))
 
 
-@rule("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+@rule("AdvancedIncSubtensor", folds=False)
+def _advanced_inc_subtensor(node: Apply, x: Tensor, y: Tensor, *index: Tensor) -> Tensor:
+    if not all(map(is_known, (x, y, *index))):
+        return _inc_subtensor(node, x, y, *index)
+    # NumPy's ``add.at`` reads beyond the values if it has to broadcast them over such an index.
+    if x.ndim == 1 and len(index) == 1 and index[0].ndim > 1 and y.ndim:
+        y = broadcast(y, np.broadcast_shapes(y.shape, index[0].shape))
+    return performed(node, [x, y, *index])[0]
+
+
+@rule("IncSubtensor", "AdvancedIncSubtensor1")
 def _inc_subtensor(node: Apply, *inputs: Tensor) -> Tensor:
     x, entries = inputs[0], _entries(node, inputs)
     y, adds = converted(inputs[1], x.dtype), not node.op.set_instead_of_inc
