@@ -120,7 +120,7 @@ def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool) -> 
 
 
 def lu(a: Tensor) -> list[Stored]:
-    """Return the LU factors, transposed, the rows that were swapped in from 1, and 0 for success."""
+    """Return the LU factors, transposed, the rows swapped in (from 1), and 0 for success."""
     n = a.shape[0]
     return _call(
         "lapack", "dgetrf", n, n, _copy(transposed(a, (1, 0))), n, _Changed((n,), "int32"), _STATUS
