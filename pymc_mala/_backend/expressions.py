@@ -30,7 +30,9 @@ class Expressions:
     def in_tile(self, block: Block, storage: Storage) -> str:
         """Return a pointer to where a stage passes on this vector of a value."""
         place = self.module.once(block, f"and i64 {block.names[self.axes[-1], 0]}, {TILE - 1}")
-        return self.module.add(block, f"getelementptr double, ptr {self.module.pointer(storage)}, i64 {place}")
+        return self.module.add(
+            block, f"getelementptr double, ptr {self.module.pointer(storage)}, i64 {place}"
+        )
 
     def block_of(self, value: Value) -> Block:
         """Return the block that computes a value."""
@@ -97,7 +99,9 @@ class Expressions:
         if op == "constant":
             return literal(value.detail, dtype)
         if value in self.takes:
-            return module.add(block, f"load {kind}, ptr {self.in_tile(block, self.takes[value])}, align 1")
+            return module.add(
+                block, f"load {kind}, ptr {self.in_tile(block, self.takes[value])}, align 1"
+            )
         if value in self.reuses:
             return self.load(block, self.reuses[value], flat_index(self.axes)[0])
         if op == "load":

@@ -15,6 +15,7 @@ from pymc_mala._backend.tensors import (
     Tensor,
     computed,
     indices,
+    reshaped,
     row,
     strides_for,
 )
@@ -123,6 +124,9 @@ def for_each(
     """Apply a function to the rows of tensors, in turn, along their leading axes."""
     if not batch:
         return list(function(*inputs))
+    if batch[0] == 1:
+        results = for_each(batch[1:], function, *[row(x, constant(0)) for x in inputs])
+        return [reshaped(x, (1, *x.shape)) for x in results]
     if batch[0] == 0:
         raise NotImplementedError("has an empty batch")
     with Steps(constant(batch[0])) as steps:

@@ -18,7 +18,6 @@ from pymc_mala._backend.values import (
     select,
 )
 
-
 LOG_OF_PRODUCT = "log"  # a reduction of positive, normal float64 numbers
 
 

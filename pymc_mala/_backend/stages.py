@@ -12,7 +12,9 @@ from pymc_mala._backend.memory import Node, Storage
 from pymc_mala._backend.schedule import Nest
 from pymc_mala._backend.values import Value
 
-TILE = int(os.environ.get("TILE", 256))  # positions, a power of 2. What passes between stages then stays in the nearest cache.
+TILE = int(
+    os.environ.get("TILE", 256)
+)  # positions, a power of 2. What passes between stages then stays in the nearest cache.
 _SHORTEST = 64  # the shortest loop that is split
 _STAGE_CYCLES = int(os.environ.get("CUT", 35))
 _LATENCIES = {"add": 3, "sub": 3, "mul": 2, "div": 13, "sqrt": 20, "load": 6}  # others take 1
@@ -56,7 +58,12 @@ def stages_of(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[Stage]:
             seen.add(value)
             owner = stages[ready_at[value] * len(stages) // cycles]
             is_fused = value.op == "mul" and uses[value] == 1
-            if owner is stage or is_fused or value.dtype != "float64" or value.cost < _WORTH_PASSING:
+            if (
+                owner is stage
+                or is_fused
+                or value.dtype != "float64"
+                or value.cost < _WORTH_PASSING
+            ):
                 stack += operands(value)
             else:
                 stage.takes[value] = owner.gives.setdefault(value, Storage("float64", TILE + lanes))

@@ -142,7 +142,10 @@ class _Writer(Expressions):
             is_first = module.add(tile, f"icmp eq i64 {start}, 0")
             following = module.add(tile, f"select i1 {is_first}, i64 {odd}, i64 {end}")
             end = module.add(tile, f"select i1 {is_first}, i64 {lanes}, i64 {end}")
-            some, every = (instructions.vector([literal(k < n, "bool") for k in range(lanes)], "bool") for n in (odd, lanes))
+            some, every = (
+                instructions.vector([literal(k < n, "bool") for k in range(lanes)], "bool")
+                for n in (odd, lanes)
+            )
             counts = module.add(tile, f"select i1 {is_first}, {tests} {some}, {tests} {every}")
         for stage in *earlier, last:
             position, self.takes = module.new_name(), stage.takes
@@ -161,8 +164,14 @@ class _Writer(Expressions):
             carried = [_Carried(start, "i64", "0", following)]
             for x, own in zip(sums, inner, strict=True):
                 kept = f"select {tests} {counts}, {x.kind} {x.following}, {x.kind} {x.first}"
-                carried.append(_Carried(own.first, x.kind, x.first, module.add(tile, kept) if odd else x.following))
-            self._repeat(outer, tile, carried, module.add(tile, f"icmp slt i64 {following}, {length}"))
+                carried.append(
+                    _Carried(
+                        own.first, x.kind, x.first, module.add(tile, kept) if odd else x.following
+                    )
+                )
+            self._repeat(
+                outer, tile, carried, module.add(tile, f"icmp slt i64 {following}, {length}")
+            )
         else:
             outer.lines += tile.lines
         self.axes = nest.axes[:-1]

@@ -13,8 +13,8 @@ from pymc_mala._backend import uncovered
 from pymc_mala._backend.context import Context, UnsupportedError, current, translating
 from pymc_mala._backend.memory import Buffer, Storage
 from pymc_mala._backend.program import evaluated
-from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, rule_for
-from pymc_mala._backend.tensors import Known, Stored, Tensor, converted
+from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, names_of, rule_for
+from pymc_mala._backend.tensors import Known, Stored, Tensor, compact, converted
 
 _LARGEST_MERGED = 64  # arrays up to this size are compared, so that equal Ops on them merge
 
@@ -78,7 +78,7 @@ def from_data_alone(
 def applied(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     """Return the outputs of a node. What depends only on data is computed now."""
     context = current()
-    if all(map(is_known, inputs)):
+    if all(map(is_known, inputs)) and not is_mask(node, inputs):
         return _from_data(node, inputs)
     key = node.op, dtype_of(node), context.loop, *inputs
     try:
@@ -88,6 +88,16 @@ def applied(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     if outputs is None:
         outputs = context.nodes[key] = _translated(node, inputs)
     return outputs
+
+
+def is_mask(node: Apply, inputs: Sequence[Tensor]) -> bool:
+    """Return whether a node of a gradient chooses 0 for some rows of data.
+
+    That stays a choice, and is not folded, since those rows may yet be multiplied by infinity.
+    """
+    is_choice = current().in_gradient and "Switch" in names_of(getattr(node.op, "scalar_op", None))
+    zeros = (isinstance(x, Known) and not compact(x.data).any() for x in inputs[1:])
+    return is_choice and dtype_of(node)[0] == "f" and any(zeros)
 
 
 def is_known(x: object) -> bool:

@@ -25,7 +25,7 @@ def check_compiled_whole(model):
     position = target.layout.flatten(target.example) + rng.normal(0, 0.1, target.layout.size)
     logp = density(position[None], grad := np.empty((1, position.size)))
     point = {name: x[0] for name, x in target.layout.unflatten(position[None]).items()}
-    reference = model.compile_logp(mode=Mode("py", "o2"))
+    reference = model.compile_logp(mode=Mode("py", "o3"))
     assert logp == pytest.approx(reference(point), rel=1e-9)
     direction = rng.normal(size=position.size)
     above, below = (

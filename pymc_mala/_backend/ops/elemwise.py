@@ -24,7 +24,7 @@ from pymc_mala._backend.tensors import (
     reshaped,
     scalar,
 )
-from pymc_mala._backend.translate import applied
+from pymc_mala._backend.translate import applied, is_mask
 from pymc_mala._backend.uncovered import Performer
 from pymc_mala._backend.values import INDEX, cast
 
@@ -56,7 +56,8 @@ def _elemwise(node: Apply, *inputs: Tensor) -> Sequence[Tensor]:
     if 0 in shape:
         return [full(shape, 0, dtype) for dtype in dtypes]
     data = [x for x in inputs if isinstance(x, Known)]
-    if len(data) == len(inputs) and (result := _on_data(op, dtypes, data)) is not None:
+    folds = len(data) == len(inputs) and not is_mask(node, inputs)
+    if folds and (result := _on_data(op, dtypes, data)) is not None:
         return [Known(np.broadcast_to(result, shape), all(x.literal for x in data))]
     whole = [broadcast(x, shape) for x in inputs]
     if "ScalarLoop" in names:

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend import lapack
+from pymc_mala._backend.context import current
 from pymc_mala._backend.functions import log
 from pymc_mala._backend.loops import for_each
 from pymc_mala._backend.ops.products import matrix_product, swapped
@@ -137,6 +139,12 @@ def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool = Fa
     """Return a⁻¹ b, for matrices b."""
 
     def large(matrix: Tensor, columns: Tensor) -> Tensor:
+        if isinstance(matrix, Known) and current().in_gradient and matrix.data.diagonal().all():
+            options = {"lower": lower, "unit_diagonal": unit_diagonal, "check_finite": False}
+            inverse = scipy.linalg.solve_triangular(
+                matrix.data, np.eye(len(matrix.data)), **options
+            )
+            return matrix_product(Known(inverse, matrix.literal), columns)  # which is twice as fast
         solved = lapack.solve_triangular(matrix, columns, lower, unit_diagonal)
         zeros = each(lambda x: x.equals(0), "bool", diagonal(matrix, 0, 1))
         return solved if unit_diagonal else _unless(reduced("or", zeros, [0]), solved)
