@@ -150,8 +150,9 @@ def compiled(model):
     return target
 
 
-def nodes_of(target):
-    return target._form(False).function._function.maker.fgraph.toposort()
+def program_of(target):
+    """Return the density's compiled program, or None if PyTensor's function evaluates it."""
+    return target._form(False).function.compiled().program
 
 
 def logp_at(target, *position):

@@ -15,7 +15,8 @@ LAYERS = [
     "_diagnostics",
     "_preconditioner",
     "_model",
-    "_compiler",
+    "_backend",
+    "_graph",
     "_chain",
     "_kernel",
     "_vector",
@@ -49,7 +50,7 @@ def test_every_folder_is_a_layer_with_tests_of_its_own():
 @pytest.mark.parametrize("name", LAYERS)
 def test_imports_point_down(name):
     own = LAYERS.index(name)
-    knows_pymc = own <= LAYERS.index("_model") or name == "_compat"
+    knows_pymc = own <= LAYERS.index("_backend") or name == "_compat"
     for file in (file for file in FILES if layer(file) == own):
         for module in imports(file):
             parts = module.split(".")

@@ -10,13 +10,12 @@ from types import ModuleType
 from typing import Any
 
 _TUPLE, _OBJECT = "_compat.migrations:OldTuple", "_compat.migrations:OldObject"
+_OP, _LINKER, _PASSES = (f"_compat.old_graphs:Old{x}" for x in ("Op", "Linker", "Passes"))
 
 # For each old module, where each of its names now leads. "*" stands for all the others.
 _OLD_NAMES: dict[str, dict[str, str]] = {
     "_chain": {"Chain": _OBJECT},
-    "_compat.pytensor": {
-        name: f"_compat.linker:{name}" for name in ("_ExposedLinker", "_ExtraPasses")
-    },
+    "_compat.pytensor": {"_ExposedLinker": _LINKER, "_ExtraPasses": _PASSES},
     "_factor": {"Factor": _TUPLE},
     "_potentials": {"*": "_preconditioner.potentials"},
     "_preconditioner": {"Preconditioner": "_preconditioner.preconditioner:Preconditioner"},
@@ -25,11 +24,13 @@ _OLD_NAMES: dict[str, dict[str, str]] = {
     "_target": {},
     "_target.density": {"Target": _OBJECT},
     "_target.function": {"FlatFunction": _OBJECT},
-    "_target.indexing": {"ScatterAdd": "_compiler.indexing:Scatter", "*": "_compiler.indexing"},
+    "_target.indexing": dict.fromkeys(["Gather", "Positions", "ScatterAdd"], _OP),
     "_target.layout": {"Layout": _OBJECT},
-    "_target.ops": {"*": "_compiler.ops"},
-    "_target.recurrence": {"*": "_compiler.recurrence"},
-    "_target.rewrites": {"*": "_compiler.rewrites"},
+    "_target.ops": dict.fromkeys(
+        ["MatrixProduct", "MatrixVector", "TriangularSolve", "VectorFunction"], _OP
+    ),
+    "_target.recurrence": {"Recurrence": _OP},
+    "_target.rewrites": {"vectorising_passes": _OBJECT},
     "_tuning": {},
     "_tuning.schedule": {"Plan": _TUPLE},
     "_tuning.warmup": {"_Finished": _TUPLE},

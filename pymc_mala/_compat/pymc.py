@@ -15,6 +15,9 @@ from pymc_mala._compat.lookup import first_missing, private
 
 _find_observations = private("pymc.backends.arviz.find_observations")
 _find_constants = private("pymc.backends.arviz.find_constants")
+_by_variable = private("pymc.initial_point.convert_str_to_rv_dict")
+_initial_expression = private("pymc.initial_point.make_initial_point_expression")
+_initial_function = private("pymc.initial_point.make_initial_point_fn")
 _SAMPLE_CODE = inspect.unwrap(pm.sample).__code__
 
 
@@ -38,6 +41,23 @@ def compile_for_model(
     """Compile as PyMC does, so that a failed parameter check gives −inf."""
     with model:
         return pm.compile(list(inputs), list(outputs), mode=mode, **options)
+
+
+def initial_point_graphs(model: pm.Model, initvals: Mapping[Any, Any] | None) -> list[Any]:
+    """Return a graph for the transformed start of each free variable, with no jitter."""
+    return _initial_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values | _by_variable(model, initvals or {}),
+        jitter_rvs=set(),
+        default_strategy="support_point",
+        return_transformed=True,
+    )
+
+
+def initial_point_function(model: pm.Model, initvals: Mapping[Any, Any] | None) -> Any:
+    """Return PyMC's own function from a seed to a start, with no jitter."""
+    return _initial_function(model=model, overrides=initvals)
 
 
 def is_untuned(potential: Any) -> bool:

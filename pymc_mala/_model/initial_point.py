@@ -15,13 +15,9 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_mala._backend.function import compiling
 from pymc_mala._backend.translate import from_data_alone
-from pymc_mala._compat.lookup import private
+from pymc_mala._compat.pymc import initial_point_function, initial_point_graphs
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._model.layout import Point
-
-_by_variable = private("pymc.initial_point.convert_str_to_rv_dict")
-_expression = private("pymc.initial_point.make_initial_point_expression")
-_function = private("pymc.initial_point.make_initial_point_fn")
 
 
 class InitialPoint:
@@ -30,16 +26,7 @@ class InitialPoint:
     def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
         self._model, self._initvals, self._drawn = model, initvals, None
         with compiling():
-            expressions = _expression(
-                free_rvs=model.free_RVs,
-                rvs_to_transforms=model.rvs_to_transforms,
-                initval_strategies=model.rvs_to_initial_values
-                | _by_variable(model, initvals or {}),
-                jitter_rvs=set(),
-                default_strategy="support_point",
-                return_transformed=True,
-            )
-            self._graphs = lowered(expressions)
+            self._graphs = lowered(initial_point_graphs(model, initvals))
         self._shared = [x for x in graph_inputs(self._graphs) if isinstance(x, SharedVariable)]
         self._names = [
             x.name
@@ -55,7 +42,7 @@ class InitialPoint:
                 with contextlib.suppress(Exception):
                     values = from_data_alone(self._graphs, self._shared)
                     return dict(zip(self._names, map(np.array, values), strict=True))
-                self._drawn = _function(model=self._model, overrides=self._initvals)
+                self._drawn = initial_point_function(self._model, self._initvals)
             return self._drawn(seed)  # type: ignore[misc]
 
 

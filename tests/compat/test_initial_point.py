@@ -3,8 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_mala._compat.initial_point import default_point_function, initial_point_functions
 from pytensor.scan.op import Scan
+
+from pymc_mala._model.initial_point import InitialPoint, initial_points
 
 
 def shaped_by_draws(initval):
@@ -20,7 +21,7 @@ def test_points_equal_pymcs(initval):
     model = shaped_by_draws(initval)
     expected = model.initial_point(random_seed=3)
     assert (expected["x"] == 0.1) == (initval is None)
-    for function in default_point_function(model), *initial_point_functions(model, {}, 1):
+    for function in InitialPoint(model), *initial_points(model, {}, 1):
         np.testing.assert_equal(function(3), expected)
 
 
@@ -28,4 +29,4 @@ def test_no_series_is_drawn_for_its_shape(monkeypatch):
     with shaped_by_draws(None) as model:
         pm.LKJCholeskyCov("cov", n=3, eta=2, sd_dist=pm.HalfNormal.dist(shape=3))
     monkeypatch.setattr(Scan, "make_thunk", lambda *_, **__: pytest.fail("a scan was compiled"))
-    assert default_point_function(model)(0)["cov_cholesky-cov-packed__"].shape == (6,)
+    assert InitialPoint(model)(0)["cov_cholesky-cov-packed__"].shape == (6,)

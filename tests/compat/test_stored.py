@@ -73,7 +73,7 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
 @FORMS
 def test_format_2_states_with_every_kind_of_map(form):
     step = write_maps.build_step(form == "centred")
-    assert {"x", "pairs", "level", "beta"} <= set(step.reparameterized)
+    assert {"x", "pairs", "level", "beta"} <= set(step._recipe.target.compile(reparam=True))
     for stage in "warmup", "tuned":
         step.sampling_state, point, expected = load(f"maps-{form}-{stage}", FORMAT_2)
         np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)

@@ -115,7 +115,7 @@ def test_private_names_of_the_installed_versions_are_all_there():
     for module in pkgutil.walk_packages([str(PACKAGE / "_compat")], "pymc_mala._compat."):
         names = vars(pkgutil.resolve_name(module.name))
         gone = [name for name, value in names.items() if isinstance(value, lookup.Missing)]
-        assert set(gone) <= {"_inline_for_fusion"}, module.name  # only PyTensor 3 has that
+        assert not gone, module.name
 
 
 # An upgrade, as this package would see it: `private` finds none of the names that start so.

@@ -1,4 +1,4 @@
-"""A Bernoulli likelihood that is summed in one pass equals PyMC's."""
+"""A Bernoulli likelihood equals PyMC's."""
 
 import numpy as np
 import pymc as pm
@@ -6,17 +6,13 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import expit, log_expit
 
-from tests.harness import compiled, logp_at, nodes_of
+from tests.harness import compiled, logp_at
 
 SPELLINGS = {
     "logit_p": lambda x: {"logit_p": x},
     "invlogit": lambda x: {"p": pm.Deterministic("p", pm.math.invlogit(x))},
     "by hand": lambda x: {"p": 1 / (1 + pt.exp(-x))},
 }
-
-
-def is_summed(target):
-    return any(type(node.op).__name__ == "LogisticSum" for node in nodes_of(target))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +24,6 @@ def test_density_and_gradient_hold_far_into_the_tails(spelling, shape):
     with pm.Model() as model:
         pm.Bernoulli("y", **SPELLINGS[spelling](pm.Flat("b") * x), observed=y)
     target, signs, grad = compiled(model), 2 * y - 1, np.empty((1, 1))
-    assert is_summed(target)
     for b in 0.0, 1e-9, -0.7, 40.0, 1e6:
         logp = target.bind({})(np.array([[b]]), grad)
         assert logp == pytest.approx(log_expit(signs * b * x).sum(), rel=1e-13)
@@ -41,7 +36,6 @@ def test_follows_new_data_and_refuses_wrong_ones():
         x, y = pm.Data("x", np.ones(3)), pm.Data("labels", np.array([0, 1, 1]))
         pm.Bernoulli("y", logit_p=pm.Flat("b") * x, observed=y)
         target = compiled(model)
-        assert is_summed(target)
         pm.set_data({"x": [1.0, 2.0], "labels": [1, 0]})
         assert logp_at(target, 3) == pytest.approx(log_expit([3, -6]).sum())
         for label in 2, -1:
@@ -55,9 +49,8 @@ def test_follows_new_data_and_refuses_wrong_ones():
 @pytest.mark.parametrize(
     "p", [lambda b: 0.2 + 0.8 * pt.sigmoid(b * np.arange(40)), pt.sigmoid], ids=["guess", "scalar"]
 )
-def test_other_probabilities_are_left_to_pymc(p):
+def test_other_probabilities_equal_pymcs(p):
     with pm.Model() as model:
         pm.Bernoulli("y", p(pm.Flat("b")), observed=np.arange(40) % 2)
     target, logp = compiled(model), model.compile_logp(mode="FAST_COMPILE")
-    assert not is_summed(target)
     assert logp_at(target, 0.1) == pytest.approx(logp({"b": 0.1}))

@@ -1,4 +1,4 @@
-"""Stored variables are PyMC's own, whatever the batches, and are seldom compiled."""
+"""Stored variables are PyMC's own, whatever the batches."""
 
 import itertools
 
@@ -18,7 +18,6 @@ from pytensor.ifelse import ifelse
 from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
 
-from pymc_mala._graph import batch
 from pymc_mala._model import outputs as module
 from pymc_mala._model.density import Target
 from pymc_mala._model.outputs import Outputs, stored_variables
@@ -156,11 +155,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize(
     "define", [transforms, regressions, arrays, extremes, by_rows, named_dims, library, loops]
 )
-def test_values_are_those_of_pymc_in_any_batches(define, monkeypatch):
-    if define is not loops:
-        monkeypatch.setattr(module, "_RowByRow", None)
-    if define in (transforms, regressions, arrays, named_dims):
-        monkeypatch.setattr(batch, "_as_block", None)  # no node runs row by row
+def test_values_are_those_of_pymc_in_any_batches(define):
     target, outputs = prepared(define)
     draws = RNG.normal(size=(600, target.layout.size))
     found = written(target, outputs, draws)

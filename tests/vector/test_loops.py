@@ -1,49 +1,25 @@
 """The vectorised loops against NumPy."""
 
+import numba
 import numpy as np
 import pytest
 
 from pymc_mala._compat.numba import compiled
-from pymc_mala._vector import functions, products
+from pymc_mala._vector import products
+from pymc_mala._vector.functions import log_of_normal_number
 from tests.harness import random_covariance
 
-EDGES = [
-    0.0,
-    -0.0,
-    np.inf,
-    -np.inf,
-    np.nan,
-    1,
-    -1,
-    -2,
-    5e-324,
-    1e-310,
-    709.78,
-    709.79,
-    -745,
-    -746,
-    1e308,
-]
 
-
-@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
-def test_vector_math_is_as_accurate_as_numpy(name):
-    rng = np.random.default_rng(0)
-    spread = rng.uniform(-745, 709, 100_000)
-    x = np.concatenate(
-        [EDGES, spread, np.exp(spread), -np.exp(spread), rng.uniform(-2, 2, 100_000)]
-    )
-    found = np.empty_like(x)
-    compiled(getattr(functions, name))(x, found)
-    with np.errstate(all="ignore"):
-        expected = getattr(np, name)(x.astype(np.longdouble)).astype(float)
-    finite = np.isfinite(expected)
-    np.testing.assert_array_equal(found[~finite], expected[~finite])
-    np.testing.assert_array_max_ulp(found[finite], expected[finite], 1)
+def test_log_is_accurate_on_every_normal_number():
+    rng, limits = np.random.default_rng(0), np.finfo(float)
+    edges = [limits.tiny, limits.max, 1, np.nextafter(1, 0), np.nextafter(1, 2), np.sqrt(0.5)]
+    x = np.concatenate([edges, np.exp(rng.uniform(-708, 709, 50_000)), rng.uniform(0, 2, 50_000)])
+    found = numba.njit(lambda x: [log_of_normal_number(each) for each in x])(x)
+    np.testing.assert_array_max_ulp(found, np.log(x.astype(np.longdouble)).astype(float), 4)
 
 
 @pytest.mark.parametrize("size", [1, 3, 4, 17, 50])
-def test_products_and_solves(size):
+def test_products(size):
     rng = np.random.default_rng(size)
     lower, vector, out = (
         np.linalg.cholesky(random_covariance(size, rng)),
@@ -55,10 +31,3 @@ def test_products_and_solves(size):
         np.testing.assert_allclose(out, matrix @ vector, atol=1e-12)
         compiled(products.vector_matrix)(matrix, vector, out, triangular)
         np.testing.assert_allclose(out, vector @ matrix, atol=1e-12)
-    for solve, matrix in (
-        (products.substitute_forward, lower),
-        (products.substitute_backward, lower.T),
-    ):
-        out = vector.copy()
-        compiled(solve)(lower, out)
-        np.testing.assert_allclose(matrix @ out, vector, atol=1e-12)

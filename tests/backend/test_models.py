@@ -1,4 +1,4 @@
-"""The compiled density equals PyMC's own, with every rewrite and private interface in use."""
+"""The compiled density equals PyMC's own, on models that each lean on a few Ops."""
 
 import pickle
 import tracemalloc
@@ -9,15 +9,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pymc_mala._graph.rewrites import vectorising_passes
-from pytensor.compile import SharedVariable
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs
 from pytensor.scan import until
-from pytensor.tensor import subtensor
 
-from tests.harness import compiled, logp_at, nodes_of, normals, random_covariance
+from tests.harness import compiled, logp_at, normals, random_covariance
 
 
 def regression():
@@ -26,14 +20,12 @@ def regression():
     data = pm.Data("data", np.asfortranarray(rng.normal(size=(70, 5))))
     pm.Bernoulli("yes", logit_p=data @ beta, observed=rng.integers(2, size=70))
     pm.Poisson("count", pt.exp(beta @ rng.normal(size=(5, 41)) / 5), observed=rng.poisson(2, 41))
-    return {"VectorFunction", "MatrixVector", "TriangularSolve"}
 
 
 def mixture():
     y = np.random.default_rng(0).normal(size=50)
     mu = pm.Normal("mu", shape=3)
     pm.NormalMixture("y", w=np.array([0.2, 0.3, 0.5]), mu=mu, sigma=1.0, observed=y)
-    return {"VectorFunction"}
 
 
 def groups():
@@ -42,7 +34,6 @@ def groups():
     index = pm.Data("index", rng.integers(-7, 7, size=45))
     mean = a[index] + b[np.sort(rng.integers(40, size=45))]
     pm.Normal("y", mean, pt.exp(b[rng.integers(-40, 40, size=45)]), observed=rng.normal(size=45))
-    return {"Positions", "Gather", "Scatter"}
 
 
 def small_matrices():
@@ -56,7 +47,16 @@ def small_matrices():
         terms += [pt.linalg.solve_triangular(factor, x, lower=lower) for x in (right, right[:, 0])]
         terms += [pt.linalg.solve_triangular(root / 9 + np.eye(4), right, lower=lower)]
     pm.Potential("fit", sum(pt.sin(weight * x).sum() for weight, x in enumerate(terms, 1)))
-    return {"SmallCholesky", "SmallSolve"}
+
+
+def products():
+    """Each product and each solve both ways round, with matrices that are not symmetric."""
+    rng = np.random.default_rng(0)
+    beta, lower = pm.Normal("beta", shape=5), np.tril(rng.uniform(1, 2, (5, 5)))
+    tall, wide = rng.normal(size=(70, 5)), rng.normal(size=(5, 41))
+    solves = [pt.linalg.solve_triangular(m, beta, lower=m is lower) for m in (lower, lower.T)]
+    terms = [pt.dot(tall, beta), pt.dot(beta, wide), *solves]
+    pm.Potential("fit", sum(pt.softplus(weight * x).sum() for weight, x in enumerate(terms, 1)))
 
 
 def scan(*args, **kwargs):
@@ -78,30 +78,39 @@ def time_series():
         non_sequences=[x[2], x[3]],
     )
     pm.Potential("fit", level[-2] - total[-1] - error.sum() + late[::3].sum())
-    return {"Recurrence"}
 
 
-def scans_that_stay():
-    """One may stop early, and one has a vector for its state."""
+def scan_that_stops_early():
     x = pm.Normal("x", shape=2)
     halved = scan(lambda s: (s / 2, until(s < 1)), outputs_info=[9 + x[0] ** 2], n_steps=30)
+    pm.Potential("fit", halved.sum())
+
+
+def scan_of_a_vector():
+    x = pm.Normal("x", shape=2)
     turned = scan(lambda s: pt.sin(s[::-1] + 1), outputs_info=[x], n_steps=5)
-    pm.Potential("fit", halved.sum() + turned.sum())
-    return {"Scan"}
+    pm.Potential("fit", turned.sum())
 
 
 @pytest.mark.parametrize(
-    "define", [regression, mixture, groups, small_matrices, time_series, scans_that_stay]
+    "define",
+    [
+        regression,
+        mixture,
+        groups,
+        small_matrices,
+        products,
+        time_series,
+        scan_that_stops_early,
+        scan_of_a_vector,
+    ],
 )
-def test_rewritten_density_equals_pymcs(define, caplog):
+def test_density_equals_pymcs(define, caplog):
     with pm.Model() as model:
-        expected_ops = define()
+        define()
     target = compiled(model)
     assert "Rewrite failure" not in caplog.text
     target = pickle.loads(cloudpickle.dumps(target))
-    used = {type(node.op).__name__ for node in nodes_of(target)}
-    assert expected_ops <= used
-    assert ("Scan" in used) == ("Scan" in expected_ops)
     density, plain = target.bind({}), {"mode": "FAST_COMPILE"}
     assert density.address
     logp, dlogp = model.compile_logp(**plain), model.compile_dlogp(**plain)
@@ -127,80 +136,18 @@ def test_matrix_with_no_factor_is_impossible():
         r = pm.Flat("r")
         pm.MvNormal("y", np.zeros(2), cov=pt.stack([[1, r], [r, 1]]), observed=[0.5, 1.0])
     target = compiled(model)
-    assert any(type(node.op).__name__ == "SmallCholesky" for node in nodes_of(target))
     assert logp_at(target, 0) == pytest.approx(-np.log(2 * np.pi) - 0.625)
     assert not any(logp_at(target, r) > -np.inf for r in (1, -1.5, np.nan))
 
 
-def in_python(inputs, outputs, passes=()):
-    """Return a function that runs each Op's Python version, after these rewrites alone."""
-    data = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
-    outputs = clone_replace(outputs, {x: x.type.make_constant(x.get_value()) for x in data})
-    graph = FunctionGraph(inputs, outputs)
-    for rewriter in passes:
-        rewriter.rewrite(graph)
-    mode = pytensor.Mode("py", None)
-    return pytensor.function(graph.inputs, graph.outputs, mode=mode, on_unused_input="ignore")
-
-
-def products():
-    """Each product and each solve both ways round, with matrices that are not symmetric."""
-    rng = np.random.default_rng(0)
-    beta, lower = pm.Normal("beta", shape=5), np.tril(rng.uniform(1, 2, (5, 5)))
-    tall, wide = rng.normal(size=(70, 5)), rng.normal(size=(5, 41))
-    solves = [pt.linalg.solve_triangular(m, beta, lower=m is lower) for m in (lower, lower.T)]
-    terms = [pt.dot(tall, beta), pt.dot(beta, wide), *solves]
-    pm.Potential(
-        "fit", sum(pt.log1p(pt.exp(weight * x)).sum() for weight, x in enumerate(terms, 1))
-    )
-    return {"VectorFunction", "MatrixVector", "TriangularSolve"}
-
-
-@pytest.mark.parametrize("define", [products, groups, small_matrices, time_series])
-def test_python_versions_of_the_ops_agree(define):
-    with pm.Model() as model:
-        expected_ops = define()
-    inputs, outputs = model.value_vars, [model.logp(), model.dlogp()]
-    rewritten = in_python(inputs, outputs, vectorising_passes())
-    ops = [node.op for node in rewritten.maker.fgraph.apply_nodes]
-    assert expected_ops - {"Positions"} <= {type(op).__name__ for op in ops}  # folded here
-    for name in expected_ops & {"MatrixVector", "TriangularSolve"}:
-        assert {op.transposed for op in ops if type(op).__name__ == name} == {False, True}
-    rng = np.random.default_rng(0)
-    point = [x + rng.uniform(0.1, 0.5, x.shape) for x in model.initial_point().values()]
-    expected = in_python(inputs, outputs)(*point)
-    np.testing.assert_allclose(np.hstack(rewritten(*point)), np.hstack(expected), rtol=1e-10)
-
-
 def test_positive_exponential_is_decided_as_numpy_does():
-    x, edge = pt.vector(), -745.1332191019412
-    values = np.array([-np.inf, edge, np.nextafter(edge, 0), 0, 800, np.inf, np.nan])
-    function = in_python([x], [pt.exp(x) > np.zeros(1)], vectorising_passes())
-    assert "VectorFunction" not in str(function.maker.fgraph)
-    with np.errstate(all="ignore"):
-        np.testing.assert_array_equal(function(values)[0], np.exp(values) > 0)
-
-
-@pytest.mark.parametrize(("length", "separated"), [(100, True), (2**20 + 1, False)])
-def test_a_huge_index_stays_fused(length, separated):
-    x, index = pt.vector(), pytensor.shared(np.zeros(length, dtype=int))
-    graph = FunctionGraph([x, index], [x[index]])
-    for rewriter in vectorising_passes():
-        rewriter.rewrite(graph)
-    assert ("Gather" in str(graph)) == separated
-
-
-def test_gather_fires_for_each_op_that_indexes_by_a_vector():
-    x, index, values = pt.vector(), np.arange(100) % 7, np.arange(7.0)
-    graphs = [x[index], x[index].inc(1.0 * index)]
-    if hasattr(subtensor, "AdvancedSubtensor1"):  # up to PyTensor 3.1
-        graphs.append(subtensor.AdvancedSubtensor1()(x, index))
-        graphs.append(subtensor.AdvancedIncSubtensor1()(x, 1.0 * index, index))
-    for graph, name in zip(graphs, ["Gather", "Scatter"] * 2, strict=False):
-        function = in_python([x], [graph], vectorising_passes())
-        used = {type(node.op).__name__ for node in function.maker.fgraph.apply_nodes}
-        assert {name, "Positions"} <= used, graph.owner.op
-        np.testing.assert_array_equal(function(values), in_python([x], [graph])(values))
+    edge = -745.1332191019412
+    with pm.Model() as model:
+        pm.Potential("fit", pt.where(pt.exp(pm.Flat("x")) > 0, 1.0, 0.0))
+    target = compiled(model)
+    for x in -800, edge, np.nextafter(edge, 0), 0, 800:
+        with np.errstate(all="ignore"):
+            assert logp_at(target, x) == (np.exp(x) > 0), x
 
 
 def test_index_can_change_and_is_checked():
@@ -217,7 +164,7 @@ def test_index_can_change_and_is_checked():
 
 
 def test_scan_follows_its_data_and_keeps_its_constants_apart():
-    for decay in 0.5, 0.25:  # these must not share an entry in the disk cache
+    for decay in 0.5, 0.25:  # these must not share their machine code
         with pm.Model() as model:
             y, steps = pm.Data("y", np.ones(3)), pm.Data("steps", np.int64(3))
             level = scan(

@@ -1,5 +1,7 @@
-"""Models that numba cannot compile, and models that raise."""
+"""Ops without a rule, graphs that are left to PyTensor, and models that raise."""
 
+import logging
+import re
 import threading
 import traceback
 
@@ -19,7 +21,10 @@ from tests.harness import (
     PythonNormal,
     assert_distribution,
     assert_moments,
+    compiled,
+    logp_at,
     normals,
+    program_of,
     python_normal,
     run,
     run_fast,
@@ -95,6 +100,68 @@ def _(op, **kwargs):
         return np.array(-(x**2).sum() / 2), -x
 
     return density
+
+
+@pytest.fixture
+def said(caplog):
+    """A function that returns the lines that have been logged."""
+    caplog.set_level(logging.INFO, "pymc.mala")
+    return lambda: [x.getMessage() for x in caplog.records if x.name == "pymc.mala"]
+
+
+def test_python_op_is_named_once_and_the_rest_is_compiled(said):
+    model = python_normal()
+    step = MALA(model=model)
+    run_fast(step, 5, tune=5, chains=2)
+    [line] = [x for x in said() if "PythonNormal" in x]
+    assert line == "Python runs PythonNormal. The rest of the model is compiled."
+    assert program_of(step._recipe.target) is not None
+
+
+class OnlyNumba(CompiledFailure):
+    def infer_shape(self, *arguments):
+        return [(), *arguments[-1]]
+
+    def perform(self, node, inputs, outputs):
+        pytest.fail("The Op ran in Python.")
+
+
+def test_op_with_a_numba_version_is_called_by_address(said):
+    with pm.Model() as model:
+        pm.Potential("density", OnlyNumba(TypeError)(pm.Flat("x", shape=2))[0])
+    density, grad = compiled(model).bind({}), np.empty((1, 2))
+    density.through_python = None
+    assert density(np.array([[0.5, -2.0]]), grad) == -2.125
+    assert grad.tolist() == [[-0.5, 2.0]]
+    assert said() == ["numba compiles OnlyNumba."]
+
+
+@pytest.mark.parametrize(
+    ("part", "expected", "name"),
+    [
+        (lambda x: x[x > 0], lambda x: x[x > 0], "Subtensor|Nonzero"),
+        (lambda x: x[: x.argmax() + 1], lambda x: x[: x.argmax() + 1], "Subtensor"),
+        (
+            lambda x: x[0] * pt.arange(x.argmax() + 2),
+            lambda x: x[0] * np.arange(x.argmax() + 2),
+            "ARange",
+        ),
+    ],
+    ids=["mask", "slice", "range"],
+)
+def test_shape_that_depends_on_the_parameters(part, expected, name, said):
+    with pm.Model() as model:
+        pm.Potential("density", -(part(pm.Flat("x", shape=3)) ** 2).mean())
+    target = compiled(model)
+    for x in [1.0, -2.0, 0.5], [1.0, 2.0, 3.0], [-1.0, 4.0, -3.0]:
+        assert logp_at(target, *x) == pytest.approx(-(expected(np.array(x)) ** 2).mean())
+    [line] = [x for x in said() if "PyTensor's own function" in x]
+    assert re.search(name, line)
+
+
+def test_covered_model_logs_no_fallback(said):
+    assert compiled(normals([0, 0], 1)).bind({}).address
+    assert not said()
 
 
 def failing_model(route, error):

@@ -7,7 +7,7 @@ import pytest
 
 from pymc_mala._model.density import Target
 
-SHAPE = 40, 3  # large enough for our own loops
+SHAPE = 40, 3  # long enough to be vectorised
 ENTRYWISE = [
     lambda x, data: pt.exp(-abs(x)) + pt.softplus(x * data),
     lambda x, data: pt.sigmoid(x) * (x > data),
