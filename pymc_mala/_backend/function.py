@@ -105,7 +105,9 @@ class FlatFunction:
             except Exception as error:
                 # If the fault is in the model, PyTensor says what it is.
                 with (
-                    contextlib.suppress(np.linalg.LinAlgError, ArithmeticError),
+                    contextlib.suppress(
+                        np.linalg.LinAlgError, ArithmeticError, NotImplementedError
+                    ),
                     np.errstate(all="ignore"),
                 ):
                     self._pytensor_function(Mode("py", "fast_compile"))(*self._example)

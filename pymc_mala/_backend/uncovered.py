@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.utils import MethodNotDefined
@@ -46,6 +48,32 @@ class Performer:
         computed = {x: [x.owner is None] for x in self._cells}
         return self.node.op.make_thunk(self.node, self._cells, computed, [], impl=implementation)
 
+    def _numba_thunk(self) -> Callable[[], object]:
+        node, cells = self.node, self._cells
+        inputs = [x for x in node.inputs if not isinstance(x, Constant)]
+        with own_warnings("error", Warning, _OBJECT_MODE_WARNING):
+            function = pytensor.function(
+                inputs, node.outputs, mode=Mode("numba", None), accept_inplace=True
+            )
+
+        def thunk() -> None:
+            results = function(*[cells[x][0] for x in inputs])
+            for x, value in zip(node.outputs, results, strict=True):
+                cells[x][0] = value
+
+        return thunk
+
+    def _run(self) -> None:
+        try:
+            self._thunk()
+        except (MethodNotDefined, NotImplementedError):  # it may be written in C or numba alone
+            for make in functools.partial(self._new_thunk, None), self._numba_thunk:
+                with contextlib.suppress(MethodNotDefined, NotImplementedError, Warning):
+                    self._thunk = make()
+                    self._thunk()
+                    return
+            raise
+
     def __call__(self, values: Sequence[Any]) -> list[Any]:
         node, cells = self.node, self._cells
         changed = {i for each in node.op.destroy_map.values() for i in each}
@@ -53,11 +81,7 @@ class Performer:
             for i, (x, value) in enumerate(zip(node.inputs, values, strict=True)):
                 value = value.copy() if i in changed and isinstance(value, np.ndarray) else value
                 cells[x][0] = value[()] if isinstance(x.type, ScalarType) else value
-            try:
-                self._thunk()
-            except (MethodNotDefined, NotImplementedError):  # it may be written in C alone
-                self._thunk = self._new_thunk(None)
-                self._thunk()
+            self._run()
             results = [cells[x][0] for x in node.outputs]
             for cell in cells.values():
                 cell[0] = None

@@ -79,7 +79,8 @@ class Outputs:
         if function.program is None or not function.address or function.program.may_resize:
             for number, draw in enumerate(draws, first):
                 with np.errstate(all="ignore"):
-                    yield [x[None] for x in function.arrays(draw, self._noise(seed, number))]
+                    values = function.arrays(draw, self._noise(seed, number))
+                yield [x[None] for x in values]
             return
         rows = max(1, _BATCH_VALUES // max(1, function.out_size))
         for start in range(0, len(draws), rows):

@@ -144,7 +144,7 @@ def definitions():
     found = {}
     for name, module in list(sys.modules.items()):
         if name.partition(".")[0] in ("llvmlite", "numba", "pymc", "pytensor"):
-            owners = [x for x in vars(module).values() if type(x) is type or issubclass(type(x), type)]
+            owners = [x for x in vars(module).values() if issubclass(type(x), type)]
             for owner in module, *[x for x in owners if x.__module__ == name]:
                 for key, value in list(vars(owner).items()):
                     if callable(value) or hasattr(type(value), "__get__"):

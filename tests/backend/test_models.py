@@ -112,7 +112,7 @@ def test_density_equals_pymcs(define, caplog):
     assert "Rewrite failure" not in caplog.text
     target = pickle.loads(cloudpickle.dumps(target))
     density, plain = target.bind({}), {"mode": "FAST_COMPILE"}
-    assert density.address
+    assert bool(density.address) == (define is not scan_that_stops_early)
     logp, dlogp = model.compile_logp(**plain), model.compile_dlogp(**plain)
     for position in np.random.default_rng(1).normal(size=(10, 1, target.layout.size)):
         grad, point = np.empty_like(position), target.layout.unflatten(position[0])
@@ -180,5 +180,5 @@ def test_scan_follows_its_data_and_keeps_its_constants_apart():
                 expected = 3 * decay**length + (1 - decay**length) / (1 - decay)
                 assert logp_at(target, 3) == pytest.approx(expected)
             pm.set_data({"steps": np.array(8)})
-            with pytest.raises(ValueError, match="more steps than its sequences"):
+            with pytest.raises(ValueError, match="steps is 8"):
                 logp_at(target, 3)
