@@ -19,7 +19,7 @@ from pymc_mala._backend.values import Value, constant
 class Running(threading.local):
     """What Python's routines share with whoever called the program, in one thread.
 
-    Compiled code knows an object that is no array, such as a generator, by its place in ``objects``.
+    Compiled code knows a generator, or any object but an array, by its place in ``objects``.
     """
 
     def __init__(self) -> None:

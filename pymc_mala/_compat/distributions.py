@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
 
 from pymc_mala._compat.lookup import private
-from pymc_mala._compat.pytensor import copied, has_dims
+from pymc_mala._compat.pytensor import copied, has_dims, scalar_op
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 STABILISES_LOOPS = bool(private("pymc.pytensorf.pregrad_inner_graphs"))
@@ -19,6 +22,21 @@ _AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or
 def stabilised(logp: Any) -> Any:
     """Return a log density as PyMC rewrites it before taking its gradient."""
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
+    logp = _rewritten(logp)
+    # Finding the sigmoid in 1 / (1 + exp −x) leaves a factor of 1, which hides it from the rewrite
+    # of log(1 − sigmoid). PyMC's compiler goes on to remove that, and so does a second round.
+    return _rewritten(logp) if any(map(_is_sigmoid_times_one, toposort([logp]))) else logp
+
+
+def _is_sigmoid_times_one(node: Apply) -> bool:
+    return (
+        isinstance(scalar_op(node), ps.Mul)
+        and any(x.owner and isinstance(scalar_op(x.owner), ps.Sigmoid) for x in node.inputs)
+        and any(isinstance(x, Constant) and (x.data == 1).all() for x in node.inputs)
+    )
+
+
+def _rewritten(logp: Any) -> Any:
     if _rewrite_pregrad:
         return _rewrite_pregrad(logp)
     _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")

@@ -92,13 +92,13 @@ def test_format_2_step_with_every_kind_of_map(form):
 @FORMS
 def test_format_1_store_with_every_kind_of_map(form, tmp_path):
     shutil.unpack_archive(FORMAT_2 / f"maps-{form}-store-1.zip", tmp_path)
-    before = np.array(zarr.open_array(tmp_path / "posterior" / "x", mode="r"))
+    before = np.array(zarr.open_array(tmp_path / "warmup_posterior" / "x", mode="r"))
     step = write_maps.build_step(form == "centred")
     found = run_fast(step, 20, store=tmp_path, discard_tuned_samples=False, **write_maps.CALL)
-    after = found.posterior["x"].values
-    assert np.isfinite(after).all()
-    [[finished]] = np.nonzero(np.isfinite(before).all(axis=(1, 2)))  # the other was cut short
-    np.testing.assert_array_equal(after[finished], before[finished])
+    assert before.shape == (2, 160, 4)  # one chain was cut short there, and the other finished
+    np.testing.assert_array_equal(found.warmup_posterior["x"][:, :160], before)
+    assert found.posterior["x"].shape == (2, 20, 4)
+    assert (found.posterior["x"].std("draw") > 0).all()
 
 
 def test_state_from_before_the_first_windows_end():
