@@ -9,7 +9,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 
 from pymc_mala._compat.lookup import private
-from pymc_mala._compat.pytensor import copied, has_dims, scalar_op
+from pymc_mala._compat.pytensor import copied, has_dims
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 STABILISES_LOOPS = bool(private("pymc.pytensorf.pregrad_inner_graphs"))
@@ -28,10 +28,14 @@ def stabilised(logp: Any) -> Any:
     return _rewritten(logp) if any(map(_is_sigmoid_times_one, toposort([logp]))) else logp
 
 
+def _applies(node: Apply | None, scalar_type: type) -> bool:
+    return node is not None and isinstance(getattr(node.op, "scalar_op", None), scalar_type)
+
+
 def _is_sigmoid_times_one(node: Apply) -> bool:
     return (
-        isinstance(scalar_op(node), ps.Mul)
-        and any(x.owner and isinstance(scalar_op(x.owner), ps.Sigmoid) for x in node.inputs)
+        _applies(node, ps.Mul)
+        and any(_applies(x.owner, ps.Sigmoid) for x in node.inputs)
         and any(isinstance(x, Constant) and (x.data == 1).all() for x in node.inputs)
     )
 

@@ -1,6 +1,7 @@
 """Folders that cannot be written, private names that are gone, threads, and an edited source."""
 
 import ast
+import gc
 import logging
 import os
 import pkgutil
@@ -128,8 +129,7 @@ import pymc_mala
 
 
 def test_renamed_names_give_slower_routes_with_one_warning_each():
-    names = "pytensor.link.", "pymc.backends.", "pymc.pytensorf.", "pymc.distributions."
-    script = RENAMED.format((*names, "numba.core.codegen", "numba.core.compiler"))
+    script = RENAMED.format(("pymc.backends.", "pymc.pytensorf.", "pymc.distributions."))
     script += f"""
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
@@ -141,7 +141,7 @@ for warning in caught:
     flags = f"{os.environ.get('PYTENSOR_FLAGS', '')},mode=FAST_COMPILE".lstrip(",")
     ours = [line for line in python(script, PYTENSOR_FLAGS=flags).splitlines() if "mala" in line]
     assert len(ours) == len(set(ours))
-    for consequence in "called through Python", "built through ArviZ", "public rules":
+    for consequence in "built through ArviZ", "public rules":
         assert sum(consequence in line for line in ours) == 1, ours
 
 
@@ -157,16 +157,9 @@ except ImportError as error:
 
 
 def global_state():
-    modules = [sys.modules[name] for name in list(sys.modules) if name.startswith("pytensor.link.")]
-    functions = {
-        (module.__name__, name): value
-        for module in modules
-        for name, value in vars(module).items()
-        if name in ("numba_njit", "numba_funcify_ensure_cache")
-    }
     flags = {name: getattr(pytensor.config, name) for name in ("mode", "floatX", "cxx")}
     log = logging.getLogger("pymc.mala")
-    return list(warnings.filters), np.geterr(), flags, log.level, list(log.filters), functions
+    return list(warnings.filters), np.geterr(), flags, log.level, list(log.filters), gc.isenabled()
 
 
 def test_steps_built_on_two_threads_leave_no_global_state():

@@ -98,7 +98,7 @@ def test_quiet(caplog, capsys):
         sample(5, tune=5, quiet=True)
         assert (caplog.text, *capsys.readouterr()) == ("", "", "")
         sample(5, tune=5, step=MALA(), progressbar=False)
-        assert "numba cannot compile" in caplog.text
+        assert "Python runs PythonNormal" in caplog.text
 
 
 def test_progress_bar_style_and_theme(step, capsys, monkeypatch):

@@ -16,8 +16,8 @@ import pytest
 import xarray as xr
 
 from pymc_mala import MALA, KineticMALA, sample
+from pymc_mala._backend import function
 from pymc_mala._chain import blas
-from pymc_mala._graph import function
 from pymc_mala._kernel import loop
 from pymc_mala._sampling import job
 from tests.harness import assert_pima, normals, python_normal, run, run_fast
