@@ -5,6 +5,7 @@ from typing import Any
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 
@@ -22,22 +23,29 @@ _AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or
 def stabilised(logp: Any) -> Any:
     """Return a log density as PyMC rewrites it before taking its gradient."""
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
-    logp = _rewritten(logp)
-    # Finding the sigmoid in 1 / (1 + exp −x) leaves a factor of 1, which hides it from the rewrite
-    # of log(1 − sigmoid). PyMC's compiler goes on to remove that, and so does a second round.
-    return _rewritten(logp) if any(map(_is_sigmoid_times_one, toposort([logp]))) else logp
+    logp, tails = _rewritten(logp), {}
+    # PyTensor sees log1p(−sigmoid) past a factor of ±1 only in the later stages of compiling.
+    for node in toposort([logp]):
+        if _applies(node, ps.Log1p) and (logit := _logit_of(node.inputs[0], -1)) is not None:
+            tail = -pt.softplus(logit)
+            if node.outputs[0].type.is_super(tail.type):
+                tails[node.outputs[0]] = tail
+    return graph_replace(logp, tails, strict=False) if tails else logp
 
 
 def _applies(node: Apply | None, scalar_type: type) -> bool:
     return node is not None and isinstance(getattr(node.op, "scalar_op", None), scalar_type)
 
 
-def _is_sigmoid_times_one(node: Apply) -> bool:
-    return (
-        _applies(node, ps.Mul)
-        and any(_applies(x.owner, ps.Sigmoid) for x in node.inputs)
-        and any(isinstance(x, Constant) and (x.data == 1).all() for x in node.inputs)
-    )
+def _logit_of(x: Any, factor: float) -> Any:
+    """Return z if ``x`` is ``factor`` × sigmoid(z), or else None."""
+    if _applies(x.owner, ps.Neg):
+        return _logit_of(x.owner.inputs[0], -factor)
+    if _applies(x.owner, ps.Mul) and len(x.owner.inputs) == 2:
+        for one, other in x.owner.inputs, x.owner.inputs[::-1]:
+            if isinstance(one, Constant) and one.data.size == 1 and abs(one.data.item()) == 1:
+                return _logit_of(other, factor * one.data.item())
+    return x.owner.inputs[0] if factor == 1 and _applies(x.owner, ps.Sigmoid) else None
 
 
 def _rewritten(logp: Any) -> Any:

@@ -94,7 +94,12 @@ def test_format_1_store_with_every_kind_of_map(form, tmp_path):
     shutil.unpack_archive(FORMAT_2 / f"maps-{form}-store-1.zip", tmp_path)
     before = np.array(zarr.open_array(tmp_path / "warmup_posterior" / "x", mode="r"))
     step = write_maps.build_step(form == "centred")
-    found = run_fast(step, 20, store=tmp_path, discard_tuned_samples=False, **write_maps.CALL)
+    options = {"store": tmp_path, "discard_tuned_samples": False, **write_maps.CALL}
+    if pm.__version__.startswith("5."):  # PyMC 6 wrote the store, and has another LKJ density
+        with pytest.raises(ValueError, match=r"the log density of \['cov'\] changed"):
+            run_fast(step, 20, **options)
+        return
+    found = run_fast(step, 20, **options)
     assert before.shape == (2, 160, 4)  # one chain was cut short there, and the other finished
     np.testing.assert_array_equal(found.warmup_posterior["x"][:, :160], before)
     assert found.posterior["x"].shape == (2, 20, 4)

@@ -63,8 +63,12 @@ def arrays():
     record(clip=v.clip(-0.5, m[0]), where=pt.where(v > 0, v, 0), ones=pt.ones_like(m), same=v)
     record(count=(v > 0).sum(), any=(m > 1).any(0), small=pt.exp((v > 0).astype("int8")))
     record(single=v.astype("float32") * 2, power=pt.abs(v) ** v, constant=pt.as_tensor(X[0]))
-    record(complex=1 + 1j * v, large=2**60 + (v > 0).astype("int64"), flag=v[0] > 0)
+    record(large=2**60 + (v > 0).astype("int64"), flag=v[0] > 0)
     record(softmax=pm.math.softmax(m, axis=0), erf=pt.erf(v), floor=pt.floor(3 * v).astype(int) % 2)
+
+
+def complex_numbers():
+    record(complex=1 + 1j * pm.Normal("v", shape=4))
 
 
 def extremes():
@@ -153,10 +157,23 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize(
-    "define", [transforms, regressions, arrays, extremes, by_rows, named_dims, library, loops]
+    "define",
+    [
+        transforms,
+        regressions,
+        arrays,
+        complex_numbers,
+        extremes,
+        by_rows,
+        named_dims,
+        library,
+        loops,
+    ],
 )
 def test_values_are_those_of_pymc_in_any_batches(define):
     target, outputs = prepared(define)
+    if define not in (complex_numbers, by_rows):
+        assert outputs._bound().program is not None
     draws = RNG.normal(size=(600, target.layout.size))
     found = written(target, outputs, draws)
     assert_same(written(target, outputs, draws, cuts=[1, 2, 9, 130, 511, 513]), found)
