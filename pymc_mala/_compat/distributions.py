@@ -24,10 +24,11 @@ def stabilised(logp: Any) -> Any:
     """Return a log density as PyMC rewrites it before taking its gradient."""
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
     logp, tails = _rewritten(logp), {}
-    # PyTensor sees log1p(−sigmoid) past a factor of ±1 only in the later stages of compiling.
+    # PyTensor may not see log(sigmoid) or log1p(−sigmoid) past a factor of ±1 until it compiles.
     for node in toposort([logp]):
-        if _applies(node, ps.Log1p) and (logit := _logit_of(node.inputs[0], -1)) is not None:
-            tail = -pt.softplus(logit)
+        sign = _applies(node, ps.Log) - _applies(node, ps.Log1p)
+        if sign and (logit := _logit_of(node.inputs[0], sign)) is not None:
+            tail = -pt.softplus(-logit if sign > 0 else logit)
             if node.outputs[0].type.is_super(tail.type):
                 tails[node.outputs[0]] = tail
     return graph_replace(logp, tails, strict=False) if tails else logp
