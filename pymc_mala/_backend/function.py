@@ -72,7 +72,9 @@ class FlatFunction:
         graph: Graph,
         example: Sequence[Any],
         compile_kwargs: Mapping[str, Any] | None = None,
+        left_to_pytensor: bool = False,
     ) -> None:
+        self._left_to_pytensor = left_to_pytensor
         self._model, self._example, self._options = model, example, dict(compile_kwargs or {})
         results = lowered([*graph.outputs, *graph.gradients])
         count = len(graph.outputs)
@@ -130,7 +132,7 @@ class FlatFunction:
 
     def _is_ours(self) -> bool:
         mode = self._options.get("mode")
-        if self._options.keys() - {"mode", *_HARMLESS_OPTIONS}:
+        if self._left_to_pytensor or self._options.keys() - {"mode", *_HARMLESS_OPTIONS}:
             return False
         return mode in (None, "NUMBA") or type(get_mode(mode).linker).__name__ == "NumbaLinker"
 
@@ -191,7 +193,7 @@ def _checksum(value: object) -> int:
 
 
 def _with_handles(values: Sequence[object]) -> tuple[list[np.ndarray], list[object]]:
-    objects = [x for x in values if isinstance(x, np.random.Generator)]
+    objects: list[object] = [x for x in values if isinstance(x, np.random.Generator)]
     arrays = [
         np.array(objects.index(x)) if isinstance(x, np.random.Generator) else x for x in values
     ]

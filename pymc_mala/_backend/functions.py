@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -20,7 +20,7 @@ from pymc_mala._compat.scipy import special_function
 # log 2 in two parts. The first has so few bits that its multiples are exact.
 _LOG2_HIGH, _LOG2_LOW = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")
 _ROUNDER = 1.5 * 2**52  # adding this leaves the nearest whole number in the lowest bits
-_SMALLEST_NORMAL = 2.0**-1022
+_SMALLEST_NORMAL, _LARGEST_EXPONENT = 2.0**-1022, math.log(np.finfo(float).max)
 # Stirling's series is exact to rounding from here on, with the Bernoulli numbers B₂ to B₁₆.
 _STIRLING_FROM = 8
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -180,7 +180,8 @@ _LOG1P_OF_FRACTION = Function("log1p", along_axis=_log1p_of_fraction)
 def sigmoid(x: Value) -> Value:
     """Return 1 / (1 + e⁻ˣ). It shares its work with that of −x, and with ``softplus``."""
     decay = exp(-abs(x))
-    return select(x >= 0, 1, decay) * (1 / (1 + decay))
+    lesser = select(abs(x) > _LARGEST_EXPONENT, 0, decay)  # as in PyTensor, where e⁻ˣ overflows
+    return select(x >= 0, 1, lesser) * (1 / (1 + decay))
 
 
 def softplus(x: Value) -> Value:
@@ -260,7 +261,7 @@ def _erfcx_coefficients() -> list[float]:
     The form is that of Shepherd and Laframboise (1981, Mathematics of Computation 36, 249).
     """
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         x = 4 * (1 + t) / (1 - t)
         return (1 + 2 * x) * scipy.special.erfcx(x)
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Node:
-    """``needs`` come before it, and ``feeds`` give it its value in the next step of its ``loop``."""
+    """``needs`` come before it. ``feeds`` give it its value in the next step of its ``loop``."""
 
     __slots__ = ("feeds", "loop", "may_fail", "needs")
 

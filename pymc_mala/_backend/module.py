@@ -79,9 +79,8 @@ class Module:
         arguments = ", ".join(f"{kind} {x}" for x in operands)
         if lanes:
             name = f"@{function.name}.{lanes}"
-            lines = [
-                f"define internal {kind} {name}({', '.join(f'{kind} %x{j}' for j in range(count))}) nounwind {{"
-            ]
+            parameters = ", ".join(f"{kind} %x{j}" for j in range(count))
+            lines = [f"define internal {kind} {name}({parameters}) nounwind {{"]
             for k in range(lanes):
                 lines += [f"%x{j}.{k} = extractelement {kind} %x{j}, i32 {k}" for j in range(count)]
                 call = self.library_call(function, 0, [f"%x{j}.{k}" for j in range(count)])

@@ -48,7 +48,7 @@ def combined(op: str, values: Iterable[Value]) -> Value:
 def along(
     op: str, value: Value, axes: Collection[Value], place: Sequence[tuple[Value, Value]] = ()
 ) -> Value:
-    """Reduce a value over axes. ``place`` pairs each of its other axes with the one to read it by."""
+    """Reduce a value over axes. ``place`` pairs each other axis with the one to read it by."""
     for each in sorted(set(axes) - value.axes, key=lambda x: x.detail):
         if op not in ("mul", "xor"):
             value = value * each.detail[0] if op == "add" else value

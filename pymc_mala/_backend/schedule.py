@@ -1,4 +1,4 @@
-"""Put a program's writes in an order, so that those over the same axes share as few loops as can be."""
+"""Put a program's writes in order, so that those over the same axes share loops."""
 
 import math
 from collections import Counter, defaultdict
@@ -125,7 +125,8 @@ class Schedule:
 
 
 def _reachable(results: Iterable[Node]) -> list[Node]:
-    found, stack = {}, list(results)
+    found: dict[Node, None] = {}
+    stack = list(results)
     while stack:
         if (node := stack.pop()) not in found:
             found[node] = None

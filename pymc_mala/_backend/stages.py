@@ -4,7 +4,6 @@ A CPU overlaps successive passes through a loop only if the loop is short. Other
 of an exponential waiting for one product after another.
 """
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -12,11 +11,10 @@ from pymc_mala._backend.memory import Node, Storage
 from pymc_mala._backend.schedule import Nest
 from pymc_mala._backend.values import Value
 
-TILE = int(
-    os.environ.get("TILE", 256)
-)  # positions, a power of 2. What passes between stages then stays in the nearest cache.
+# Positions, a power of 2. What passes between stages then stays in the nearest cache.
+TILE = 256
 _SHORTEST = 64  # the shortest loop that is split
-_STAGE_CYCLES = int(os.environ.get("CUT", 35))
+_STAGE_CYCLES = 35
 _LATENCIES = {"add": 3, "sub": 3, "mul": 2, "div": 13, "sqrt": 20, "load": 6}  # others take 1
 _WORTH_PASSING = 6  # what costs less is computed again
 

@@ -178,7 +178,10 @@ class _Writer(Expressions):
         for write, parts in totals.items():
             op = write.combine or ""
             if op == LOG_OF_PRODUCT:
-                op, total = "add", self._logarithm(outer, *[x.following for x in parts], lanes)
+                op, total = (
+                    "add",
+                    self._logarithm(outer, parts[0].following, parts[1].following, lanes),
+                )
             else:
                 total = self._across(outer, op, write.value.dtype, parts[0].following, lanes)
             self._store(outer, write.storage, write.index, total, None if write.starts else op)
@@ -203,10 +206,10 @@ class _Writer(Expressions):
     def _running_total(self, body: Block, op: str, write: Write) -> list[_Carried]:
         """Combine a value with those before. A long product keeps its power of 2 apart."""
         module, lanes, total = self.module, body.lanes, self.module.new_name()
-        dtype, how, operands = write.value.dtype, op, (write.value,)
+        dtype, how, operands = write.value.dtype, op, [write.value]
         kind, first = type_of(dtype, lanes), self.spread(identity(op, dtype), lanes)
         if op == "add" and self.is_lone_product(write.value, write):
-            how, operands = "fmuladd", write.value.args
+            how, operands = "fmuladd", [*write.value.args]
         names = [self.spread(x, lanes) for x in operands]
         new = module.operation(
             body, "mul" if op == LOG_OF_PRODUCT else how, dtype, lanes, *names, total

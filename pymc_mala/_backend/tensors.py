@@ -197,13 +197,13 @@ class Known(Tensor):
                 (data.ctypes.data, turned.shape, turned.strides, data.dtype),
             )
             if key not in nodes:  # the original is kept, so that its address stays its own
-                nodes[key] = holding(np.require(turned, requirements="CA")), data
+                nodes[key] = holding(np.require(turned, requirements=["C", "A"])), data
             strides = np.where(np.equal(data.shape, 1), 0, strides_for(data.shape, order))
             self._stored = Stored(nodes[key][0], self.shape, tuple(map(int, strides)))
         return self._stored
 
     def contiguous(self) -> Stored:
-        buffer = holding(np.require(self.data, requirements="CA"))
+        buffer = holding(np.require(self.data, requirements=["C", "A"]))
         return Stored(buffer, self.shape, c_strides(self.shape))
 
 
@@ -230,7 +230,7 @@ def _even_steps(data: np.ndarray) -> Shape | None:
     last = first + sum(step * (n - 1) for step, n in zip(steps, data.shape, strict=True))
     if last != int(data.flat[-1]) or max(abs(first), *map(abs, steps)) > 2**31:
         return None
-    grid = np.indices(data.shape, sparse=True)
+    grid: Sequence[np.ndarray] = np.indices(data.shape, sparse=True)
     expected = sum(step * x for step, x in zip(steps, grid, strict=True)) + first
     return steps if (data == expected).all() else None
 

@@ -339,7 +339,7 @@ def failing(value: Value, condition: Value, error: Exception) -> Value:
     """Return a value whose use raises an error if a condition holds. The program still runs on."""
     if condition.number is False:
         return value
-    nodes, key = current().nodes, (type(error), str(error))
+    nodes, key = current().nodes, (type(error).__name__, str(error))
     fault = node("fault", "bool", (condition,), nodes.setdefault(key, error))
     fault.may_fail = True
     return node("after", value.dtype, (value, fault))

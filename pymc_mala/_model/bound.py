@@ -17,6 +17,8 @@ class Source(Protocol):
 
     def take_up_data(self) -> None: ...
 
+    def check_new_data(self, reparam: bool) -> None: ...
+
 
 class Density(BoundDensity):
     """Its first further inputs are other steps' variables, of these ``names``."""
@@ -50,6 +52,7 @@ class Density(BoundDensity):
         ):
             return self.is_conditional
         self._source.take_up_data()
+        self._source.check_new_data(self.map is not None)
         self.bind_data()
         if describe:
             describe.bind_data()

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.exceptions import SamplingError
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
@@ -20,12 +21,15 @@ from pymc_mala._compat.threads import exclusive
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.stability import with_stable_loops
 from pymc_mala._model.bound import Density
+from pymc_mala._model.check import DensityCheck, Stage
 from pymc_mala._model.discrete.conditional import Conditional, conditionals
 from pymc_mala._model.discrete.sweeps import BoundSweeps
+from pymc_mala._model.discrete.whole import WholeConditional
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.initial_point import InitialPoint
 from pymc_mala._model.latent.mapping import BoundMap, Part
 from pymc_mala._model.layout import MAX_SIZE, Layout, Point
+from pymc_mala._model.reference import Reference
 from pymc_mala._model.tall import tall_terms
 
 _log = logging.getLogger("pymc.mala")
@@ -66,6 +70,8 @@ class Target:
         self.compile_kwargs = compile_kwargs
         self._default_point: tuple[list[Any], Any] | None = None
         self._forms: dict[bool, _Form] = {}
+        self._off: set[Stage] = set()
+        self._checked: dict[bool, list[object]] = {}  # the data on which each form was checked
         self._indices = ModelIndices(model)
         self._indices.check()  # before PyMC's initial point reads them
         self.example = dict(initial_point or {})
@@ -81,6 +87,8 @@ class Target:
                 f"{self.layout.size:,}."
             )
         self._terms = density_terms(model)
+        self._own_terms: dict[Any, Any] = {}
+        self._reference: Reference | None = None
         with compiling():
             self._tall = tall_terms(model, self.example)
         self._others = [value for value in model.value_vars if value not in self.variables]
@@ -90,13 +98,52 @@ class Target:
 
         This is apart from construction so that refusals come first.
         """
+        self._check(reparam)
         parts = self._form(reparam).parts
-        with compiling():
-            if self._conditionals is None:
-                self._conditionals = self._compile_conditionals() if self._discrete else []
         return list(dict.fromkeys(part.name for part in parts if part.kind.is_latent))
 
+    def _check(self, reparam: bool) -> bool:
+        """Turn off each stage that disagrees with PyMC on today's data. Return whether any did."""
+        with compiling():
+            self._form(reparam)
+            if self._reference is None:
+                self._reference = Reference(self.model, [*self._pymcs_terms().values()])
+            data, count = self._reference.data(), len(self._off)
+            if reparam in self._checked and all(map(operator.is_, data, self._checked[reparam])):
+                return False
+            check = DensityCheck(
+                self._reference, self._gradient_reference, self.continuous, self.example
+            )
+            while (stage := self._wrong_stage(check, reparam)) is not None:
+                stage.warn()
+                self._turn_off(self._off | {stage})
+            self._checked[reparam] = data
+            return len(self._off) > count
+
+    def _turn_off(self, stages: set[Stage]) -> None:
+        self._off, self._forms, self._conditionals = stages, {}, None
+
+    def _wrong_stage(self, check: DensityCheck, reparam: bool) -> Stage | None:
+        density, off = self._bound(self.example, reparam), self._off
+        if check.density_agrees(density):
+            trusted = density.sweeps is None or Stage.DISCRETE in off
+            return None if trusted or check.sweeps_agree(density, self.discrete) else Stage.DISCRETE
+        if density.map is not None and check.density_agrees(self._bound(self.example, False)):
+            return Stage.MAPS
+        if self._tall and Stage.TALL not in off:
+            self._turn_off(off | {Stage.TALL})
+            helps = check.density_agrees(self._bound(self.example, False))
+            self._turn_off(off)
+            if helps:
+                return Stage.TALL
+        return None if density.program is None else Stage.BACK_END
+
+    def _gradient_reference(self) -> Reference:
+        variables = [self.model.values_to_rvs[x] for x in self._continuous]
+        return Reference(self.model, [self.model.dlogp(variables)])
+
     def _form(self, reparam: bool) -> _Form:
+        reparam = reparam and Stage.MAPS not in self._off
         if reparam not in self._forms:
             with compiling():
                 if reparam not in self._forms:
@@ -129,12 +176,15 @@ class Target:
         return self._form(False)
 
     def _logp(self, terms: Sequence[Any], reduced: bool = True) -> list[Any]:
-        found = {x: term.logp for x, term in self._tall.items() if reduced}
-        if plain := [x for x in terms if x not in found]:
-            logps = [as_tensor(term) for term in self.model.logp(plain, sum=False)]
+        tall = self._tall if reduced and Stage.TALL not in self._off else {}
+        return [tall[x].logp if x in tall else self._pymcs_terms()[x] for x in terms]
+
+    def _pymcs_terms(self) -> dict[Any, Any]:
+        if not self._own_terms:
+            logps = [as_tensor(term) for term in self.model.logp(self._terms, sum=False)]
             self._indices.include(logps, self.example)
-            found |= zip(plain, logps, strict=True)
-        return [found[x] for x in terms]
+            self._own_terms = dict(zip(self._terms, logps, strict=True))
+        return self._own_terms
 
     def _compiled(self, terms: list[Any], variables: list[Any], further: list[Any]) -> _Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
@@ -179,7 +229,9 @@ class Target:
         example = [
             np.array(examples.get(x, np.zeros(x.type.shape)), x.dtype) for x in (*pieces, *others)
         ]
-        return FlatFunction(self.model, graph, example, self.compile_kwargs)
+        return FlatFunction(
+            self.model, graph, example, self.compile_kwargs, Stage.BACK_END in self._off
+        )
 
     def _compile_conditionals(self) -> list[Conditional]:
         terms = self._logp(self._terms, reduced=self.discrete.size <= _FEW_DISCRETE)
@@ -188,7 +240,8 @@ class Target:
         def compile(outputs: list[Any], accepted: Any) -> FlatFunction:
             return self._flat_function(outputs, self._continuous, [accepted], inputs)
 
-        return conditionals(self.model, self._discrete, inputs, self.example, logp, compile)
+        kind = WholeConditional if Stage.DISCRETE in self._off else Conditional
+        return conditionals(self.model, self._discrete, inputs, self.example, logp, compile, kind)
 
     def check_model(self) -> None:
         """Refuse to go on with a density that the model has outgrown, or with bad indices."""
@@ -210,8 +263,18 @@ class Target:
 
     def bind(self, point: Mapping[str, np.ndarray], reparam: bool = False) -> Density:
         """Return the density for one chain, given the other variables' values in ``point``."""
-        form = self._form(reparam)
+        self._form(reparam)
         self.take_up_data()
+        self._check(reparam)
+        return self._bound(point, reparam)
+
+    def check_new_data(self, reparam: bool) -> None:
+        """Refuse to go on with a chain, if a stage that it uses disagrees on today's data."""
+        if self._check(reparam):
+            raise SamplingError("This chain cannot go on with the new data. Start another run.")
+
+    def _bound(self, point: Mapping[str, np.ndarray], reparam: bool) -> Density:
+        form = self._form(reparam)
         others = [
             np.array(point[value.name], value.type.dtype, order="C") for value in self._others
         ]
@@ -224,7 +287,7 @@ class Target:
                 f"The shapes of {changed} changed after this step was built. Rebuild it."
             )
         names, size = [value.name for value in self._others], self.continuous.size
-        values = np.zeros((2, self.discrete.size), np.int64)
+        values = np.tile(self.discrete.flatten(self.example).astype(np.int64), (2, 1))
         others += self.discrete.views(values[0])
         parameters = np.zeros(form.parts[-1].parameters.stop if form.parts else 0)
         inputs = others + [view for part in form.parts for view in part.views(parameters)]
@@ -232,10 +295,12 @@ class Target:
         if form.describe is not None:
             density.map = BoundMap(form.parts, parameters, density, form.describe, size)
         if self.discrete.size:
-            self.compile(reparam)
+            with compiling():
+                if self._conditionals is None:
+                    self._conditionals = self._compile_conditionals()
             describe = density.map.describe if density.map else None
             arguments = self.discrete, values, others, size, describe
-            density.sweeps = BoundSweeps(self._conditionals or [], *arguments)
+            density.sweeps = BoundSweeps(self._conditionals, *arguments)
         return density
 
     def default_point(self, seed: Any = 0) -> Point:

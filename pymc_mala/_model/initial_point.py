@@ -43,7 +43,7 @@ class InitialPoint:
                     values = from_data_alone(self._graphs, self._shared)
                     return dict(zip(self._names, map(np.array, values), strict=True))
                 self._drawn = initial_point_function(self._model, self._initvals)
-            return self._drawn(seed)  # type: ignore[misc]
+            return self._drawn(seed)
 
 
 def initial_points(model: pm.Model, initvals: Any, chains: int) -> list[InitialPoint]:

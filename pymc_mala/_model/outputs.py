@@ -1,5 +1,6 @@
 """The variables that a trace stores, computed from batches of unconstrained draws."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,8 +16,10 @@ from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.stability import stable
+from pymc_mala._model.check import Stage, near, outputs_agree
 from pymc_mala._model.density import Target
 from pymc_mala._model.layout import Layout, Point
+from pymc_mala._model.reference import Reference
 
 _BATCH_VALUES = 2**16  # draws are computed in batches of about this many numbers, 512 kB
 
@@ -63,9 +66,30 @@ class Outputs:
             }
             outputs = substitute(stable(tensors), values | generators)
             graph = Graph(pieces, list(generators.values()), [pt.constant(0.0), *outputs])
-            self._function = FlatFunction(
-                target.model, graph, [*example, *self._noise(0, 0)], target.compile_kwargs
-            )
+            given = target.model, graph, [*example, *self._noise(0, 0)], target.compile_kwargs
+            self._function, self._given = FlatFunction(*given), given
+            self._certain = [i for i, x in enumerate(tensors) if not _generators([x])]
+            own = [as_tensor(self._computed[i]) for i in self._certain]
+            self._reference = Reference(target.model, own)
+            self._points = list(near(target.continuous, target.example))
+            self._checked: list[object] | None = None  # the data on which it was checked
+
+    def _check(self) -> None:
+        """Leave the stored variables to PyTensor, if ours are not PyMC's on today's data."""
+        data = self._reference.data()
+        if self._checked is not None and all(map(operator.is_, data, self._checked)):
+            return
+        function, self._checked = BoundFunction(self._function, self._noise(0, 0)), data
+        for point in self._points if function.program is not None and self._certain else ():
+            try:
+                with np.errstate(all="ignore"):
+                    ours = function.arrays(self._inputs.flatten(point), self._noise(0, 0))
+            except Exception:  # a draw that does the same reports it
+                continue
+            if not outputs_agree([ours[i] for i in self._certain], self._reference, point):
+                Stage.OUTPUTS.warn()
+                self._function = FlatFunction(*self._given, left_to_pytensor=True)
+                return
 
     def _noise(self, seed: int, number: int) -> list[np.random.Generator]:
         keys = [np.random.SeedSequence(seed, spawn_key=(x, number)) for x in self._streams]
@@ -89,13 +113,16 @@ class Outputs:
             yield function.program.arrays(out)
 
     def _bound(self) -> BoundFunction:
+        with compiling():
+            self._check()
         return BoundFunction(self._function, self._noise(0, 0))
 
     def measure(self, point: Point) -> Layout:
         """Return the computed variables' shapes and types, for today's data."""
         shapes = [variable.type.shape for variable in self._computed]
-        if any(None in shape for shape in shapes):
-            [values] = self._batches(self._bound(), self._inputs.flatten(point)[None], 0, 0)
+        function = self._bound() if self._computed else None  # checked here, and not by workers
+        if function and any(None in shape for shape in shapes):
+            [values] = self._batches(function, self._inputs.flatten(point)[None], 0, 0)
             shapes = [rows.shape[1:] for rows in values]
         example = {
             variable.name: np.broadcast_to(np.zeros((), variable.type.dtype), shape)

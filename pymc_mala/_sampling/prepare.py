@@ -136,7 +136,7 @@ def _starts(
         raise ValueError(f"`initvals` names {unknown}, and the model's free variables are {free}.")
     with exclusive():
         if initvals is not None:
-            functions = initial_points(target.model, initvals, len(seeds))
+            functions = [*initial_points(target.model, initvals, len(seeds))]
         points = [function(seed) for function, seed in zip(functions, seeds, strict=True)]
     return [
         (point, jitter_mask(target, jitter, names))

@@ -1,4 +1,4 @@
-"""Products and solves for compiled code, where a call to BLAS would cost more than the sums.
+"""Products for compiled code, where a call to BLAS would cost more than the sums.
 
 The products take four rows at a time. ``lower`` promises a lower triangular matrix, zeros included.
 """
@@ -46,26 +46,6 @@ def vector_matrix(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray, lower
         weight = vector[i]
         for j in range(columns):
             out[j] += weight * matrix[i, j]
-
-
-@jit_without_allocation
-def substitute_forward(lower: np.ndarray, vector: np.ndarray) -> None:
-    """Replace ``vector`` by the solution x of ``lower @ x = vector``."""
-    for i in range(len(lower)):
-        total = 0.0
-        for j in range(i):
-            total += lower[i, j] * vector[j]
-        vector[i] = (vector[i] - total) / lower[i, i]
-
-
-@jit_without_allocation
-def substitute_backward(lower: np.ndarray, vector: np.ndarray) -> None:
-    """Replace ``vector`` by the solution x of ``lower.T @ x = vector``."""
-    for i in range(len(lower) - 1, -1, -1):
-        row = lower[i]
-        vector[i] = solved = vector[i] / row[i]
-        for j in range(i):
-            vector[j] -= solved * row[j]
 
 
 @jit_without_allocation

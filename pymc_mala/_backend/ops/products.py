@@ -53,10 +53,10 @@ def matrix_product(a: Tensor, b: Tensor) -> Tensor:
         raise ValueError(f"Shapes of {a.shape} and {b.shape} cannot be multiplied.")
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     a, b = broadcast(a, (*batch, n, k)), broadcast(b, (*batch, k, m))
-    if not batch and _is_sparse(a):
-        return _sparse_product(a.data, b, a.literal)  # type: ignore[attr-defined]
-    if not batch and _is_sparse(b):
-        return swapped(_sparse_product(b.data.T, swapped(a), b.literal))  # type: ignore[attr-defined]
+    if not batch and isinstance(a, Known) and _is_sparse(a.data):
+        return _sparse_product(a.data, b, a.literal)
+    if not batch and isinstance(b, Known) and _is_sparse(b.data):
+        return swapped(_sparse_product(b.data.T, swapped(a), b.literal))
     least, middle, most = sorted((n, k, m))
     is_thin = least * middle <= _MOST_UNROLLED and (middle <= SHORT or most >= 2 * middle)
     is_small = n * k * m <= (_MOST_BY_VECTOR if least <= SHORT else _MOST_BY_MATRIX)
@@ -71,9 +71,8 @@ def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     return reduced("add", computed((*batch, n, k, m), a.dtype, term, unrolled), [len(batch) + 1])
 
 
-def _is_sparse(x: Tensor) -> bool:
-    is_large = isinstance(x, Known) and min(x.shape) * _SPARSE_SHARE >= 1
-    return is_large and np.count_nonzero(x.data) <= _SPARSE_SHARE * x.size  # type: ignore[attr-defined]
+def _is_sparse(x: np.ndarray) -> bool:
+    return min(x.shape) * _SPARSE_SHARE >= 1 and int(np.count_nonzero(x)) <= _SPARSE_SHARE * x.size
 
 
 def _sparse_product(matrix: object, x: Tensor, literal: bool = False) -> Tensor:

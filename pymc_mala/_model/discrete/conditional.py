@@ -58,12 +58,15 @@ class Conditional:
         self._examples = examples | {accepted: examples[variable]}
         if _reaches_unknown_code(variable, rest):
             rest = substitute(rest, {variable: within_prior(variable, prior, accepted)})
-        parts = with_safe_indices(split([prior, *rest], variable, checks), variable, swept)
+        parts = with_safe_indices(self._split([prior, *rest], checks), variable, swept)
         self._terms = self._merged(parts)
         self.function = compile([pt.constant(0.0), *self._terms], accepted)
         leaves = graph_inputs([*support.parameters, *self._terms])
         self._data = [x for x in leaves if isinstance(x, SharedVariable) and hasattr(x, "dtype")]
         self._plan: tuple[list[Any], Plan] | None = None
+
+    def _split(self, terms: Sequence[Any], checks: bool) -> list[Any]:
+        return split(terms, self._variable, checks)
 
     def _dependence(self, terms: Sequence[Any]) -> Dependence:
         return Dependence(terms, self._variable, self.width, self._examples)
@@ -89,13 +92,19 @@ class Conditional:
             self._plan = data, self._new_plan()
         return self._plan[1]
 
-    def _new_plan(self) -> Plan:
-        bounds = self._support.bounds(self._variable.type.shape)
-        units, proof = bounds.shape[1] // self.width, self._dependence(self._terms)
-        matrices = [
-            csr_array(np.ones((proof.size(x), units))) if (m := proof.matrices[x]) is None else m
+    def _bounds(self) -> np.ndarray:
+        return self._support.bounds(self._variable.type.shape)
+
+    def _dependences(self, units: int) -> list[Any]:
+        proof = self._dependence(self._terms)
+        return [
+            np.ones((proof.size(x), units)) if (m := proof.matrices[x]) is None else m
             for x in self._terms
         ]
+
+    def _new_plan(self) -> Plan:
+        bounds = self._bounds()
+        matrices = map(csr_array, self._dependences(units := bounds.shape[1] // self.width))
         matrix = vstack([csr_array((0, units)), *matrices], format="csr")
         rows = bounds.reshape(2, units, self.width)
         bounds = np.array([rows[0].min(axis=1), rows[1].max(axis=1)])
@@ -122,6 +131,7 @@ def conditionals(
     example: Mapping[str, np.ndarray],
     logp: dict[Any, Any],
     compile: Callable[[list[Any], Any], FlatFunction],
+    kind: type[Conditional] = Conditional,
 ) -> list[Conditional]:
     """Return one for each discrete value variable. ``inputs`` stand for all value variables."""
     values = {x: like(tensor.astype(x.type.dtype), x) for x, tensor in inputs.items()}
@@ -144,5 +154,5 @@ def conditionals(
             own,
             examples,
         )
-        found.append(Conditional(variable.name, *arguments, model.check_bounds, compile))
+        found.append(kind(variable.name, *arguments, model.check_bounds, compile))
     return found

@@ -56,10 +56,10 @@ class Support:
             self.parameters = convert(parameters)
             self._bounds.append(_BOUNDS[name](*self.parameters))
 
-    def bounds(self, shape: tuple[int, ...]) -> np.ndarray:
+    def bounds(self, shape: tuple[int, ...], of_type_alone: bool = False) -> np.ndarray:
         """Return the lower and the upper bound of each element, for today's data."""
         found = np.array([np.full(shape, -UNBOUNDED), np.full(shape, UNBOUNDED)], dtype=float)
-        for pair in *self._bounds, *self._categories():
+        for pair in self._bounds[:1] if of_type_alone else (*self._bounds, *self._categories()):
             for side, tighter in (0, np.fmax), (1, np.fmin):
                 with contextlib.suppress(UnreadableError):  # it depends on another variable
                     bound = evaluate(pair[side], {}) if hasattr(pair[side], "owner") else pair[side]

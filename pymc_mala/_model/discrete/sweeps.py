@@ -1,7 +1,7 @@
 """One chain's discrete values, with all that the kernel needs to sweep them."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,6 +99,33 @@ class BoundSweeps:
         position = _evaluated(self._describe, z)[: self._size] if self._describe else z
         finite = [np.isfinite(_evaluated(each, position)).all() for each in self._functions]
         return [name for name, ok in zip(self.names, finite, strict=True) if not ok]
+
+    def trials(
+        self, position: np.ndarray, values: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield a few changes to the values, with the change that a sweep sees in the log density.
+
+        That is −inf just beyond a unit's bounds. The position is the model's own.
+        """
+        rng = np.random.default_rng(0)
+        for each, function, where in zip(
+            self._conditionals, self._functions, self.places, strict=True
+        ):
+            plan, self.values[:] = each.plan(), values
+            before = _evaluated(function, position)
+            for unit in {0, int(rng.integers(len(plan.colours)))}:
+                place, own = where.start + each.width * unit, plan.terms[[unit]].indices
+                (lower, upper), value = plan.bounds[:, unit], int(values[place])
+                for new in {value - 1, value + 1, lower - 1, upper + 1}:
+                    if abs(new) >= np.iinfo(np.int32).max:
+                        continue
+                    trial = self.values[TRIAL]
+                    trial[:], trial[place] = values, new
+                    trial[place + each.width - 1] -= (new - value) * (each.width > 1)
+                    if not lower <= new <= upper:
+                        yield trial.copy(), -np.inf
+                    elif (change := (_evaluated(function, position) - before)[own].sum()) < np.inf:
+                        yield trial.copy(), change
 
     def fail(self, status: int) -> None:
         """Undo the trial at which a sweep stopped, and raise what stopped it."""
