@@ -20,8 +20,8 @@ _SPREADS = 0.1, 0.7
 # Rounding may move each element by this share of itself, in float64. It may also move it by the
 # second figure, since PyTensor works out some constants in float32.
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-6
-# Beyond that, it may do this many times as much as a change in the last digits of the point does.
-_CONDITIONING = 1000
+# Cancellation may add to that. It may do this many times as much as is seen in PyMC's own values.
+_NOISE_MARGIN = 100
 
 
 class Stage(enum.Enum):
@@ -62,13 +62,14 @@ def _agree(
         values, tolerances = zip(*compared(results), strict=True)
         if all(map(_is_within, ours, values, tolerances)):
             return True
-        for nudged in filter(None, map(evaluate, _nudged(point))):
-            tolerances = tuple(
-                np.fmax(tolerance, _CONDITIONING * abs(1.0 * other - value))
-                for (other, _), value, tolerance in zip(
-                    compared(nudged), values, tolerances, strict=True
+        for pair in _either_side(point):
+            above, below = map(evaluate, pair)
+            if above is not None and below is not None:
+                sides = zip(compared(above), compared(below), values, tolerances, strict=True)
+                tolerances = tuple(
+                    np.fmax(tolerance, _NOISE_MARGIN * abs(1.0 * a + b - 2 * value))
+                    for (a, _), (b, _), value, tolerance in sides
                 )
-            )
         if all(map(_is_within, ours, values, tolerances)):
             return True
     return False
@@ -80,15 +81,22 @@ def _is_within(ours: np.ndarray, theirs: np.ndarray, tolerance: np.ndarray) -> b
     return bool(np.all(~np.isfinite(theirs) | (abs(1.0 * ours - theirs) <= tolerance)))
 
 
-def _nudged(point: Point) -> Iterator[Point]:
+def _either_side(point: Point) -> Iterator[tuple[Point, Point]]:
+    """Yield pairs of points so near to one that a second difference there is all rounding."""
     rng = np.random.default_rng(0)
-    for _ in range(3):
-        yield {
-            name: x * (1 + np.finfo(x.dtype).eps * rng.integers(-8, 9, x.shape))
-            if x.dtype.kind == "f"
-            else x
-            for name, x in ((name, np.asarray(x)) for name, x in point.items())
+    floats = {name: x for name, x in point.items() if np.asarray(x).dtype.kind == "f"}
+    for scale in 0.1, 1, 1, 10:
+        steps = {
+            name: scale
+            * np.sqrt(np.finfo(np.asarray(x).dtype).eps)
+            * x
+            * rng.normal(size=np.shape(x))
+            for name, x in floats.items()
         }
+        above, below = (
+            {name: point[name] + sign * steps[name] for name in steps} for sign in (1, -1)
+        )
+        yield point | above, point | below
 
 
 def _rounding(x: np.ndarray, resolution: float = 0.0) -> np.ndarray:

@@ -71,7 +71,8 @@ class Reference:
 
 def _for_python(outputs: Sequence[Variable]) -> list[Variable]:
     """Return graphs in which no Op would compile a graph of its own."""
-    outputs, new = inlined(outputs), {}
+    outputs = inlined(outputs)
+    new: dict[Variable, Variable] = {}
     for node in toposort(outputs):
         if isinstance(node.op, Scan):
             inputs, results = inner_graph(node.op)
