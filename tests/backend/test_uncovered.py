@@ -40,6 +40,7 @@ def test_python_op_that_holds_a_lock_is_called_once_a_transition(method):
 
     with python_normal(hook):
         step = method()
+        calls.clear()  # those of the check against PyMC
         idata = run(step, discard_tuned_samples=False)
         transitions = (
             idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum()
@@ -123,7 +124,7 @@ class OnlyNumba(CompiledFailure):
         return [(), *arguments[-1]]
 
     def perform(self, node, inputs, outputs):
-        pytest.fail("The Op ran in Python.")
+        raise RuntimeError("The Op ran in Python.")
 
 
 def test_op_with_a_numba_version_is_called_by_address(said):

@@ -80,8 +80,9 @@ def test_every_kind_of_bound_at_one_call_a_transition(method, monkeypatch):
 
     lower, upper = np.array([[0, -np.inf], [-1, -np.inf]]), np.array([[np.inf, 0.5], [2, np.inf]])
     model = as_model(counted, [[1, 0], [0, 1000]], lower=lower, upper=upper, name="theta")
+    step = method(model=model)
     calls.clear()
-    idata = run_fast(method(model=model), chains=2, discard_tuned_samples=False)
+    idata = run_fast(step, chains=2, discard_tuned_samples=False)
     assert (
         len(calls)
         == idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum() + 2

@@ -13,7 +13,6 @@ import scipy.linalg
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend import lapack
-from pymc_mala._backend.context import current
 from pymc_mala._backend.functions import log
 from pymc_mala._backend.loops import for_each
 from pymc_mala._backend.ops.products import matrix_product, swapped
@@ -36,6 +35,7 @@ from pymc_mala._backend.tensors import (
 from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select
 
 _Rows: TypeAlias = list[list[Value]]
+_LARGEST_INVERTED, _WORST_CONDITION = 256, 1e5
 _LARGEST_TRIANGLE = 8  # that is written out. With pivoting, the limit is ``SHORT``.
 
 
@@ -135,16 +135,24 @@ def _substituted(rows: _Rows, x: list[Value], lower: bool, unit_diagonal: bool) 
     return [select(is_singular, math.nan, value) for value in x]
 
 
+def _inverse_of_data(a: Tensor, lower: bool, unit_diagonal: bool) -> Known | None:
+    """Invert a triangle of data, if that is safe. A product is then twice as fast as a solve."""
+    if not isinstance(a, Known) or unit_diagonal or a.shape[0] > _LARGEST_INVERTED:
+        return None
+    triangle = np.tril(a.data) if lower else np.triu(a.data)
+    if not np.isfinite(triangle).all() or np.linalg.cond(triangle, 1) > _WORST_CONDITION:
+        return None
+    return Known(
+        scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=lower), a.literal
+    )
+
+
 def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool = False) -> Tensor:
     """Return a⁻¹ b, for matrices b."""
 
     def large(matrix: Tensor, columns: Tensor) -> Tensor:
-        if isinstance(matrix, Known) and current().in_gradient and matrix.data.diagonal().all():
-            options = {"lower": lower, "unit_diagonal": unit_diagonal, "check_finite": False}
-            inverse = scipy.linalg.solve_triangular(
-                matrix.data, np.eye(len(matrix.data)), **options
-            )
-            return matrix_product(Known(inverse, matrix.literal), columns)  # which is twice as fast
+        if (inverse := _inverse_of_data(matrix, lower, unit_diagonal)) is not None:
+            return matrix_product(inverse, columns)
         solved = lapack.solve_triangular(matrix, columns, lower, unit_diagonal)
         zeros = each(lambda x: x.equals(0), "bool", diagonal(matrix, 0, 1))
         return solved if unit_diagonal else _unless(reduced("or", zeros, [0]), solved)
