@@ -13,6 +13,7 @@ from pymc_mala._backend.tensors import (
     converted,
     reshaped,
     transposed,
+    view,
 )
 from pymc_mala._backend.values import constant, holding
 from pymc_mala._compat.scipy import linear_algebra_routine
@@ -29,6 +30,9 @@ class _Changed(NamedTuple):
         return [] if self.start is None else self.start.writes(c_strides(self.shape), 0, self.dtype)
 
 
+# OpenBLAS substitutes forwards half as fast again as backwards. From this size, that is worth
+# reversing the order of the unknowns.
+_REVERSED_FROM = 32
 _STATUS = _Changed((), "int32")
 
 
@@ -98,8 +102,15 @@ def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
     return transposed(factor, (1, 0)), status
 
 
+def _upside_down(x: Tensor) -> Tensor:
+    return view(x.shape, lambda i: x.at((x.shape[0] - 1 - i[0], i[1])), x)
+
+
 def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool) -> Tensor:
     """Return a⁻¹ b, for a matrix b."""
+    if not lower and b.shape[1] >= b.shape[0] >= _REVERSED_FROM:
+        turned = _upside_down(transposed(_upside_down(transposed(a, (1, 0))), (1, 0)))
+        return _upside_down(solve_triangular(turned, _upside_down(b), True, unit_diagonal))
     (n, m), (stored, size, by_rows) = b.shape, _matrix(a)
     triangle, diagonal = "U" if lower == by_rows else "L", "U" if unit_diagonal else "N"
     if m == 1:
