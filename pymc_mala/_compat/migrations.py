@@ -7,6 +7,7 @@ Format 1 had no number. It pickled private classes, which ``old_names`` turns in
 ones below, and it held the kernel's state as the bytes of a C struct.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,20 @@ def potential(state: dict[str, Any]) -> dict[str, Any]:
     if _format(state, "pickled potential") > 1:
         return state
     return {**state, "format": 2, "factor": _factor_1(state["factor"])}
+
+
+def store_record(record: dict[str, Any], number: int) -> dict[str, Any]:
+    """Return the record of a run, from a store whose own format has this number."""
+    if number > 1:
+        return record
+    arrays, names = [], dict[tuple[str, str], str]()
+    for array in record["arrays"]:
+        name = array["name"]
+        key = re.sub(r"[/\\]|^\.", lambda match: f"%{ord(match[0]):02X}", name)
+        if (other := names.setdefault((array["group"], key), name)) != name:
+            raise ValueError(f"the release that wrote it gave {other!r} and {name!r} one array")
+        arrays.append(array | {"key": key})
+    return record | {"arrays": arrays}
 
 
 def _format(data: dict[str, Any], what: str) -> int:

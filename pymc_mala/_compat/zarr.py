@@ -3,6 +3,7 @@
 PyMC 5's own ``ZarrTrace`` needs zarr 2, and xarray now reads only with zarr 3, so users have both.
 """
 
+import asyncio
 import json
 import os
 from collections.abc import Iterator, MutableMapping
@@ -14,6 +15,8 @@ import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
+
+from pymc_mala._compat.disk import Folder
 
 try:
     import zarr
@@ -44,6 +47,17 @@ class Shelf:
 
     folder: Path | None  # where it lies, if on a local disk
     name: str  # for messages
+    _disk: Folder | None = None  # what writes the files, in place of zarr, which syncs none
+
+    def sync(self, *keys: str) -> None:
+        """Return when all that was written is on the disk, and these keys too, whoever wrote them.
+
+        Any other kind of store is trusted to keep a write once that has returned.
+        """
+        if self._disk is not None:
+            for key in keys:
+                self._disk.changed(key)
+            self._disk.sync()
 
     def get(self, key: str) -> bytes | None:
         """Return a key's bytes, or None if there is no such key."""
@@ -60,7 +74,7 @@ class Shelf:
         """Return the names that are directly under a key."""
         raise NotImplementedError
 
-    def array(self, path: str, metadata: dict[str, Any]) -> Any:
+    def array(self, path: str, metadata: dict[str, Any], writable: bool = False) -> Any:
         """Return the array at ``path`` as ``metadata`` describes it, whatever the store says."""
         raise NotImplementedError
 
@@ -85,26 +99,40 @@ class _Shelf2(Shelf):
         if isinstance(location, Path) or (self.folder and hasattr(location, "fs")):
             location = zarr.storage.DirectoryStore(str(self.folder))  # fsspec's is not atomic
         self._store, self.name = location, str(self.folder or type(location).__name__)
+        self._writer = location
+        if self.folder and type(location) is zarr.storage.DirectoryStore:
+            self._disk = Folder(self.folder)
+            self._writer = _synced_2(location, self._disk)
 
     def get(self, key: str) -> bytes | None:
         data = self._store.get(key)
         return None if data is None else bytes(data)
 
     def put(self, key: str, data: bytes) -> None:
-        self._store[key] = data
+        self._writer[key] = data
 
     def delete(self, key: str) -> None:
         if key in self._store:
             del self._store[key]
         else:
             zarr.storage.rmdir(self._store, key)
+        self.sync(key)
 
     def names(self, under: str = "") -> list[str]:
         return list(zarr.storage.listdir(self._store, under))
 
-    def array(self, path: str, metadata: dict[str, Any]) -> Any:
+    def array(self, path: str, metadata: dict[str, Any], writable: bool = False) -> Any:
         described = {f"{path}/.zarray": json.dumps(metadata).encode()}
-        return zarr.Array(described, path=path, chunk_store=self._store, write_empty_chunks=True)
+        chunks = self._writer if writable else self._store
+        return zarr.Array(described, path=path, chunk_store=chunks, write_empty_chunks=True)
+
+
+def _synced_2(store: Any, disk: Folder) -> Any:
+    class Synced(zarr.storage.DirectoryStore):  # type: ignore[misc, name-defined]
+        def __setitem__(self, key: str, value: bytes) -> None:
+            disk.write(key.lower() if store.normalize_keys else key, value)
+
+    return Synced(store.path, store.normalize_keys)
 
 
 class _Shelf3(Shelf):
@@ -123,7 +151,10 @@ class _Shelf3(Shelf):
             store = zarr.storage.LocalStore(root, read_only=store.read_only)
         self._root = zarr.storage.StorePath(store, prefix)
         self.folder = root and root / prefix
-        self.name = str(self.folder or type(store).__name__)
+        self.name, self._writer = str(self.folder or type(store).__name__), self._root
+        if self.folder and type(store) is zarr.storage.LocalStore and not store.read_only:
+            self._disk = Folder(self.folder)
+            self._writer = zarr.storage.StorePath(_synced_3(self.folder, self._disk))
 
     def get(self, key: str) -> bytes | None:
         buffer = zarr.core.sync.sync((self._root / key).get())
@@ -131,19 +162,29 @@ class _Shelf3(Shelf):
 
     def put(self, key: str, data: bytes) -> None:
         buffer = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes(data)
-        zarr.core.sync.sync((self._root / key).set(buffer))
+        zarr.core.sync.sync((self._writer / key).set(buffer))
 
     def delete(self, key: str) -> None:
         path = self._root / key
         zarr.core.sync.sync(path.delete() if self.get(key) is not None else path.delete_dir())
+        self.sync(key)
 
     def names(self, under: str = "") -> list[str]:
         listing = self._root.store.list_dir((self._root / under).path)
         return list(zarr.core.sync.collect_aiterator(listing))
 
-    def array(self, path: str, metadata: dict[str, Any]) -> Any:
+    def array(self, path: str, metadata: dict[str, Any], writable: bool = False) -> Any:
         options = {"write_empty_chunks": True, "order": "C"}
-        return zarr.Array(zarr.AsyncArray(dict(metadata), self._root / path, options))
+        root = self._writer if writable else self._root
+        return zarr.Array(zarr.AsyncArray(dict(metadata), root / path, options))
+
+
+def _synced_3(folder: Path, disk: Folder) -> Any:
+    class Synced(zarr.storage.LocalStore):
+        async def set(self, key: str, value: Any) -> None:
+            await asyncio.to_thread(disk.write, key, value.to_bytes())
+
+    return Synced(folder)
 
 
 @contextmanager

@@ -195,9 +195,9 @@ def test_newer_formats(path, step):
     state = records.decode((path / STATE).read_bytes())
     (path / STATE).write_bytes(records.encode(state | {"format": migrations.FORMAT + 1}))
     assert_refused(path, "is newer.*chains of format.*Upgrade", step, **CALL)
-    assert json.loads((path / ".zattrs").read_text()) == {"pymc_mala_store_format": 1}
-    (path / ".zattrs").write_text('{"pymc_mala_store_format": 2}')
-    assert_refused(path, "is newer.*format 2.*Upgrade", step, **CALL)
+    assert json.loads((path / ".zattrs").read_text()) == {"pymc_mala_store_format": 2}
+    (path / ".zattrs").write_text('{"pymc_mala_store_format": 3}')
+    assert_refused(path, "is newer.*format 3.*Upgrade", step, **CALL)
 
 
 def test_a_store_holds_no_pickle_and_none_is_opened(path, step):

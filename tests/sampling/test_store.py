@@ -276,7 +276,8 @@ def test_odd_labels_names_and_shapes(path):
         pm.Deterministic("X", x[:, None] * x * pm.Data("factor", 2.0), dims=("day", "mixed"))
         pm.Deterministic("empty", x[:0], dims="none")
         step = MALA()
-    run_fast(step, 10, tune=10, store=path)
+    with pytest.warns(UserWarning, match=r"coords \['mixed', 'zoned'\]"):
+        run_fast(step, 10, tune=10, store=path)
     expected = run_fast(step, 20, tune=10)
     assert_same_run(run_fast(step, 20, tune=10, store=path), expected)
     tree = open_with_xarray(path)

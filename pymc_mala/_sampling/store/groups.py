@@ -7,7 +7,6 @@ replaces the consolidated metadata, which is the one key from which xarray learn
 import itertools
 import json
 import math
-import re
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +16,8 @@ import xarray as xr
 
 from pymc_mala._compat.zarr import Shelf, lazy_variable
 from pymc_mala._sampling.blocks import block_shape
+from pymc_mala._sampling.store.keys import Rules
+from pymc_mala._sampling.store.labels import NAME_ATTRIBUTE, storable
 
 # A chunk holds about this many numbers. One that is too narrow for that holds _MOST_ROWS draws.
 _CHUNK_VALUES, _MOST_ROWS = 2**16, 2**14
@@ -34,6 +35,7 @@ class Spec(NamedTuple):
 
     group: str
     name: str
+    key: str  # in its group
     dims: list[str]
     dtype: str
     shape: list[int]
@@ -42,9 +44,7 @@ class Spec(NamedTuple):
 
     @property
     def path(self) -> str:
-        """Its key. What a key cannot hold is percent-encoded."""
-        name = re.sub(r"[/\\]|^\.", lambda match: f"%{ord(match[0]):02X}", self.name)
-        return f"{self.group}/{name}"
+        return f"{self.group}/{self.key}"
 
     @property
     def holds_draws(self) -> bool:
@@ -88,24 +88,20 @@ def checksum(values: np.ndarray, so_far: int = 0) -> int:
     return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data, so_far)
 
 
-def _storable(variable: xr.Variable) -> np.ndarray:
-    """Return the values, with labels that only a pickle could hold as their text."""
-    values = np.asarray(variable.values)
-    if values.dtype.hasobject or values.dtype.kind == "T":
-        return np.array([str(value) for value in values.flat], dtype=str).reshape(values.shape)
-    return values
-
-
-def plan(template: Mapping[str, xr.Dataset], chains: int) -> list[Spec]:
+def plan(template: Mapping[str, xr.Dataset], chains: int, rules: Rules) -> list[Spec]:
     """Return the arrays that hold a run. ``template`` has its groups, with one draw."""
     width = sum(variable.size for variable in template["posterior"].data_vars.values()) // chains
     wide_rows = min(_WIDE_ROWS, max(1, _BUFFERED_VALUES // max(1, width)))
     specs = []
     for group, dataset in template.items():
+        # Where names clash, those of the dims come first, since xarray finds labels by them.
+        first = [name for name in ("chain", "draw", *dataset.coords) if name in dataset.coords]
+        keys = rules.keys(map(str, [*first, *dataset.data_vars]))
         for name, variable in dataset.variables.items():
-            values, dims = _storable(variable), list(map(str, variable.dims))
+            values, dims = storable(variable), list(map(str, variable.dims))
             shape, chunks = list(values.shape), list(block_shape(values.shape, _CHUNK_VALUES))
-            spec = Spec(group, str(name), dims, values.dtype.str, shape, chunks, checksum(values))
+            place = group, str(name), keys[str(name)]
+            spec = Spec(*place, dims, values.dtype.str, shape, chunks, checksum(values))
             if spec.holds_draws:
                 rows = _CHUNK_VALUES // max(1, math.prod(shape[2:]))
                 rows = min(_MOST_ROWS, max(wide_rows, rows))
@@ -125,7 +121,7 @@ class Groups:
         self._documents: dict[str, Any] = {}  # as in the consolidated metadata
         self._stale: set[str] = set()  # the keys that a killed run left different from it
         self._arrays = {
-            spec.path: shelf.array(spec.path, spec.metadata(_ENDLESS)) for spec in specs
+            spec.path: shelf.array(spec.path, spec.metadata(_ENDLESS), writable=True) for spec in specs
         }
 
     def array(self, spec: Spec) -> Any:
@@ -140,7 +136,8 @@ class Groups:
         """Write the groups, with no draws."""
         documents: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": attributes}
         for group, dataset in template.items():
-            others = [str(name) for name in dataset.coords if name not in dataset.dims]
+            keys = {spec.name: spec.key for spec in self.specs if spec.group == group}
+            others = [keys[str(name)] for name in dataset.coords if name not in dataset.dims]
             documents[f"{group}/.zgroup"] = {"zarr_format": 2}
             documents[f"{group}/.zattrs"] = dict(dataset.attrs)
             if others:
@@ -148,8 +145,10 @@ class Groups:
         for spec in self.specs:
             documents[f"{spec.path}/.zarray"] = spec.metadata(0)
             documents[f"{spec.path}/.zattrs"] = {_DIMS: spec.dims}
+            if spec.key != spec.name:
+                documents[f"{spec.path}/.zattrs"][NAME_ATTRIBUTE] = spec.name
             if not spec.grows and 0 not in spec.shape:
-                self.array(spec)[...] = _storable(template[spec.group].variables[spec.name])
+                self.array(spec)[...] = storable(template[spec.group].variables[spec.name])
         self._replace(documents)
 
     def publish(self, lengths: Mapping[str, int], seconds: float) -> None:
@@ -176,9 +175,12 @@ class Groups:
         if changed:
             self._documents |= changed
             whole = {"zarr_consolidated_format": 1, "metadata": self._documents}
-            for key, document in (*changed.items(), (_CONSOLIDATED, whole)):
-                text = json.dumps(document, default=lambda value: np.asarray(value).tolist())
-                self._shelf.put(key, text.encode())
+            for stage in changed, {_CONSOLIDATED: whole}:
+                self._shelf.sync()  # all that a document counts is on the disk before it
+                for key, document in stage.items():
+                    text = json.dumps(document, default=lambda value: np.asarray(value).tolist())
+                    self._shelf.put(key, text.encode())
+            self._shelf.sync()
             self._stale.clear()
 
     @staticmethod

@@ -1,7 +1,8 @@
 """A run in a Zarr store: open it, refuse what does not belong, add to it, and save.
 
-A save writes a chain's rows, and then replaces the one key that holds its state and counts them.
-So after a kill at any moment, each chain has a state, and all the rows that came before it.
+A save writes a chain's rows, waits for the disk, and then replaces the one key that holds its state
+and counts them. So after a kill or a power cut at any moment, each chain has a state, and all the
+rows that came before it.
 """
 
 import json
@@ -16,15 +17,18 @@ import xarray as xr
 
 from pymc_mala._compat import migrations
 from pymc_mala._compat.arviz import container
+from pymc_mala._compat.disk import PARTIAL
 from pymc_mala._compat.zarr import open_shelf, plain_os_errors
 from pymc_mala._sampling.job import Compiled, Leg, Limits, Mark, Task
 from pymc_mala._sampling.results import Converter, datasets, kept_chains
 from pymc_mala._sampling.store import identity, records
 from pymc_mala._sampling.store.column import Column
 from pymc_mala._sampling.store.groups import Groups, Spec, plan
+from pymc_mala._sampling.store.keys import Rules
+from pymc_mala._sampling.store.labels import warn_of_changes
 from pymc_mala._sampling.store.lock import OWN, Lock
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_ATTRIBUTE = "pymc_mala_store_format"
 _RUN, _CHECKS = f"{OWN}/run.npz", f"{OWN}/checks.npz"
 # While this key exists, the store is being made in a folder that was empty, and has no draws.
@@ -122,9 +126,9 @@ class Store:
             if self._format() is None:
                 raise self._refuse(f"holds something else, such as {min(names)!r}")
         with self._reading():
-            if self._format() != FORMAT:
+            if (number := self._format()) not in range(1, FORMAT + 1):
                 raise ValueError(".zattrs has no format number")
-            return self._read(_RUN)
+            return migrations.store_record(self._read(_RUN), number)
 
     def begin(
         self, compiled: Compiled, tasks: list[Task], converter: Converter, method: str, seed: str
@@ -145,6 +149,7 @@ class Store:
         else:
             with self._writing():
                 self._create(template, now | identity.probe(compiled, tasks[0]))
+        warn_of_changes(template, self._groups.specs)
         self._began = self._saved_at = time.monotonic()
         starts = self._record["identity"]["starts"]
         return [task._replace(position=start) for task, start in zip(tasks, starts, strict=True)]
@@ -152,12 +157,9 @@ class Store:
     def _create(self, template: Mapping[str, xr.Dataset], description: dict[str, Any]) -> None:
         shelf, chains = self._shelf, description["settings"]["chains"]
         template = {name: template[name] for name in _GROUPS + _FIXED_GROUPS if name in template}
-        specs = plan(template, chains)
         shelf.put(_CREATING, b"")
-        paths = [spec.path.casefold() for spec in specs]
-        twins = [spec.name for spec in specs if paths.count(spec.path.casefold()) > 1]
-        if twins and shelf.get(_CREATING.upper()) is not None:
-            raise ValueError(f"The file system of {shelf.name} cannot tell {twins} apart by case.")
+        shelf.sync()
+        specs = plan(template, chains, Rules.of(shelf, _CREATING))
         for name in self._names() & {*_GROUPS, *_FIXED_GROUPS}:  # from an attempt that was killed
             shelf.delete(name)
         self._record = {
@@ -169,9 +171,9 @@ class Store:
         self._open_groups()
         self._groups.create(template, {_FORMAT_ATTRIBUTE: FORMAT})
         shelf.put(_RUN, records.encode(self._record))
-        for index in range(chains):
-            self._add_chain(Mark(), {})
-            self._save_chain(index)
+        for _ in range(chains):
+            self._add_chain(Mark(), {spec.path: 0 for spec in specs})
+        self._save_chains(range(chains))
         shelf.delete(_CREATING)
 
     def _open_groups(self) -> None:
@@ -182,7 +184,7 @@ class Store:
     def _add_chain(self, mark: Mark, checksums: Mapping[str, int]) -> None:
         index, rows = len(self.marks), self._lengths(mark.done)
         columns = {
-            key: Column(self._groups, spec, index, rows[spec.group], checksums.get(spec.path, 0))
+            key: Column(self._groups, spec, index, rows[spec.group], checksums[spec.path])
             for key, spec in self._specs.items()
         }
         self.marks.append(mark)
@@ -238,7 +240,7 @@ class Store:
             if not self._has_written:
                 self._has_written = True
                 for name in self._shelf.names(OWN):
-                    if name.endswith(".partial"):  # zarr was killed while it wrote this
+                    if name.endswith(PARTIAL):  # a run was killed while it wrote this
                         self._shelf.delete(f"{OWN}/{name}")
             after_warmup = max(self._tune, leg.mark.done) - max(self._tune, self.marks[index].done)
             for (group, name), column in self._columns[index].items():
@@ -258,16 +260,22 @@ class Store:
             if self._unsaved:
                 self._seconds += self._saved_at - self._began
                 self._began = self._saved_at
-            for index in sorted(self._unsaved):
-                self._save_chain(index)
+            self._save_chains(sorted(self._unsaved))
             self._unsaved.clear()
             lengths = self._lengths(min(mark.done for mark in self.marks))
             self._groups.publish(lengths, self._seconds)
 
-    def _save_chain(self, index: int) -> None:
+    def _save_chains(self, indices: Sequence[int]) -> None:
+        for index in indices:
+            for column in self._columns[index].values():
+                column.flush()
+        self._shelf.sync()
+        for index in indices:
+            self._put_state(index)
+        self._shelf.sync(_RUN)  # and any state beside it that a killed run left unsynced
+
+    def _put_state(self, index: int) -> None:
         columns, mark = self._columns[index], self.marks[index]
-        for column in columns.values():
-            column.flush()
         state = {
             "run": self._record["id"],
             "index": index,
