@@ -2,14 +2,23 @@
 
 numba's own notices a change only in a function's own file, and refuses to work at all where neither
 the package's folder nor the home folder can be written. This one then lies beside PyTensor's.
+
+numba also keeps an index apart from the code, so a failed write can pair a new index with old code.
+Here an entry is one file, which starts with a digest of its bytes and of what they were made from.
 """
 
 import contextlib
+import hashlib
+import pickle
 from pathlib import Path
 from typing import Any
 
+import llvmlite
+import numba
+import numpy as np
 import pytensor
 
+from pymc_mala._compat.disk import replace_file
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.sources import source_digest
 
@@ -18,7 +27,9 @@ _CacheImpl = private("numba.core.caching.CompileResultCacheImpl")
 _USUAL_PLACES = [
     private(f"numba.core.caching.{name}CacheLocator") for name in ("UserProvided", "InTree")
 ]
-_MISSING = first_missing(_FunctionCache, _CacheImpl, *_USUAL_PLACES)
+_dumps = private("numba.core.serialize.dumps")
+_MISSING = first_missing(_FunctionCache, _CacheImpl, _dumps, *_USUAL_PLACES)
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 class _Locator:
@@ -46,6 +57,33 @@ class _Locator:
         return "0"
 
 
+class _Entries:
+    """A function's files: one for each signature and kind of CPU."""
+
+    def __init__(self, stem: Path, source: str) -> None:
+        self._stem = stem
+        self._origin = source, numba.__version__, llvmlite.__version__, np.__version__
+
+    def _path(self, key: object) -> Path:
+        return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
+
+    def _digest(self, key: object, code: bytes) -> bytes:
+        return hashlib.sha256(repr((self._origin, key)).encode() + code).digest()
+
+    def load(self, key: object) -> object:
+        data = self._path(key).read_bytes()
+        digest, code = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
+        return pickle.loads(code) if digest == self._digest(key, code) else None
+
+    def save(self, key: object, entry: object) -> None:
+        code = _dumps(entry)
+        replace_file(self._path(key), self._digest(key, code) + code)
+
+    def flush(self) -> None:
+        for path in self._stem.parent.glob(f"{self._stem.name}.*.nbc"):
+            path.unlink(missing_ok=True)
+
+
 if _MISSING is None:
 
     class _Impl(_CacheImpl):  # type: ignore[misc, valid-type]
@@ -53,6 +91,11 @@ if _MISSING is None:
 
     class _Cache(_FunctionCache):  # type: ignore[misc, valid-type]
         _impl_class = _Impl
+
+        def __init__(self, function: Any) -> None:
+            super().__init__(function)
+            stem = Path(self.cache_path, self._impl.filename_base)
+            self._cache_file = _Entries(stem, source_digest(function.__module__))
 
         def _index_key(self, signature: Any, codegen: Any) -> Any:
             return signature, codegen.magic_tuple()  # the name and the source decide the rest

@@ -84,7 +84,7 @@ def test_cache_follows_an_imported_function_and_may_be_unwritable(tmp_path):
         assert python(CACHED, tmp_path, **flags).strip() == expected
     # Each place in turn becomes a file: the package's own, then the one beside PyTensor's cache.
     for place in copy / "_vector/__pycache__", tmp_path / "cache/pymc_mala":
-        assert list(place.glob("*.nbi"))
+        assert list(place.glob("*.nbc"))
         shutil.rmtree(place)
         place.touch()
         assert python(CACHED, tmp_path, **flags).strip() == "30.0 0"
