@@ -11,7 +11,7 @@ from pymc_mala._chain import mixing
 from pymc_mala._chain.blas import controller
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.discrete import Sweeps
-from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._chain.plain import check_keys, check_nested_keys, from_plain, to_plain
 from pymc_mala._chain.remapping import Map
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.stuck import STUCK, stuck_elements
@@ -31,6 +31,8 @@ _LARGEST_ROUNDING = 0.05
 
 _DISCRETE, _NO_DISCRETE = ("values", "scales", "moves"), sweep.no_arrays()
 _SAVED_ROWS = {"position": POSITION, "grad": GRAD, "white_grad": WHITE_GRAD, "momentum": MOMENTUM}
+_SAVED = "generator record points warmup maps factor_is_current discrete tuning labels"
+_LABELS = "target_accept", *Outcome._fields, "imprecise", "reparameterised", "map_gradients"
 
 
 class LogDensity(Protocol):
@@ -59,6 +61,9 @@ class LogDensity(Protocol):
 class Chain:
     """A Markov chain with its tuning and its random numbers."""
 
+    # What the map's parameters belong to. The chain only carries this, for whoever resumes it.
+    maps: dict[str, Any] | None
+
     def __init__(
         self,
         settings: Settings,
@@ -76,7 +81,7 @@ class Chain:
             settings, self._state, start, density.is_conditional, density.map, density.sweeps
         )
         self._discrete: dict[str, np.ndarray] = {}
-        self.tuning = True
+        self.tuning, self.maps = True, {}
         # The statistics that the kernel does not report.
         self.labels: dict[str, Any] = {
             "target_accept": settings.target_accept,
@@ -248,6 +253,7 @@ class Chain:
             "record": to_plain(records.fields(self._state)),
             "points": {name: self._points[:, row] for name, row in _SAVED_ROWS.items()},
             "warmup": to_plain(self._warmup),
+            "maps": self.maps,
             "factor_is_current": self._factor is self._warmup.factor,
             "discrete": dict(self._discrete),
             "tuning": self.tuning,
@@ -258,8 +264,12 @@ class Chain:
     def restore(cls, saved: dict[str, Any]) -> "Chain":
         """Return an independent chain from what ``save`` returned."""
         chain, generator = cls.__new__(cls), np.random.SFC64(0)
+        check_keys(saved, _SAVED.split(), "chain")
+        check_nested_keys(saved["generator"], generator.state, "generator")
         generator.state = saved["generator"]
         chain._attach(generator)
+        check_nested_keys(saved["record"], records.fields(chain._state), "record")
+        check_keys(saved["points"], _SAVED_ROWS, "points")
         records.fill(chain._state, saved["record"])
         chain._warmup = warmup = from_plain(Warmup, saved["warmup"])
         chain._factor = warmup.factor if saved["factor_is_current"] else None
@@ -269,7 +279,19 @@ class Chain:
             chain._points[:, row] = saved["points"][name]
         chain._discrete = dict(saved["discrete"])
         chain.tuning, chain.labels = saved["tuning"], dict(saved["labels"])
+        chain.maps = saved["maps"]
         return chain
+
+    def check_fits(self, density: LogDensity, size: int) -> None:
+        """Raise unless a restored chain holds just what a density of this size needs."""
+        if size != self._warmup.size:
+            raise ValueError(
+                f"This state has {self._warmup.size} continuous dimensions, and the step has "
+                f"{size}. Build the step for the model that the state came from."
+            )
+        swept = [] if density.sweeps is None else density.sweeps.names
+        check_keys(self._discrete, _DISCRETE if density.sweeps else (), "discrete")
+        check_keys(self.labels, [*_LABELS, *(STUCK + name for name in swept)], "labels")
 
 
 def load_kernel() -> None:

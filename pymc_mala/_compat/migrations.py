@@ -5,14 +5,18 @@ today's classes, so a migration never changes once it is released.
 
 Format 1 had no number. It pickled private classes, which ``old_names`` turns into the two bare
 ones below, and it held the kernel's state as the bytes of a C struct.
+
+Format 2 left out each field that was None, and did not name its maps. Their list is None here, and
+``_steps/old_maps.py`` rebuilds it from the model.
 """
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 
 
 class OldTuple(tuple[Any, ...]):
@@ -29,47 +33,27 @@ class OldObject:
     """The attributes of a format-1 object."""
 
 
+_Migration = Callable[[dict[str, Any]], dict[str, Any]]
+
+
 def sampling_state(fields: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of a step's ``sampling_state``."""
-    if _format(fields, "`sampling_state`") == 1:
-        kept = {name: fields[name] for name in ("var_names", "rng", "tune")}
-        return {**kept, "format": 2, "progress": _progress_1(fields["_saved_chain"])}
-    return fields
+    return _migrated(fields, "`sampling_state`", _sampling_state_1, _sampling_state_2)
 
 
 def step(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled step."""
-    if _format(state, "pickled step") > 1:
-        return state
-    extras = dict(state)
-    target, settings, jitter = (extras.pop(name) for name in ("_target", "_settings", "_jitter"))
-    chain, watch, returned = (extras.pop(name) for name in ("_chain", "_watch", "_returned"))
-    variables, *_ = (extras.pop(name) for name in ("_vars", "_density", "_draw", "_stats"))
-    saved = chain and {"chain": vars(chain), "watch": vars(watch), "returned": returned}
-    recipe = {
-        "model": target.model,
-        "var_names": [variable.name for variable in variables],
-        "example": target.example,
-        "compile_kwargs": target.compile_kwargs,
-        "settings": _settings_1(settings),
-        "jitter": jitter,
-    }
-    return {"format": 2, "recipe": recipe, "progress": _progress_1(saved), "extras": extras}
+    return _migrated(state, "pickled step", _step_1, _step_2)
 
 
 def preconditioner(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled ``Preconditioner``."""
-    if _format(state, "pickled Preconditioner") > 1:
-        return state
-    parts = {} if state["_parts"] is None else {"parts": dict(state["_parts"])}
-    return {"format": 2, "factor": _factor_1(state["_factor"]), **parts}
+    return _migrated(state, "pickled Preconditioner", _preconditioner_1, _preconditioner_2)
 
 
 def potential(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled low-rank potential."""
-    if _format(state, "pickled potential") > 1:
-        return state
-    return {**state, "format": 2, "factor": _factor_1(state["factor"])}
+    return _migrated(state, "pickled potential", _potential_1, lambda old: old | {"format": 3})
 
 
 def store_record(record: dict[str, Any], number: int) -> dict[str, Any]:
@@ -86,14 +70,88 @@ def store_record(record: dict[str, Any], number: int) -> dict[str, Any]:
     return record | {"arrays": arrays}
 
 
-def _format(data: dict[str, Any], what: str) -> int:
-    number: int = data.get("format", 1)
+def _migrated(data: dict[str, Any], what: str, *migrations: _Migration) -> dict[str, Any]:
+    number = data.get("format", 1)
+    if not isinstance(number, int) or number < 1:
+        raise ValueError(f"This {what} has the unknown format {number!r}.")
     if number > FORMAT:
         raise ValueError(
             f"This {what} has format {number}, from a later release of pymc-mala. This one reads "
             f"formats up to {FORMAT}, so upgrade it."
         )
-    return number
+    has = f"has format {number}" if "format" in data else "has no key 'format', like format 1"
+    try:
+        for migration in migrations[number - 1 :]:
+            data = migration(data)
+    except KeyError as error:
+        raise ValueError(f"This {what} {has}, but lacks the key {error}.") from error
+    return data
+
+
+def _sampling_state_2(fields: dict[str, Any]) -> dict[str, Any]:
+    return fields | {"format": 3, "progress": _progress_2(fields["progress"])}
+
+
+def _step_2(state: dict[str, Any]) -> dict[str, Any]:
+    recipe = _with_none(state["recipe"], "source sealed")
+    recipe["settings"] = _settings_2(recipe["settings"])
+    return _sampling_state_2(state) | {"recipe": recipe}
+
+
+def _preconditioner_2(state: dict[str, Any]) -> dict[str, Any]:
+    return _with_none(state, "parts") | {"format": 3}
+
+
+def _progress_2(progress: dict[str, Any]) -> dict[str, Any]:
+    if not progress:
+        return {}
+    warmup = _with_none(progress["chain"]["warmup"], "last map centre")
+    warmup["settings"] = _settings_2(warmup["settings"])
+    warmup["window"] = _with_none(warmup["window"], "contexts")
+    if warmup["last"] is not None:
+        warmup["last"] = _with_none(warmup["last"], "map")
+    maps: dict[str, Any] | None = {} if warmup["map"] is None else None
+    return progress | {"chain": progress["chain"] | {"warmup": warmup, "maps": maps}}
+
+
+def _settings_2(settings: dict[str, Any]) -> dict[str, Any]:
+    return _with_none(settings, "step_size steps_per_draw damping")
+
+
+def _with_none(data: dict[str, Any], names: str) -> dict[str, Any]:
+    return dict.fromkeys(names.split()) | data
+
+
+def _sampling_state_1(fields: dict[str, Any]) -> dict[str, Any]:
+    progress = _progress_1(fields["_saved_chain"])
+    kept = {name: fields[name] for name in ("var_names", "rng", "tune")}
+    return {**kept, "format": 2, "progress": progress}
+
+
+def _step_1(state: dict[str, Any]) -> dict[str, Any]:
+    extras = dict(state)
+    target, settings, jitter = (extras.pop(name) for name in ("_target", "_settings", "_jitter"))
+    chain, watch, returned = (extras.pop(name) for name in ("_chain", "_watch", "_returned"))
+    variables, *_ = (extras.pop(name) for name in ("_vars", "_density", "_draw", "_stats"))
+    saved = chain and {"chain": vars(chain), "watch": vars(watch), "returned": returned}
+    recipe = {
+        "model": target.model,
+        "var_names": [variable.name for variable in variables],
+        "example": target.example,
+        "compile_kwargs": target.compile_kwargs,
+        "settings": _settings_1(settings),
+        "jitter": jitter,
+    }
+    return {"format": 2, "recipe": recipe, "progress": _progress_1(saved), "extras": extras}
+
+
+def _preconditioner_1(state: dict[str, Any]) -> dict[str, Any]:
+    parts = {} if state["_parts"] is None else {"parts": dict(state["_parts"])}
+    return {"format": 2, "factor": _factor_1(state["_factor"]), **parts}
+
+
+def _potential_1(state: dict[str, Any]) -> dict[str, Any]:
+    return {**state, "format": 2, "factor": _factor_1(state["factor"])}
 
 
 # Format 1's struct, in its order: each field's name, its type, and the group that it joined.
@@ -119,6 +177,8 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
     record: dict[str, dict[str, Any]] = {}
     for (name, _, group), value in zip(fields, values, strict=True):
         record.setdefault(group, {})[name] = value
+    record["transition"] |= {"n_sweeps": 0, "n_discrete_moves": 0}
+    record["warmup"]["period"], record["caller"]["stale"] = 0, False
     rows = "position", "grad", "white_grad", "momentum"
     chain = {
         **{name: chain[name] for name in ("generator", "factor_is_current", "tuning")},

@@ -128,7 +128,7 @@ class _Shelf2(Shelf):
 
 
 def _synced_2(store: Any, disk: Folder) -> Any:
-    class Synced(zarr.storage.DirectoryStore):  # type: ignore[misc, name-defined]
+    class Synced(zarr.storage.DirectoryStore):
         def __setitem__(self, key: str, value: bytes) -> None:
             disk.write(key.lower() if store.normalize_keys else key, value)
 

@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotential
 
 from pymc_mala._chain import geometry
-from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._compat import migrations
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, Factor, check_dense_size
 from pymc_mala._model.density import Target
@@ -152,13 +152,14 @@ class Preconditioner:
         return self._factor.permuted(order)
 
     def __getstate__(self) -> dict[str, Any]:
-        parts = {} if self._parts is None else {"parts": dict(self._parts)}
-        return {"format": migrations.FORMAT, "factor": to_plain(self._factor), **parts}
+        parts = None if self._parts is None else dict(self._parts)
+        return {"format": migrations.FORMAT, "factor": to_plain(self._factor), "parts": parts}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migrations.preconditioner(state)
+        check_keys(state, ("format", "factor", "parts"), "Preconditioner")
         self._factor = from_plain(Factor, state["factor"])
-        self._parts = tuple(state["parts"].items()) if "parts" in state else None
+        self._parts = None if state["parts"] is None else tuple(state["parts"].items())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.to_array(), dtype=dtype)

@@ -21,6 +21,9 @@ class Memory:
         self._rows: dict[int, tuple[Point, Point]] = {}
         self._task, self._converter, self._began = tasks[0], converter, time.perf_counter()
 
+    def expect(self, done: int) -> None:
+        """Chains that began in this call can always go on."""
+
     def add(self, index: int, leg: Leg) -> None:
         values, stats = leg.values, leg.stats
         if index in self._rows:

@@ -22,6 +22,9 @@ class Keeper(Protocol):
     limits: Limits
     checks: dict[str, Any]  # what was measured of the first so many draws
 
+    def expect(self, done: int) -> None:
+        """Raise if the chains cannot be taken to this many draws, with warm-up counted."""
+
     def add(self, index: int, leg: Leg) -> None:
         """Take a chain's next leg."""
 
@@ -66,6 +69,7 @@ class Run:
     def advance(self, draws: int) -> None:
         """Return when every chain has this many draws after warm-up, or has raised."""
         self._until = self._tasks[0].tune + draws
+        self.keeper.expect(self._until)
         with _ctrl_c_held_back():
             for index, mark in enumerate(self.keeper.marks):
                 self._submit(index, mark, with_model=True)

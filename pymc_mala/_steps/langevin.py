@@ -16,6 +16,7 @@ from pymc.util import get_random_generator, get_state_from_generator, random_gen
 from pymc_mala._arguments import flag, positive_number, whole_number
 from pymc_mala._backend.function import compiling
 from pymc_mala._chain.chain import Chain, load_kernel
+from pymc_mala._chain.plain import check_keys
 from pymc_mala._chain.settings import MAX_STEPS_PER_DRAW, Settings
 from pymc_mala._chain.stuck import STUCK
 from pymc_mala._compat import migrations
@@ -33,6 +34,7 @@ from pymc_mala._preconditioner.preconditioner import (
     resolve_preconditioner,
     wrap_factor,
 )
+from pymc_mala._steps.maps import MapsChangedError
 from pymc_mala._steps.recipe import Recipe
 from pymc_mala._steps.saved import LangevinState, for_model, pack, unpack
 
@@ -58,6 +60,7 @@ class _Langevin(StepBase):
 
     _chain: Chain | None
     _density: Density | None
+    _refusal: str | None  # why the chain that was unpickled cannot go on
 
     default_blocked = True
     _state_class = LangevinState
@@ -174,12 +177,19 @@ class _Langevin(StepBase):
 
     def _save(self) -> dict[str, Any]:
         if self._chain is None:
-            return {}
+            return {} if self._refusal is None else {"refusal": self._refusal}
         watch, returned = dict(vars(self._watch)), np.frombuffer(self._returned, np.uint8)
         return {"chain": self._chain.save(), "watch": watch, "returned": returned}
 
     def _resume(self, saved: Mapping[str, Any]) -> None:
+        refusal = None
+        if set(saved) == {"refusal"}:
+            refusal, saved = saved["refusal"], {}
+        elif saved:
+            check_keys(saved, ("chain", "watch", "returned"), "progress")
+            check_keys(saved["watch"], vars(Watch()), "watch")
         self._chain, self._density = self._recipe.resume(saved["chain"]) if saved else (None, None)
+        self._refusal = refusal
         self._watch = Watch(**saved["watch"]) if saved else Watch()
         self._returned = saved["returned"].tobytes() if saved else b""
         self._stale = True  # the data or other steps' variables may differ from what it last saw
@@ -200,6 +210,7 @@ class _Langevin(StepBase):
         if not isinstance(state, LangevinState):
             raise TypeError(f"{state!r:.80} is not the `sampling_state` of MALA or KineticMALA.")
         fields = migrations.sampling_state(state.__dict__)
+        check_keys(fields, ("var_names", "rng", "format", "tune", "progress"), "`sampling_state`")
         names = [variable.name for variable in self.vars]
         if fields["var_names"] != names:
             raise ValueError(
@@ -220,6 +231,7 @@ class _Langevin(StepBase):
             "_draw",
             "_stats",
             "_stale",
+            "_refusal",
         )
         return {name: value for name, value in vars(self).items() if name not in private}
 
@@ -230,9 +242,13 @@ class _Langevin(StepBase):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migrations.step(state)
+        check_keys(state, ("format", "recipe", "progress", "extras"), "step")
         self.__dict__.update(state["extras"])
         self._follow(unpack(state["recipe"]))
-        self._resume(state["progress"])
+        try:
+            self._resume(state["progress"])
+        except MapsChangedError as error:  # the same pickle may hold draws, which must still open
+            self._resume({"refusal": str(error)})
 
     def __copy__(self) -> Self:
         return self.__deepcopy__({})
@@ -270,6 +286,8 @@ class _Langevin(StepBase):
         """Return the chain, started or brought up to date with whatever changed since its draw."""
         (target, _, jitter), chain, density = self._recipe, self._chain, self._density
         if chain is None or density is None:
+            if self._refusal is not None:
+                raise MapsChangedError(self._refusal)
             target.check_model()
             position = target.layout.flatten(point)
             given = self._named_in_initvals | away_from_default(target, point)

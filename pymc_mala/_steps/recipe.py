@@ -11,6 +11,8 @@ from pymc_mala._chain.settings import Settings
 from pymc_mala._model.bound import Density
 from pymc_mala._model.density import Target
 from pymc_mala._model.start import find_start
+from pymc_mala._steps.maps import check_same, maps_of
+from pymc_mala._steps.old_maps import maps_of_format_2
 
 
 class Recipe(NamedTuple):
@@ -33,7 +35,9 @@ class Recipe(NamedTuple):
         start = find_start(self.target, density, position, jitter_mask, rng)
         if warms_up and self.settings.step_size is None:
             start = descend(density, start)
-        return Chain(self.settings, density, start, rng), density
+        chain = Chain(self.settings, density, start, rng)
+        chain.maps = maps_of(density)
+        return chain, density
 
     def resume(self, saved: dict[str, Any]) -> tuple[Chain, Density]:
         """Return the chain that ``Chain.save`` saved, and its density.
@@ -42,12 +46,12 @@ class Recipe(NamedTuple):
         """
         chain = Chain.restore(saved)
         density = self.target.bind(self.target.example, chain.map is not None)
-        if chain.map is not None:
-            if density.map is None or density.map.parameters.shape != chain.map.shape:
-                raise ValueError(
-                    "This state's change of variables does not fit the step's model. Build the "
-                    "step for the model that the state came from."
-                )
+        chain.check_fits(density, self.target.continuous.size)
+        own, parameters = maps_of(density), 0 if chain.map is None else chain.map.size
+        if chain.maps is None:
+            chain.maps = maps_of_format_2(self.target, own, parameters)
+        check_same(chain.maps, own, parameters)
+        if density.map is not None and chain.map is not None:
             density.map.adopt(chain.map)
         chain.share_discrete(density)
         return chain, density

@@ -16,15 +16,21 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from pymc_mala._chain.plain import from_plain, to_plain
+from pymc_mala._backend.function import compiling
+from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._chain.settings import Settings
 from pymc_mala._model.density import Target
 from pymc_mala._steps.recipe import Recipe
 
+_PACKED = "model var_names example compile_kwargs settings jitter source sealed"
+
 
 @dataclass_state
 class LangevinState(StepMethodState):
-    """A step's ``sampling_state``. ``progress`` is plain data, and empty before the first draw."""
+    """A step's ``sampling_state``. ``progress`` is plain data, and empty before the first draw.
+
+    If the step was unpickled with a chain that cannot be resumed, it holds only the reason.
+    """
 
     format: int
     tune: bool
@@ -38,21 +44,23 @@ def pack(recipe: Recipe) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any]) -> Recipe:
     """Return the recipe, compiled again unless this very source code packed it."""
+    check_keys(packed, _PACKED.split(), "recipe")
     settings = from_plain(Settings, packed["settings"])
-    if packed.get("source") == _SOURCE:
-        target = _unseal(*packed["sealed"])
-    else:
-        model = packed["model"]
-        by_name = {variable.name: variable for variable in model.value_vars}
-        variables = [by_name[name] for name in packed["var_names"]]
-        target = Target(model, variables, packed["example"], packed["compile_kwargs"])
-        target.compile(settings.reparam)
+    with compiling():  # PyTensor changes its global flags while it works on a graph
+        if packed["source"] == _SOURCE:
+            target = _unseal(*packed["sealed"])
+        else:
+            model = packed["model"]
+            by_name = {variable.name: variable for variable in model.value_vars}
+            variables = [by_name[name] for name in packed["var_names"]]
+            target = Target(model, variables, packed["example"], packed["compile_kwargs"])
+            target.compile(settings.reparam)
     return Recipe(target, settings, packed["jitter"])
 
 
 def for_model(recipe: Recipe, model: pm.Model) -> Recipe:
     """Return the recipe for a copy of its model."""
-    return unpack({**_arguments(recipe), "model": model})
+    return unpack({**_arguments(recipe), "model": model, "source": None, "sealed": None})
 
 
 def _arguments(recipe: Recipe) -> dict[str, Any]:

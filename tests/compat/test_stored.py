@@ -1,10 +1,12 @@
 """What earlier releases stored still opens, and what this one stores freezes no private class.
 
 The files in `tests/data/format-1` are from commit f1cb0af, and those in `format-2` from 50c0fb1.
+The scripts in `tests/data` write those of today's format.
 Each state or step comes with its point and with the draws that followed.
 """
 
 import gzip
+import itertools
 import pickle
 import pickletools
 import shutil
@@ -24,7 +26,8 @@ from pymc_mala._steps import saved
 from tests.data import write_maps
 from tests.harness import drive, normals, run_fast
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parents[1] / "data" / f"format-{n}" for n in (1, 2))
+FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parents[1] / f"data/format-{n}" for n in (1, 2, 3))
+FOLDERS = pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3], ids=lambda path: path.name)
 FORMS = pytest.mark.parametrize("form", ["centred", "non-centred"])
 
 
@@ -71,27 +74,32 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
 
 
 @FORMS
-def test_format_2_states_with_every_kind_of_map(form):
+def test_states_with_every_kind_of_map(form):
     step = write_maps.build_step(form == "centred")
     assert {"x", "pairs", "level", "beta"} <= set(step._recipe.target.compile(reparam=True))
-    for stage in "warmup", "tuned":
-        step.sampling_state, point, expected = load(f"maps-{form}-{stage}", FORMAT_2)
+    named = load(f"maps-{form}-tuned", FORMAT_3)[0].progress["chain"]["maps"]
+    for folder, stage in itertools.product([FORMAT_2, FORMAT_3], ["warmup", "tuned"]):
+        step.sampling_state, point, expected = load(f"maps-{form}-{stage}", folder)
+        np.testing.assert_equal(step.sampling_state.progress["chain"]["maps"], named)
         np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)
 
 
 @FORMS
-def test_format_2_step_with_every_kind_of_map(form):
+@FOLDERS
+def test_step_with_every_kind_of_map(form, folder):
     name = f"maps-{form}-step-pytensor-{pytensor.__version__}"
-    if not (FORMAT_2 / f"{name}.pickle.gz").exists():
+    if not (folder / f"{name}.pickle.gz").exists():
         pytest.skip("PyTensor does not read the graphs that its other versions pickled")
-    pickled, point, expected = load(name, FORMAT_2)
+    pickled, point, expected = load(name, folder)
     _, step = pickle.loads(pickled)
     np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)
 
 
 @FORMS
-def test_format_1_store_with_every_kind_of_map(form, tmp_path):
-    shutil.unpack_archive(FORMAT_2 / f"maps-{form}-store-1.zip", tmp_path)
+@FOLDERS
+def test_store_with_every_kind_of_map(form, folder, tmp_path):
+    [archive] = folder.glob(f"maps-{form}-store-*.zip")
+    shutil.unpack_archive(archive, tmp_path)
     before = np.array(zarr.open_array(tmp_path / "warmup_posterior" / "x", mode="r"))
     step = write_maps.build_step(form == "centred")
     options = {"store": tmp_path, "discard_tuned_samples": False, **write_maps.CALL}
@@ -127,8 +135,9 @@ def test_format_1_step():
     assert step.step(point)[1][0]["lp"] < -100
 
 
-def test_format_1_preconditioners(model):
-    stored, potential = load("preconditioners")
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda path: path.name)
+def test_preconditioners(folder):
+    stored, potential = load("preconditioners", folder)
     for preconditioner, kind, matrix in stored:
         for each in preconditioner, pickle.loads(pickle.dumps(preconditioner)):
             assert (type(each), each.kind) == (Preconditioner, kind)
@@ -159,7 +168,7 @@ def test_state_is_plain_data(running):
     state = running[0].sampling_state
     assert state.format == migrations.FORMAT
     kinds = {type(leaf) for leaf in leaves(state.progress)}
-    assert kinds == {bool, int, float, str, np.ndarray}
+    assert kinds == {bool, int, float, str, np.ndarray, type(None)}
     arrays = [leaf for leaf in leaves(state.progress) if isinstance(leaf, np.ndarray)]
     assert {array.dtype.kind for array in arrays} <= set("biuf")
 

@@ -1,4 +1,4 @@
-"""A disk that keeps only what was synced, and shows what a power cut would have left of a folder."""
+"""A disk that keeps only what was synced, and shows what a power cut would leave of a folder."""
 
 import os
 import threading

@@ -20,8 +20,18 @@ from tests.harness import run_fast
 from tests.sampling.runs import assert_same_run, groups, open_with_xarray
 
 CALL = {"tune": 0, "chains": 1}
-PLAIN = ["x", "X", "Draw", "a%5Cb", "50%", "a::b", "b[0]", "nul", "end.", "σ", "Σ", "\u00e9"]  # noqa: RUF001
-ODD = ["a\\b", "e\u0301", "n" * 300, "n" * 299 + "m", "語" * 100, "..", ".zattrs", "zarr.json", "\0"]
+PLAIN = ["x", "X", "Draw", "a%5Cb", "50%", "a::b", "b[0]", "nul", "end.", "σ", "Σ", "\u00e9"]
+ODD = [
+    "a\\b",
+    "e\u0301",
+    "n" * 300,
+    "n" * 299 + "m",
+    "語" * 100,
+    "..",
+    ".zattrs",
+    "zarr.json",
+    "\0",
+]
 
 
 def build_step(names):

@@ -121,7 +121,8 @@ class Groups:
         self._documents: dict[str, Any] = {}  # as in the consolidated metadata
         self._stale: set[str] = set()  # the keys that a killed run left different from it
         self._arrays = {
-            spec.path: shelf.array(spec.path, spec.metadata(_ENDLESS), writable=True) for spec in specs
+            spec.path: shelf.array(spec.path, spec.metadata(_ENDLESS), writable=True)
+            for spec in specs
         }
 
     def array(self, spec: Spec) -> Any:

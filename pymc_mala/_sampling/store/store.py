@@ -8,6 +8,7 @@ rows that came before it.
 import json
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_mala._chain.plain import check_keys
 from pymc_mala._compat import migrations
 from pymc_mala._compat.arviz import container
 from pymc_mala._compat.disk import PARTIAL
@@ -27,6 +29,8 @@ from pymc_mala._sampling.store.groups import Groups, Spec, plan
 from pymc_mala._sampling.store.keys import Rules
 from pymc_mala._sampling.store.labels import warn_of_changes
 from pymc_mala._sampling.store.lock import OWN, Lock
+from pymc_mala._steps.maps import MapsChangedError
+from pymc_mala._steps.recipe import Recipe
 
 FORMAT = 2
 _FORMAT_ATTRIBUTE = "pymc_mala_store_format"
@@ -35,6 +39,7 @@ _RUN, _CHECKS = f"{OWN}/run.npz", f"{OWN}/checks.npz"
 _CREATING = f"{OWN}/creating"
 _GROUPS = ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats")
 _FIXED_GROUPS = ("observed_data", "constant_data")
+_STATE = "run", "index", "done", "seconds", "checksums", "format", "progress"
 
 # A chain reports at least this often, and what was reported is saved at least this often, in
 # seconds. A kill loses at most their sum.
@@ -62,6 +67,7 @@ class Store:
         self._unsaved: set[int] = set()
         self._seconds, self._has_written = 0.0, False
         self._failure: BaseException | None = None
+        self._refusal: str | None = None  # why its chains cannot go on
 
     def close(self) -> None:
         self._lock.release()
@@ -82,7 +88,7 @@ class Store:
         except (OSError, MemoryError):
             raise
         except Exception as error:
-            detail = error if type(error) is ValueError else repr(error)
+            detail = str(error).rstrip(".") if type(error) is ValueError else repr(error)
             advice = "Restore it from a copy, or use another `store`."
             raise self._refuse(f"is damaged: {detail}", advice) from error
 
@@ -146,6 +152,7 @@ class Store:
                 advice = "To go on with it, repeat its call. For a new run, use another `store`."
                 raise self._refuse(f"holds a run of {reason}", advice)
             self._load(len(tasks))
+            self._try_chains(compiled.recipe)
         else:
             with self._writing():
                 self._create(template, now | identity.probe(compiled, tasks[0]))
@@ -203,10 +210,14 @@ class Store:
         with self._reading():
             self._open_groups()
             for index, state in enumerate(states):
+                check_keys(state, _STATE, _chain_key(index))
                 if (state["run"], state["index"]) != (self._record["id"], index):
                     raise ValueError(f"{_chain_key(index)} belongs to another chain")
-                saved = migrations.sampling_state(state)["progress"].get("chain")
-                self._add_chain(Mark(state["done"], saved), state["checksums"])
+                progress = migrations.sampling_state(state)["progress"]
+                check_keys(progress, ["chain"] if progress or state["done"] else [], "progress")
+                paths = [spec.path for spec in self._specs.values()]
+                check_keys(state["checksums"], paths, "list of checksums")
+                self._add_chain(Mark(state["done"], progress.get("chain")), state["checksums"])
             self._groups.verify(self._lengths(min(mark.done for mark in self.marks)))
             for columns in self._columns:
                 for column in columns.values():
@@ -215,6 +226,29 @@ class Store:
             if self._shelf.get(_CHECKS) is not None:
                 checks = self._read(_CHECKS)
                 self.checks = checks["checks"] if checks["run"] == self._record["id"] else {}
+
+    def _try_chains(self, recipe: Recipe) -> None:
+        """Find out whether the saved chains can go on. Their draws open either way."""
+        states = [mark.saved for mark in self.marks if mark.saved is not None]
+        with self._reading():
+            try:
+                for saved in states:
+                    recipe.resume(saved)
+            except MapsChangedError as error:
+                self._refusal = str(error)
+
+    def expect(self, done: int) -> None:
+        """Raise if the chains cannot be taken to this many draws, warm-up included."""
+        if self._refusal is None:
+            return
+        least = min(mark.done for mark in self.marks)
+        if done > least:
+            draws = self._lengths(least)["posterior"]
+            also = f", and so does `sample` with up to {draws} `draws`" if draws else ""
+            advice = f"{self._refusal} `xarray.open_datatree` opens the store{also}."
+            raise self._refuse("holds a run that cannot go on", advice)
+        message = f"The run in {self._shelf.name} can only be read. {self._refusal}"
+        warnings.warn(message, stacklevel=4)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
