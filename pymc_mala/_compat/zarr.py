@@ -47,6 +47,7 @@ class Shelf:
 
     folder: Path | None  # where it lies, if on a local disk
     name: str  # for messages
+    expands_patterns = False  # whether it reads a key such as ``x[0]`` as a pattern of keys
     _disk: Folder | None = None  # what writes the files, in place of zarr, which syncs none
 
     def sync(self, *keys: str) -> None:
@@ -99,7 +100,7 @@ class _Shelf2(Shelf):
         if isinstance(location, Path) or (self.folder and hasattr(location, "fs")):
             location = zarr.storage.DirectoryStore(str(self.folder))  # fsspec's is not atomic
         self._store, self.name = location, str(self.folder or type(location).__name__)
-        self._writer = location
+        self._writer, self.expands_patterns = location, hasattr(location, "fs")
         if self.folder and type(location) is zarr.storage.DirectoryStore:
             self._disk = Folder(self.folder)
             self._writer = _synced_2(location, self._disk)

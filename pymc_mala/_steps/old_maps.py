@@ -1,7 +1,7 @@
 """Rebuild the list of maps that format 2 left out. This part of its migration needs the model.
 
 That release found the maps that this one finds, but for priors that it misread. It mapped some by
-their family, whatever their own ``logp``, such as a random walk's ``CustomDist`` for its first value.
+their family, whatever their own ``logp``, such as a ``CustomDist`` that starts a random walk.
 Those runs have more parameters than the step. It also used all of an ``MvNormal``'s ``chol``, of
 which PyMC 6 reads only the lower triangle, and that leaves the number of parameters as it is.
 The files in ``tests/data`` hold later releases to the same lists.

@@ -2,6 +2,7 @@
 
 ``python -m tests.data.write_maps`` writes states and a store, which any PyMC opens, and a pickled
 step for the installed PyTensor. Once a release has shipped them, leave them and these models alone.
+Run it on PyMC 6 first: a store resumes only under the LKJ density that wrote it.
 """
 
 import gzip

@@ -20,7 +20,7 @@ from tests.harness import run_fast
 from tests.sampling.runs import assert_same_run, groups, open_with_xarray
 
 CALL = {"tune": 0, "chains": 1}
-PLAIN = ["x", "X", "Draw", "a%5Cb", "50%", "a::b", "b[0]", "nul", "end.", "σ", "Σ", "\u00e9"]
+PLAIN = ["x", "X", "Draw", "a%5Cb", "50%", "a::b", "b[0]", "b*", "nul", "end.", "σ", "Σ", "\u00e9"]
 ODD = [
     "a\\b",
     "e\u0301",
@@ -107,6 +107,13 @@ def ignoring_case():
 def test_a_store_that_ignores_case(named):
     keys = assert_stored(*named, ignoring_case())
     assert [name for name in PLAIN if keys[name] != name] == ["X", "Draw", "Σ"]
+
+
+def test_a_store_behind_fsspec(named, tmp_path):
+    url, old = f"memory://{tmp_path.name}", zarr.__version__.startswith("2.")
+    where = zarr.storage.FSStore(url) if old else zarr.storage.FsspecStore.from_url(url)
+    keys = assert_stored(*named, where)
+    assert [keys["b[0]"], keys["b*"]] == (["b%5B0]", "b%2A"] if old else ["b[0]", "b*"])
 
 
 def test_a_drive_that_refuses_what_windows_does(named, tmp_path, monkeypatch):

@@ -267,6 +267,7 @@ def test_changing_the_result_leaves_the_store_alone(step, whole, path):
     assert_same_run(run_fast(step, 300, store=path, **CALL), whole)
 
 
+@pytest.mark.filterwarnings("ignore:Zarr has no type")
 def test_odd_labels_names_and_shapes(path):
     days = pd.date_range("2024-02-28", periods=3)
     coords = {"day": days, "zoned": days.tz_localize("UTC"), "mixed": ["é/1", 2, None], "none": []}

@@ -19,6 +19,7 @@ class Rules(NamedTuple):
 
     ignores_case: bool
     like_windows: bool  # it refuses some punctuation, and the names of devices
+    expands_patterns: bool = False
 
     @classmethod
     def of(cls, shelf: Shelf, key: str) -> "Rules":
@@ -31,7 +32,7 @@ class Rules(NamedTuple):
                 like_windows = True
             else:
                 shelf.delete(probe)
-        return cls(shelf.get(key.upper()) is not None, like_windows)
+        return cls(shelf.get(key.upper()) is not None, like_windows, shelf.expands_patterns)
 
     def keys(self, names: Iterable[str]) -> dict[str, str]:
         """Return a key of its own for each name. Of two that clash, the first keeps its name."""
@@ -48,6 +49,7 @@ class Rules(NamedTuple):
 
     def _escaped(self, name: str) -> str:
         pattern = f"{_NOWHERE}|{_NOT_ON_WINDOWS}" if self.like_windows else _NOWHERE
+        pattern += r"|[*?[]" if self.expands_patterns else ""
         return re.sub(pattern, lambda match: f"%{ord(match[0]):02X}", name)
 
     def _folded(self, key: str) -> str:
