@@ -34,7 +34,7 @@ def maps_of(density: Density) -> Maps:
             "places": part.places.astype(np.int64),
             "parameters": part.parameters.stop - part.parameters.start,
         }
-        for index, part in enumerate(density.map._parts if density.map else ())
+        for index, part in enumerate(density.map.parts if density.map else ())
     }
 
 

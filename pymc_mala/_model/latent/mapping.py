@@ -47,7 +47,7 @@ class BoundMap:
         describe: FlatFunction,
         size: int,
     ) -> None:
-        self._parts, self._density, self._size = parts, density, size
+        self.parts, self._density, self._size = parts, density, size
         self._width = max(where.stop for part in parts for where, _ in part.shown.values())
         self.describe = BoundFunction(describe, density.others, self._width)
         self.parameters, self._in_use = in_use.copy(), in_use
@@ -97,7 +97,7 @@ class BoundMap:
             described = self._described(np.ascontiguousarray(rows[where, : self._size]))
             rows[where, : self._size] = described[:, : self._size]
             logp[where] -= described[:, self._size]
-            for part in self._parts:
+            for part in self.parts:
                 terms = part.kind.log_scales(_shown(part, described)).reshape(len(described), -1)
                 logp[where] -= terms.sum(axis=1) * (part.places.size // terms.shape[1])
 
@@ -109,7 +109,7 @@ class BoundMap:
             return z  # which is more precise than the position
         free = np.zeros(self._size, dtype=bool) if free is None else free
         z, level = np.where(free, z, position)[None], -1
-        for part in (part for part in self._parts if not free[part.places].all()):
+        for part in (part for part in self.parts if not free[part.places].all()):
             if part.level > level:
                 level, described = part.level, self._described(np.nan_to_num(z))
             shown = _shown(part, described)
@@ -136,7 +136,7 @@ class BoundMap:
         self, z: np.ndarray, described: np.ndarray, parameters: np.ndarray
     ) -> np.ndarray:
         z = z.copy()
-        for part in self._parts:
+        for part in self.parts:
             own = parameters[part.parameters]
             if not np.array_equal(own, self.parameters[part.parameters]):
                 shown = _shown(part, described)
@@ -150,7 +150,7 @@ class BoundMap:
         """Return new c and b from rows of z and their gradients, and the rows' z under them."""
         z = np.ascontiguousarray(z)
         described, parameters = self._described(z, contexts), self.parameters.copy()
-        for part in (part for part in self._parts if settled or part.kind.is_latent):
+        for part in (part for part in self.parts if settled or part.kind.is_latent):
             with np.errstate(all="ignore"):
                 own = parameters[part.parameters]
                 try:
