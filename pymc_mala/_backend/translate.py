@@ -15,6 +15,8 @@ from pymc_mala._backend.memory import Buffer, Storage
 from pymc_mala._backend.program import evaluated
 from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, names_of, rule_for
 from pymc_mala._backend.tensors import Known, Stored, Tensor, compact, converted
+from pymc_mala._compat.pytensor import compiles_with_numba
+from pymc_mala._graph.overflow import Overflows
 
 _LARGEST_MERGED = 64  # arrays up to this size are compared, so that equal Ops on them merge
 
@@ -50,12 +52,27 @@ def translate(
         uses[x] -= 1
         return found[x] if uses[x] else found.pop(x)  # work on large data is freed on the way
 
-    was_in_gradient = context.in_gradient
+    was_in_gradient, overflows = context.in_gradient, Overflows(compiles_with_numba())
     for i, node in enumerate(nodes + later):
         context.in_gradient = was_in_gradient or i >= len(nodes)
-        found.update(zip(node.outputs, applied(node, [take(x) for x in node.inputs]), strict=True))
+        inputs = [take(x) for x in node.inputs]
+        if inputs and not context.in_gradient:
+            _refuse_overflow(overflows, node, inputs)
+        found.update(zip(node.outputs, applied(node, inputs), strict=True))
     context.in_gradient = was_in_gradient
     return [take(x) for x in (*outputs, *gradients)]
+
+
+def _refuse_overflow(overflows: Overflows, node: Apply, inputs: Sequence[Tensor]) -> None:
+    """Leave a graph to PyTensor if only its own compiler can say what that computes."""
+    data = [x.data if isinstance(x, Known) else None for x in inputs]
+    if overflows.is_in_doubt(node, data, inputs[0].shape, _are_literal(inputs)):
+        error = UnsupportedError(
+            "meets a sum or product that may not fit its boolean or narrow integer type "
+            '(convert the terms with `.astype("int64")`)'
+        )
+        error.op = node.op
+        raise error
 
 
 def from_data_alone(

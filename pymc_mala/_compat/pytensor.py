@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from pytensor.compile.mode import get_default_mode
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -50,6 +51,11 @@ def is_sparse_product(op: Any) -> bool:
         "Dot",
         "StructuredDot",
     )
+
+
+def compiles_with_numba() -> bool:
+    """Return whether PyTensor's default mode is numba's, as it is from version 3."""
+    return type(get_default_mode().linker).__name__ == "NumbaLinker"
 
 
 def has_dims(variable: Any) -> bool:

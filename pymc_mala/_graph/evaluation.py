@@ -1,18 +1,22 @@
 """Rebuild and evaluate parts of a graph without compiling anything."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_mala._graph.elementwise import through_numpy
+from pymc_mala._graph.overflow import adds_booleans, can_overflow, overflows
 
 
 class UnreadableError(Exception):
@@ -44,14 +48,14 @@ def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
     return [new[x] for x in op.inner_inputs], [new.get(x, x) for x in op.inner_outputs]
 
 
-def inlined(outputs: Sequence[Any]) -> list[Any]:
-    """Return graphs with each ``OpFromGraph`` written out."""
+def inlined(outputs: Sequence[Any], keeps: Callable[[Op], bool] = lambda op: False) -> list[Any]:
+    """Return graphs with each ``OpFromGraph`` written out, but for those that it ``keeps``."""
     new: dict[Any, Any] = {}
     for node in toposort(outputs):
-        if isinstance(node.op, OpFromGraph):
+        if isinstance(node.op, OpFromGraph) and not keeps(node.op):
             inputs, results = inner_graph(node.op)
             outer = dict(zip(inputs, substitute(node.inputs, new), strict=True))
-            results = inlined(substitute(results, outer))
+            results = inlined(substitute(results, outer), keeps)
             for old, result in zip(node.outputs, results, strict=True):
                 new[old] = old.type.filter_variable(result)
     return substitute(outputs, new)
@@ -89,9 +93,17 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     op = getattr(node.op, "core_op", node.op)
     if is_foreign(op) or isinstance(op, HasInnerGraph):
         raise UnreadableError(f"{op} is not run while reading the graph")
+    if isinstance(op, Elemwise) and len(node.outputs) == 1:
+        dtype, arrays = node.outputs[0].type.dtype, [np.asarray(x) for x in inputs]
+        with np.errstate(all="ignore"):
+            if (result := through_numpy(op.scalar_op, dtype, arrays)) is not None:
+                return [result]
+        if dtype.startswith("float"):  # or else the Op's Python code would meet narrow integers
+            inputs = [x.astype("float64") if x.dtype.itemsize < 4 else x for x in arrays]
     cells: list[list[Any]] = [[None] for _ in node.outputs]
-    if isinstance(node.op, Blockwise):  # it would compile its inner Op
+    if isinstance(node.op, Blockwise | Elemwise):  # each keeps what it prepares on its node
         node = node.clone()
+    if isinstance(node.op, Blockwise):  # it would compile its inner Op
         node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
         node.op.perform(node, list(inputs), cells)
@@ -113,3 +125,23 @@ def evaluate(variable: Any, known: dict[Any, Any]) -> Any:
     for node in toposort([variable], blockers=known):
         known.update(zip(node.outputs, perform(node, [value(x) for x in node.inputs]), strict=True))
     return value(variable)
+
+
+def evaluate_surely(variable: Variable, known: dict[Any, Any]) -> Any:
+    """Do as ``evaluate`` does, but refuse a value that may not be the compiled graph's.
+
+    A sum of booleans is refused whatever today's data are, so that new data cannot undo the answer.
+    """
+    result = evaluate(variable, known)
+    shapes = [
+        node.outputs[0] for node in toposort([variable]) if isinstance(node.op, Shape | Shape_i)
+    ]
+    for node in filter(can_overflow, toposort([variable], blockers=shapes)):
+        is_folded = isinstance(node.op, Elemwise) and all(
+            isinstance(x, Constant) for x in graph_inputs(node.inputs)
+        )
+        if not is_folded and (
+            adds_booleans(node) or overflows(node, [evaluate(x, known) for x in node.inputs])
+        ):
+            raise UnreadableError(f"{node.op} may not fit its type, {node.outputs[0].type.dtype}")
+    return result

@@ -13,7 +13,13 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ScalarFromTensor
 
 from pymc_mala._compat.pytensor import copied, has_dims, indices_of, lowered
-from pymc_mala._graph.evaluation import UnreadableError, evaluate, inner_graph, substitute
+from pymc_mala._graph.evaluation import (
+    UnreadableError,
+    evaluate,
+    evaluate_surely,
+    inner_graph,
+    substitute,
+)
 
 
 class _Selection(NamedTuple):
@@ -89,7 +95,7 @@ def _index_value(index: Any, fixed: dict[Any, Any], for_shapes: dict[Any, Any]) 
         if type(node.op).__name__ in ("Shape", "Shape_i"):
             fixed[node.outputs[0]] = evaluate(node.outputs[0], for_shapes)
     try:
-        return evaluate(index, fixed)
+        return evaluate_surely(index, fixed)
     except UnreadableError:
         if getattr(index.type, "dtype", "bool") == "bool":
             raise

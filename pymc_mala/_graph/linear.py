@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.math import Dot, Sum
 from scipy import sparse
 
 from pymc_mala._compat.pytensor import is_sparse_product
-from pymc_mala._graph.evaluation import UnreadableError, evaluate
+from pymc_mala._graph.evaluation import UnreadableError, evaluate, evaluate_surely
 from pymc_mala._graph.selection import numbered, scalar_op, select, selects
 
 
@@ -66,7 +67,8 @@ class LinearReader:
     """A tensor of up to ``limit`` entries is a quantity, unless it is a function of fewer.
 
     ``known`` gives the free variables, which serve only to find shapes. To read the same graph on
-    other data, pass the first reader's ``quantities`` in place of a limit.
+    other data, pass the first reader's ``quantities`` in place of a limit. An ``exact`` reader
+    refuses data whose value depends on how PyTensor compiles them.
     """
 
     def __init__(
@@ -75,13 +77,15 @@ class LinearReader:
         known: dict[Any, Any],
         limit: float = 0,
         quantities: Any = (),
+        exact: bool = True,
     ) -> None:
+        self._evaluate = evaluate_surely if exact else evaluate
         self._is_free, self._known, self._limit = is_free, known, limit
         self.quantities: set[Quantity] = set(quantities)
         self._read: dict[Quantity, Linear | None] = {}
 
     def value(self, x: Any) -> Any:
-        return evaluate(x, self._known)
+        return self._evaluate(x, self._known)
 
     def read(self, x: Any, factors: tuple[Any, ...] = ()) -> Linear:
         """Read x times some scalars, or raise ``UnreadableError``."""
@@ -104,7 +108,7 @@ class LinearReader:
         if linear is not None:
             shape = linear.shape
         elif None in shape:
-            shape = np.shape(self.value(x))
+            shape = np.shape(evaluate(x, self._known))
         size = math.prod(shape)
         fewer = linear is not None and sum(m.shape[1] for m in linear.matrices.values()) < size
         if key in self.quantities or (size <= self._limit and not fewer):
@@ -116,6 +120,8 @@ class LinearReader:
         op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
         free = [x for x in node.inputs if self._is_free(x)]
         if selects(node, self._is_free):
+            if isinstance(op, CheckAndRaise) and not all(map(self.value, node.inputs[1:])):
+                return None
             linear = self.read(node.inputs[0], factors)
             return linear.rows(select(node, numbered(linear.shape), self.value))
         if not node.outputs[0].type.dtype.startswith("float"):
@@ -134,7 +140,8 @@ class LinearReader:
             linear = self.read(large[0], factors + scalars)
             return linear.scaled(math.prod(fixed)) if fixed else linear
         if isinstance(kind, ps.TrueDiv) and not self._is_free(node.inputs[1]):
-            return self.read(node.inputs[0], factors).scaled(1 / self.value(node.inputs[1]))
+            divisor = np.asarray(self.value(node.inputs[1]), float)
+            return self.read(node.inputs[0], factors).scaled(1 / divisor)
         if isinstance(op, Sum):
             return _summed(self.read(node.inputs[0], factors), op.axis)
         if (isinstance(op, Dot) or is_sparse_product(op)) and len(free) == 1:

@@ -121,12 +121,14 @@ class Outputs:
         """Return the computed variables' shapes and types, for today's data."""
         shapes = [variable.type.shape for variable in self._computed]
         function = self._bound() if self._computed else None  # checked here, and not by workers
-        if function and any(None in shape for shape in shapes):
+        dtypes = [variable.type.dtype for variable in self._computed]
+        if function and (function.program is None or any(None in shape for shape in shapes)):
             [values] = self._batches(function, self._inputs.flatten(point)[None], 0, 0)
             shapes = [rows.shape[1:] for rows in values]
+            dtypes = [rows.dtype for rows in values]  # numba's count of booleans is an integer
         example = {
-            variable.name: np.broadcast_to(np.zeros((), variable.type.dtype), shape)
-            for variable, shape in zip(self._computed, shapes, strict=True)
+            variable.name: np.broadcast_to(np.zeros((), dtype), shape)
+            for variable, shape, dtype in zip(self._computed, shapes, dtypes, strict=True)
         }
         return Layout(list(example), example)
 

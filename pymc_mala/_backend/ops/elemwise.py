@@ -1,7 +1,6 @@
 """Ops that are applied to each element, or to each of a batch."""
 
 import functools
-import pkgutil
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,6 +26,7 @@ from pymc_mala._backend.tensors import (
 from pymc_mala._backend.translate import applied, is_mask
 from pymc_mala._backend.uncovered import Performer
 from pymc_mala._backend.values import INDEX, cast
+from pymc_mala._graph.elementwise import through_numpy
 
 # So many elements are quicker to do one by one in Python than to compile for.
 _MOST_IN_PYTHON = 500
@@ -81,16 +81,12 @@ def _on_data(op: ScalarOp, dtypes: Sequence[str], inputs: Sequence[Known]) -> np
     arrays, dtype = [compact(x.data) for x in inputs], dtypes[0]
     if len(dtypes) > 1 or "ScalarInnerGraphOp" in names_of(op):
         return None
-    if (spec := getattr(op, "nfunc_spec", None)) is None:
-        is_small = max(x.size for x in arrays) <= _MOST_IN_PYTHON
-        if is_small and "PolyGamma" not in names_of(op) and dtype[0] == "f":
-            arrays = [x.astype(dtype) for x in arrays]
-        return np.vectorize(op.impl, [dtype])(*arrays) if is_small else None
-    function = pkgutil.resolve_name(spec[0] if "." in spec[0] else f"numpy.{spec[0]}")
-    if function is not np.where and dtype != "bool":
-        arrays = [x.astype(dtype, copy=False) for x in arrays]
-    result = function(*arrays) if len(arrays) == spec[1] else functools.reduce(function, arrays)
-    return np.asarray(result).astype(dtype, copy=False)
+    if (result := through_numpy(op, dtype, arrays)) is not None:
+        return result
+    is_small = max(x.size for x in arrays) <= _MOST_IN_PYTHON
+    if is_small and "PolyGamma" not in names_of(op) and dtype[0] == "f":
+        arrays = [x.astype(dtype) for x in arrays]
+    return np.vectorize(op.impl, [dtype])(*arrays) if is_small else None
 
 
 def _scalar_loop(op: ScalarOp, count: Tensor, *inputs: Tensor) -> list[Tensor]:

@@ -25,6 +25,7 @@ from pymc_mala._compat.pytensor import indices_of, is_update
 from pymc_mala._graph.evaluation import (
     UnreadableError,
     evaluate,
+    evaluate_surely,
     rearranged,
 )
 
@@ -104,7 +105,7 @@ class Dependence:
         elif isinstance(op, _ENTRYWISE):
             parts = [(self.matrices[x], self._numbered(x)) for x in moved]
         elif isinstance(op, _REARRANGE_FIRST):
-            rest = [evaluate(x, self._known) for x in node.inputs[1:]]
+            rest = [evaluate_surely(x, self._known) for x in node.inputs[1:]]
             rows = rearranged(node, [self._numbered(node.inputs[0]), *rest])
             parts = [(self.matrices[node.inputs[0]], rows)]
         elif isinstance(op, Join | MakeVector):
@@ -191,7 +192,7 @@ class Dependence:
     def _value(self, index: Any) -> Any:
         if isinstance(index, slice):
             return slice(*map(self._value, (index.start, index.stop, index.step)))
-        return evaluate(index, self._known) if hasattr(index, "owner") else index
+        return evaluate_surely(index, self._known) if hasattr(index, "owner") else index
 
 
 def _sent(matrix: Any, rows: np.ndarray, count: int) -> Any:
