@@ -1,16 +1,23 @@
 """How PyMC 5 and 6 lay out a distribution's node, and prepare a model's graphs."""
 
+import inspect
 from typing import Any
 
+import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_mala._compat.lookup import private
-from pymc_mala._compat.pytensor import copied, has_dims
+from pymc_mala._compat.pytensor import CHOLESKY_OPS, SOLVE_TRIANGULAR_OPS, copied, has_dims, lowered
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 STABILISES_LOOPS = bool(private("pymc.pytensorf.pregrad_inner_graphs"))
@@ -18,12 +25,19 @@ _ZeroSumNormalRV = private("pymc.distributions.multivariate.ZeroSumNormalRV") or
 _TruncatedRV = private("pymc.distributions.truncated.TruncatedRV") or ()
 _RandomWalkRV = private("pymc.distributions.timeseries.RandomWalkRV") or ()
 _AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or ()
+_logprob = private("pymc.logprob.abstract._logprob")
+# PyTensor applies these only as it compiles. They turn exp(a) · exp(b) into exp(a + b).
+_JOIN_POWERS = [
+    rewrite
+    for name in ("local_mul_exp_to_exp_add", "local_mul_pow_to_pow_add")
+    if (rewrite := private(f"pytensor.tensor.rewriting.math.{name}"))
+]
 
 
 def stabilised(logp: Any) -> Any:
     """Return a log density as PyMC rewrites it before taking its gradient."""
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
-    logp, tails = _rewritten(logp), {}
+    logp, tails = _with_joined_powers(_rewritten(logp)), {}
     # PyTensor may not see log(sigmoid) or log1p(−sigmoid) past a factor of ±1 until it compiles.
     for node in toposort([logp]):
         sign = _applies(node, ps.Log) - _applies(node, ps.Log1p)
@@ -32,6 +46,55 @@ def stabilised(logp: Any) -> Any:
             if node.outputs[0].type.is_super(tail.type):
                 tails[node.outputs[0]] = tail
     return graph_replace(logp, tails, strict=False) if tails else logp
+
+
+def _with_joined_powers(logp: Variable) -> Variable:
+    def has_several(node: Apply) -> bool:
+        return sum(_applies(x.owner, ps.Exp) or _applies(x.owner, ps.Pow) for x in node.inputs) > 1
+
+    if not any(_applies(node, ps.Mul) and has_several(node) for node in toposort([logp])):
+        return logp
+    return rewrite_graph(copied([logp]), include=(), custom_rewrite=in2out(*_JOIN_POWERS))[0]
+
+
+def takes_factor_as_given(logp: Variable, value: Variable, factor: Variable) -> bool:
+    """Return whether the ``logp`` of a multivariate normal solves by the factor that it was given.
+
+    It then ignores what is above the diagonal. Otherwise it factors ``factor @ factor.T``. Which it
+    does depends on PyMC's version and on the graph, so its rewrites are tried.
+    """
+
+    def applies(x: Variable, kinds: list[type]) -> bool:
+        op = x.owner and getattr(x.owner.op, "core_op", x.owner.op)
+        return isinstance(op, tuple(kinds))
+
+    [logp] = lowered([pt.as_tensor(logp, allow_xtensor_conversion=True)])
+    for node in toposort([_rewritten(copied([logp])[0])]):
+        if applies(node.outputs[0], SOLVE_TRIANGULAR_OPS) and value in ancestors(node.inputs[1:]):
+            matrix = node.inputs[0]
+            while applies(matrix, [DimShuffle, SpecifyShape, Alloc]):
+                matrix = matrix.owner.inputs[0]
+            if isinstance(matrix, Constant):
+                own = _rewritten(copied([factor])[0])
+                return isinstance(own, Constant) and np.array_equal(
+                    matrix.data.squeeze(), own.data.squeeze()
+                )
+            return not applies(matrix, CHOLESKY_OPS)
+    return True
+
+
+def has_own_logp(op: Op) -> bool:
+    """Return whether a distribution's ``logp`` was written outside PyMC.
+
+    Then neither its Op's name nor the graph that draws from it says what its density is.
+    """
+    function = _logprob.dispatch(type(op))
+    wrapped = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    functions = [function, *filter(inspect.isroutine, wrapped)]
+    modules = [getattr(x, "__module__", None) or "" for x in functions]
+    return function.__name__ == "custom_dist_logp" or not all(
+        x.startswith("pymc.") for x in modules
+    )
 
 
 def _applies(node: Apply | None, scalar_type: type) -> bool:
@@ -93,6 +156,14 @@ def is_zero_sum_normal(op: Any) -> bool:
 def is_truncated(op: Any) -> bool:
     """Its last parameters are the lower and the upper bound."""
     return isinstance(op, _TruncatedRV)
+
+
+def is_markov_chain(op: Op) -> bool:
+    """It is pymc-extras', and its first input is the table of transitions."""
+    return any(
+        kind.__name__ == "DiscreteMarkovChainRV" and kind.__module__.startswith("pymc_extras.")
+        for kind in type(op).__mro__
+    )
 
 
 def is_random_walk(op: Any) -> bool:

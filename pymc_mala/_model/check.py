@@ -157,10 +157,10 @@ class DensityCheck:
 
     def sweeps_agree(self, density: Density, discrete: Layout) -> bool:
         """Return whether trial values of discrete variables change the density as in PyMC."""
-        assert density.sweeps is not None
         point = next(near(self._continuous, self._start))
-        with np.errstate(all="ignore"):
-            before = self._terms.in_python(point)
+
+        def agree_from(before: list[np.ndarray] | None) -> bool:
+            assert density.sweeps is not None
             logp = np.nan if before is None else sum(x.sum(dtype=float) for x in before)
             trials = density.sweeps.trials(self._continuous.flatten(point), discrete.flatten(point))
             return not np.isfinite(logp) or all(
@@ -172,3 +172,7 @@ class DensityCheck:
                     discrete.flatten(discrete.unflatten(values)), values
                 )  # in its type
             )
+
+        with np.errstate(all="ignore"):
+            modes = self._terms.in_python, self._terms.as_compiled
+            return any(agree_from(evaluate(point)) for evaluate in modes)

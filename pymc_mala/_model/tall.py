@@ -19,7 +19,7 @@ from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 from scipy import sparse
 
 from pymc_mala._chain.blas import one_blas_thread
-from pymc_mala._compat.distributions import distribution_of, like
+from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import exclusive
@@ -39,7 +39,7 @@ class TallTerm:
 
     def __init__(self, model: pm.Model, variable: Any, point: Mapping[str, np.ndarray]) -> None:
         op, parameters = distribution_of(variable)
-        if type(op) not in (NormalRV, LogNormalRV):
+        if type(op) not in (NormalRV, LogNormalRV) or has_own_logp(op):
             raise UnreadableError("it is not normal")
         self._logged, observed = type(op) is LogNormalRV, as_tensor(model.rvs_to_values[variable])
         shaped = {
@@ -58,6 +58,8 @@ class TallTerm:
             raise UnreadableError("it is short")
         reader = LinearReader(self._free.__contains__, dict(self._examples), limit=rows / 2)
         matrices, scale, _ = read = self._read(reader)
+        if not np.isfinite(read[2]).all():
+            raise UnreadableError("its weights or its data are out of range")
         self._quantities, columns = reader.quantities, Columns(list(matrices.values()))
         work = sum(m.nnz if sparse.issparse(m) else m.size for m in matrices.values())
         if columns.reduced_size() + _FIXED_WORK > _LARGEST_SHARE * (work + _ROW_WORK * rows):
@@ -110,7 +112,13 @@ class TallTerm:
             if self.is_stale():
                 known, quantities = dict(self._examples), self._quantities
                 reader = LinearReader(self._free.__contains__, known, quantities=quantities)
-                matrices, _, numbers = self._read(reader)
+                try:
+                    matrices, _, numbers = self._read(reader)
+                except UnreadableError:
+                    raise ValueError(
+                        "The model's new data cannot be summarised as the old were. An integer may "
+                        "no longer fit its type, or an assertion may fail. Rebuild the step."
+                    ) from None
                 arrays = self._reduce(Columns(list(matrices.values())), numbers)
                 for variable, array in zip(self._arrays, arrays, strict=True):
                     variable.set_value(array, borrow=True)

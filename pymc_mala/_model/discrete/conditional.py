@@ -53,6 +53,7 @@ class Conditional:
         compile: Callable[[list[Any], Any], FlatFunction],
     ) -> None:
         self.name, self._support, self._variable = name, support, variable
+        self.logp_rejects_the_rest = support.logp_rejects_the_rest
         self.width = variable.type.shape[-1] if support.is_vector else 1
         accepted, (prior, *rest) = variable.type(), inlined(terms)
         self._examples = examples | {accepted: examples[variable]}

@@ -123,7 +123,8 @@ class BoundSweeps:
                     trial[:], trial[place] = values, new
                     trial[place + each.width - 1] -= (new - value) * (each.width > 1)
                     if not lower <= new <= upper:
-                        yield trial.copy(), -np.inf
+                        if each.logp_rejects_the_rest:
+                            yield trial.copy(), -np.inf
                     elif (change := (_evaluated(function, position) - before)[own].sum()) < np.inf:
                         yield trial.copy(), change
 

@@ -24,6 +24,7 @@ from pymc_mala._model.latent.priors import (
     Multivariate,
     Prior,
     Walk,
+    factored,
     read_prior,
 )
 from pymc_mala._model.latent.scales import Cholesky, Scales
@@ -80,9 +81,7 @@ def find_blocks(
     blocks = {}
     for value, prior in priors.items():
         try:
-            found = _blocks_of(
-                graph, order, model.values_to_rvs[value], value, shapes[value], prior
-            )
+            found = _blocks_of(model, graph, order, value, shapes[value], prior)
         except UnreadableError as error:
             _log.debug("%s is sampled as it was written: %s", value, error)
             continue
@@ -106,13 +105,14 @@ def find_blocks(
 
 
 def _blocks_of(
+    model: pm.Model,
     graph: ModelGraph,
     order: _Order,
-    variable: Any,
     value: Any,
     shape: tuple[int, ...],
     prior: Prior,
 ) -> list[Block]:
+    variable = model.values_to_rvs[value]
     positions, stand_in = numbered(shape), graph.stand_ins[variable]
     own = prior.parameters()[-2:] if isinstance(prior, Elementwise) else prior.parameters()
     varies = isinstance(prior, Walk) or any(map(graph.sources, own))
@@ -139,7 +139,9 @@ def _blocks_of(
     if isinstance(prior, Multivariate):
         index = positions.reshape(-1, shape[-1]).T
         small = 1 < len(index) <= LARGEST_GROUP and index.shape[1] > 1
-        return [Groups(variable, shape, index, prior, effect)] if small else []
+        if not small:
+            return []
+        return [Groups(variable, shape, index, factored(prior, model, variable), effect)]
 
     # Parts of a variable can take different paths. The first of each element's is followed.
     blocks: list[Block] = []

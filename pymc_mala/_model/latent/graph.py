@@ -11,7 +11,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_mala._compat.distributions import distribution_of, like
+from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._graph.evaluation import evaluate, inlined, substitute
@@ -66,7 +66,7 @@ class ModelGraph:
             for x in density_terms(model)
         }
         flat = lowered(substitute([x for term in terms.values() for x in term.parameters], cut))
-        parameters = iter(inlined(flat))
+        parameters = iter(inlined(flat, keeps=has_own_logp))
         return {
             x: Term(term.op, [next(parameters) for _ in term.parameters])
             for x, term in terms.items()
@@ -99,7 +99,7 @@ class ModelGraph:
 
     def linear(self, variable: Any, limit: int) -> Linear:
         """Read a variable as a linear function of tensors of up to ``limit`` entries."""
-        return LinearReader(self.sources, self._known, limit).read(variable)
+        return LinearReader(self.sources, self._known, limit, exact=False).read(variable)
 
     def with_fixed_shape(self, variable: Any) -> Any:
         """Return a variable whose shape no later data can change: if need be, on today's data."""

@@ -17,7 +17,7 @@ from pymc_mala._graph.selection import numbered
 from pymc_mala._model.latent import rules
 from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
 from pymc_mala._model.latent.elements import pick, take
-from pymc_mala._model.latent.priors import Multivariate
+from pymc_mala._model.latent.priors import Factored
 
 
 class Groups(Block):
@@ -39,10 +39,11 @@ class Groups(Block):
         def times(matrices: Any, vector: Any) -> Any:
             return pt.zeros(count)[rows].inc(matrices * take(vector, columns))
 
-        if centred := isinstance(self.prior, Multivariate):
+        if centred := isinstance(self.prior, Factored):
             mu = location = convert(pick(self.prior.location, self.shape, self.index.ravel()))
             places = self.index[i, group] * size + j
-            lower = root = convert(pick(self.prior.root, (*self.shape, size), places))
+            root = convert(pick(self.prior.root, (*self.shape, size), places))
+            lower = root = pt.where(i >= j, root, 0.0) if self.prior.is_triangle else root
         else:
             assert self.effect.mix is not None
             prior = self.own_prior(convert)
@@ -56,7 +57,11 @@ class Groups(Block):
         weight = self.by_element(self.weight, 1.0, convert)
         u, log_jacobian = _standard_residuals(c, b, self.own(whole), mu, lower, weight)
         if centred:
-            value, valid = location + times(root, u), pt.all(take(root, np.flatnonzero(i == j)) > 0)
+            value = location + times(root, u)
+            if self.prior.is_triangle:
+                valid = pt.all(take(root, np.flatnonzero(i == j)) > 0)
+            else:
+                valid = pt.all(times(abs(root), pt.ones(count)) > 0)
             logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
         else:
             value, logp = location + prior.scale * u, prior.standard_logp(u)
@@ -65,7 +70,11 @@ class Groups(Block):
 
     @staticmethod
     def log_scales(shown: Shown) -> np.ndarray:
-        return np.log(np.einsum("piig->pig", shown["root"]))
+        root = shown["root"]
+        above, below = np.triu_indices(root.shape[1], 1)
+        if root[:, above, below].any():
+            return np.linalg.slogdet(np.moveaxis(root, -1, 1))[1][:, None] / root.shape[1]
+        return np.log(abs(np.einsum("piig->pig", root)))
 
     @staticmethod
     def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.transforms import LogTransform
-from pytensor.tensor.blockwise import Blockwise
+from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random import basic as random
@@ -64,13 +64,21 @@ class Walk(NamedTuple):
 
 
 class Multivariate(NamedTuple):
-    """value = location + root @ u along the last axis, where u is standard normal."""
+    """A normal distribution along the last axis."""
 
     location: Any
-    root: Any
+    covariance: Any
 
     def parameters(self) -> list[Any]:
-        return [self.location, self.root]
+        return [self.location, self.covariance]
+
+
+class Factored(NamedTuple):
+    """value = location + root @ u along the last axis, where u is standard normal."""
+
+    location: Variable
+    root: Variable
+    is_triangle: bool  # whether only the lower triangle counts, and the diagonal must be positive
 
 
 Prior = Elementwise | Walk | Multivariate
@@ -79,13 +87,19 @@ Prior = Elementwise | Walk | Multivariate
 def read_prior(term: Term, transform: Any) -> Prior | None:
     """Return the prior of a variable's unconstrained value, or None if it has no such form."""
     op, parameters = term
-    if isinstance(op, random.LogNormalRV) and isinstance(transform, LogTransform):
+    if distributions.has_own_logp(op):
+        return None
+    if isinstance(op, random.LogNormalRV) and _is_log(transform):
         return Elementwise(random.NormalRV, (), *parameters)
     if distributions.is_zero_sum_normal(op):
         # The transform is an isometry, onto one element fewer along each axis that sums to zero.
         axes = getattr(transform, "zerosum_axes", None) or getattr(transform, "dims", ())
         isometry = type(transform).__name__ == ZeroSumTransform.__name__
-        if isometry and len(axes) == op.ndim_supp:
+        if (
+            isometry
+            and type(transform).__module__.startswith("pymc.")
+            and len(axes) == op.ndim_supp
+        ):
             return Elementwise(random.NormalRV, (), pt.constant(0.0), parameters[0])
     if transform is not None:
         return None
@@ -97,12 +111,19 @@ def read_prior(term: Term, transform: Any) -> Prior | None:
         innovation = Elementwise(random.NormalRV, (), drift, sigma[..., None])
         return Walk(_elementwise(first) or first, innovation, rho[..., int(op.constant_term), None])
     if type(op) is random.MvNormalRV:
-        return Multivariate(parameters[0], _root(parameters[1]))
+        return Multivariate(*parameters)
     return _location_and_scale(op, parameters)
 
 
+def _is_log(transform: object) -> bool:
+    return isinstance(transform, LogTransform) and all(
+        getattr(type(transform), name) is getattr(LogTransform, name)
+        for name in ("backward", "log_jac_det")
+    )
+
+
 def _location_and_scale(op: Any, parameters: list[Any]) -> Elementwise | None:
-    if type(op) not in _STANDARD:
+    if type(op) not in _STANDARD or distributions.has_own_logp(op):
         return None
     return Elementwise(type(op), tuple(parameters[:-2]), *parameters[-2:])
 
@@ -124,18 +145,28 @@ def _random_walk(first: Any, innovations: Any) -> Walk | None:
     return Walk(start, innovation.apply(time_last), pt.constant(1.0))
 
 
-def _root(covariance: Any) -> Any:
-    """Return a Cholesky factor: the one that the covariance was made from, if there is one."""
+def factored(prior: Multivariate, model: pm.Model, variable: Variable) -> Factored:
+    """Return the prior with the root that its covariance was made from, or else Cholesky's."""
+    location, covariance = prior
     while _last_axes(covariance) == (-2, -1):
         covariance = covariance.owner.inputs[0]
-    if _is(covariance, Dot | Blockwise) and len(covariance.owner.inputs) == 2:
-        left, right = covariance.owner.inputs
-        transposed = _last_axes(right) == (-1, -2) and right.ndim == 2
-        product = isinstance(getattr(covariance.owner.op, "core_op", covariance.owner.op), Dot)
-        lower = getattr(left.tag, "lower_triangular", False)
-        if product and transposed and right.owner.inputs[0] is left and lower:
-            return left
-    return pt.linalg.cholesky(covariance)
+    if (left := _left_factor(covariance)) is not None:
+        [logp], value = model.logp([variable], sum=False), model.rvs_to_values[variable]
+        is_triangle = distributions.takes_factor_as_given(logp, value, left)
+        if is_triangle or getattr(left.tag, "lower_triangular", False):
+            return Factored(location, left, is_triangle)
+    return Factored(location, pt.linalg.cholesky(covariance), True)
+
+
+def _left_factor(covariance: Variable) -> Variable | None:
+    """Return L, if the covariance is written as L @ Lᵀ."""
+    node = covariance.owner
+    if node is None or not isinstance(getattr(node.op, "core_op", node.op), Dot):
+        return None
+    left, right = node.inputs
+    *batch, row, column = range(max(2, left.ndim))
+    transposed = _is(right, DimShuffle) and [*right.owner.op.new_order] == [*batch, column, row]
+    return left if transposed and right.owner.inputs[0] is left else None
 
 
 def _last_axes(variable: Any) -> tuple[int, ...] | None:
