@@ -1,3 +1,4 @@
+import functools
 import os
 import signal
 
@@ -10,6 +11,8 @@ import pytest
 
 from benchmarks.models import SUITE
 from pymc_mala import MALA, KineticMALA
+from pymc_mala._model.density import Target
+from tests.snapshot import Snapshot
 
 # A shell's background job ignores SIGINT, and the Ctrl-C tests need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -18,6 +21,36 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture(params=[MALA, KineticMALA], ids=["mala", "kinetic"])
 def method(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def snapshots():
+    """Record each model that a step is built for, and check that building changes nothing in it."""
+    taken = []
+
+    def watched(function):
+        @functools.wraps(function)
+        def call(target, *args, **kwargs):
+            model = getattr(target, "model", None) or kwargs.get("model") or args[0]
+            taken.append(snapshot := Snapshot(model))
+            result = function(target, *args, **kwargs)
+            snapshot.assert_same()
+            return result
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "__init__", "_plain_form", "_mapped_form", "_compile_conditionals":
+            patch.setattr(Target, name, watched(getattr(Target, name)))
+        yield taken
+
+
+@pytest.fixture(autouse=True)
+def graphs_stay_the_same(snapshots):
+    """Check those models' graphs again, after all that a test has sampled and pickled."""
+    yield
+    while snapshots:
+        snapshots.pop().assert_same_graph()
 
 
 @pytest.fixture(scope="session")

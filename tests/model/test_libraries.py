@@ -1,14 +1,19 @@
 """The models that people write, and that other libraries build, are compiled whole."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from pytensor.compile.mode import Mode
 
 from benchmarks import everyday
+from pymc_mala import MALA
 from pymc_mala._backend.uncovered import OpRoutine
 from pymc_mala._model.density import Target
 from pymc_mala._model.outputs import Outputs, stored_variables
+from tests.harness import assert_mean, run_fast
 
 
 def check_compiled_whole(model):
@@ -43,8 +48,6 @@ def test_everyday_model(name):
 
 def test_seasonal_state_space_model_with_missing_data():
     structural = pytest.importorskip("pymc_extras.statespace.structural")
-    import pymc as pm
-
     trend = getattr(structural, "LevelTrend", None) or structural.LevelTrendComponent
     parts = trend(name="trend", order=1, innovations_order=1) + structural.TimeSeasonality(
         season_length=7, name="week"
@@ -61,6 +64,33 @@ def test_seasonal_state_space_model_with_missing_data():
         with pytest.warns(match="missing values"):
             space.build_statespace_graph(pd.DataFrame({"data": values}, index))
     check_compiled_whole(model)
+
+
+@pytest.mark.filterwarnings("ignore:Support point not defined")
+@pytest.mark.parametrize("form", ["plain", "unknown_table", "wrapped"])
+def test_markov_chain_matches_enumeration(form):
+    chain = pytest.importorskip("pymc_extras.distributions").DiscreteMarkovChain
+    table = np.array([[0.6, 0.3, 0.1], [0.2, 0.5, 0.3], [0.3, 0.2, 0.5]])
+    first, y = np.array([0.5, 0.3, 0.2]), np.array([0.1, 1.2, 1.9, 0.4, 1.1])
+    with pm.Model() as model:
+        start = pm.Categorical.dist(first)
+        if form == "wrapped":
+
+            def dist(table, size):
+                return chain.dist(P=table, init_dist=pm.Categorical.dist(first), steps=4)
+
+            states = pm.CustomDist("s", table, dist=dist, signature="(k,k)->(t)")
+        else:  # the weight of the table's own copy changes nothing
+            weight = pm.Beta("w", 2, 2) if form == "unknown_table" else 0.5
+            states = chain("s", P=weight * table + (1 - weight) * table, init_dist=start, steps=4)
+        pm.Normal("y", states, 1, observed=y)
+    paths = np.array([*itertools.product(range(3), repeat=5)])
+    weights = first[paths[:, 0]] * table[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    weights *= np.exp(-((y - paths) ** 2).sum(axis=1) / 2)
+    exact = np.tensordot(weights / weights.sum(), paths[..., None] == np.arange(3), 1)
+    draws = run_fast(MALA(model=model, discrete=True), 2000).posterior["s"].values
+    assert np.isin(draws, range(3)).all()
+    assert_mean(draws[..., None] == np.arange(3), exact)
 
 
 @pytest.mark.parametrize(
