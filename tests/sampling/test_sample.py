@@ -232,6 +232,7 @@ def test_blas_is_held_to_one_thread_and_then_released(where):
         return {library["num_threads"] for library in blas.controller().info()}
 
     step = MALA(model=python_normal(lambda x: seen.update(blas_threads())))
+    seen.clear()  # of the check against PyMC
     with blas.controller().limit(limits=2), ThreadPoolExecutor(2) as pool:
         assert blas_threads() == {2}
         run_fast(step, 5, tune=5, cores=2, executor=pool if where == "executor" else None)
@@ -254,7 +255,9 @@ def test_chains_that_a_pool_cancels_are_errors():
         pool.shutdown(wait=False, cancel_futures=True)
 
     pool.submit = counting
-    step = MALA(model=python_normal(shut_down))
+    hooks = []
+    step = MALA(model=python_normal(lambda x: [hook(x) for hook in hooks]))
+    hooks.append(shut_down)  # after the check against PyMC
     with pytest.raises(RuntimeError, match=r"Chain 1 failed with CancelledError.*\[2\]") as caught:
         run_fast(step, 20, tune=20, chains=3, executor=pool)
     assert caught.value.idata.posterior["x"].shape == (1, 20, 2)
