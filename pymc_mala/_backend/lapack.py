@@ -81,7 +81,7 @@ def _vector(x: Tensor) -> Stored:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """Return a b."""
     (n, k), m = a.shape, b.shape[1]
-    if n == 1 and m > 1:
+    if m > 1 and (n == 1 or n > m):  # the longer axis is contiguous, as loops read it
         return transposed(product(transposed(b, (1, 0)), transposed(a, (1, 0))), (1, 0))
     left, left_size, left_by_rows = _matrix(a)
     if m == 1:
