@@ -255,9 +255,9 @@ def test_chains_that_a_pool_cancels_are_errors():
         pool.shutdown(wait=False, cancel_futures=True)
 
     pool.submit = counting
-    hooks = []
-    step = MALA(model=python_normal(lambda x: [hook(x) for hook in hooks]))
-    hooks.append(shut_down)  # after the check against PyMC
+    built = threading.Event()  # the check against PyMC calls the Op too
+    step = MALA(model=python_normal(lambda x: shut_down(x) if built.is_set() else None))
+    built.set()
     with pytest.raises(RuntimeError, match=r"Chain 1 failed with CancelledError.*\[2\]") as caught:
         run_fast(step, 20, tune=20, chains=3, executor=pool)
     assert caught.value.idata.posterior["x"].shape == (1, 20, 2)
