@@ -98,7 +98,7 @@ class _Array(NamedTuple):
     def at(self, address: int) -> np.ndarray:
         size = math.prod(self.shape) * np.dtype(self.dtype).itemsize
         memory = (ctypes.c_char * size).from_address(address)
-        return np.frombuffer(memory, self.dtype).reshape(self.shape)
+        return np.frombuffer(memoryview(memory), self.dtype).reshape(self.shape)
 
 
 class OpRoutine(Routine):
