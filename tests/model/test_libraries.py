@@ -47,7 +47,7 @@ def test_everyday_model(name):
 
 
 def test_seasonal_state_space_model_with_missing_data():
-    structural = pytest.importorskip("pymc_extras.statespace.structural")
+    structural = pytest.importorskip("pymc_extras.statespace").structural
     trend = getattr(structural, "LevelTrend", None) or structural.LevelTrendComponent
     parts = trend(name="trend", order=1, innovations_order=1) + structural.TimeSeasonality(
         season_length=7, name="week"
