@@ -28,7 +28,7 @@ from pymc_mala._backend.uncovered import OpRoutine
 from pymc_mala._backend.values import cast, constant
 from pymc_mala._compat.numba import call_density, compiled
 from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._compat.pytensor import lowered
+from pymc_mala._compat.pytensor import lowered, present_values
 from pymc_mala._compat.threads import exclusive, own_warnings
 
 _log = logging.getLogger("pymc.mala")  # a child of PyMC's logger, so that it is shown alike
@@ -86,7 +86,7 @@ class FlatFunction:
 
     def data(self) -> list[object]:
         """Return the present values of the shared variables."""
-        return [x.get_value(borrow=True, return_internal_type=True) for x in self._shared]
+        return present_values(self._shared)
 
     def compiled(self) -> "_Compiled":
         """Return the program for today's data. Its machine code is reused if it is the same."""

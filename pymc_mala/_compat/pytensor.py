@@ -63,6 +63,11 @@ def has_dims(variable: Any) -> bool:
     return hasattr(variable.type, "dims")
 
 
+def present_values(shared: Sequence[Any]) -> list[object]:
+    """Return the objects that shared variables hold now. Setting one replaces its object."""
+    return [x.get_value(borrow=True, return_internal_type=True) for x in shared]
+
+
 def copied(outputs: Sequence[Any]) -> list[Any]:
     """Return a copy of graphs over the same inputs, which may be rewritten in place."""
     inputs = list(graph_inputs(outputs))

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
 
 from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._compat.pytensor import lowered
+from pymc_mala._compat.pytensor import lowered, present_values
 from pymc_mala._compat.threads import own_warnings
 from pymc_mala._graph.evaluation import inlined, inner_graph, substitute
 
@@ -32,7 +32,7 @@ class Reference:
 
     def data(self) -> list[object]:
         """Return the present values of the shared variables."""
-        return [x.get_value(borrow=True, return_internal_type=True) for x in self._shared]
+        return present_values(self._shared)
 
     def in_python(self, point: Mapping[str, np.ndarray]) -> list[np.ndarray] | None:
         """Evaluate the graphs as they are written, which takes no compiling."""

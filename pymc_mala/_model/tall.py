@@ -21,7 +21,7 @@ from scipy import sparse
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor
-from pymc_mala._compat.pytensor import lowered
+from pymc_mala._compat.pytensor import lowered, present_values
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._graph.evaluation import UnreadableError, descendants, inlined, substitute
 from pymc_mala._graph.linear import LinearReader, Quantity
@@ -77,7 +77,7 @@ class TallTerm:
         [self.logp] = substitute([pt.where(sigma > 0, logp, -np.inf)], back)
 
     def _data(self) -> list[Any]:
-        return [x.get_value(borrow=True, return_internal_type=True) for x in self._sources]
+        return present_values(self._sources)
 
     def _read(self, reader: LinearReader) -> tuple[dict[Quantity, Any], Quantity, list[float]]:
         """Return the weighted residuals' matrices, the scale, and the rows' count and constant."""
