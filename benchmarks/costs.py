@@ -21,7 +21,7 @@ from pymc_mala._compat.numba import as_bit_generator
 from pymc_mala._kernel import noise
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.records import DRAW, new_points
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 
 _REPEATS = 15
 

@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.models import SUITE
 from pymc_mala import MALA, KineticMALA
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from tests.snapshot import Snapshot
 
 # A shell's background job ignores SIGINT, and the Ctrl-C tests need it.

@@ -9,7 +9,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_mala
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 
 # A right sampler fails one check in 1.7 million. The suite makes a few thousand.
 STANDARD_ERRORS = 5.0

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from pymc_mala._model.bound import Density
-from pymc_mala._model.layout import Layout, Point
+from pymc_mala._layout import Layout, Point
+from pymc_mala._model.density import Density
 from pymc_mala._model.reference import Reference
 
 # How far the points lie from the start, in each unconstrained coordinate.

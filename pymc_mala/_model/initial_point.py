@@ -17,7 +17,7 @@ from pymc_mala._backend.function import compiling
 from pymc_mala._backend.translate import from_data_alone
 from pymc_mala._compat.pymc import initial_point_function, initial_point_graphs
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._model.layout import Point
+from pymc_mala._layout import Point
 
 
 class InitialPoint:

@@ -16,10 +16,10 @@ from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.stability import stable
+from pymc_mala._layout import Layout, Point
 from pymc_mala._model.check import Stage, near, outputs_agree
-from pymc_mala._model.density import Target
-from pymc_mala._model.layout import Layout, Point
 from pymc_mala._model.reference import Reference
+from pymc_mala._model.target import Target
 
 _BATCH_VALUES = 2**16  # draws are computed in batches of about this many numbers, 512 kB
 

@@ -9,8 +9,8 @@ from pymc.exceptions import SamplingError
 
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.discrete import repair
-from pymc_mala._model.bound import Density
-from pymc_mala._model.density import Target
+from pymc_mala._model.density import Density
+from pymc_mala._model.target import Target
 
 # Jitter is uniform in ±1 like PyMC's. Each failure shrinks it, to 1e-5 at the last try.
 _TRIES = 110

@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph.replace import clone_replace
 
 from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 
 # Draws are thinned to at most this many, and to fewer where they would exceed _MOST_VALUES numbers.
 _MOST_DRAWS, _FEWEST_DRAWS = 2000, 64

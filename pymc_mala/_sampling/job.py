@@ -13,7 +13,7 @@ import numpy as np
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.chain import Chain
 from pymc_mala._kernel.records import DRAW
-from pymc_mala._model.layout import Layout, Point
+from pymc_mala._layout import Layout, Point
 from pymc_mala._model.outputs import Outputs
 from pymc_mala._steps.recipe import Recipe
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mala._model.layout import Point
+from pymc_mala._layout import Point
 from pymc_mala._sampling.job import Leg, Limits, Mark, Task
 from pymc_mala._sampling.results import Converter
 

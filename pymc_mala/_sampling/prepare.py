@@ -12,11 +12,12 @@ import pymc as pm
 from pymc_mala._arguments import positive_number
 from pymc_mala._compat.pymc import named_in_initvals
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._model.density import Target
+from pymc_mala._layout import Point
 from pymc_mala._model.initial_point import initial_points
-from pymc_mala._model.layout import Point, claimed_by_other_steps
 from pymc_mala._model.outputs import Outputs
 from pymc_mala._model.start import jitter_mask
+from pymc_mala._model.target import Target
+from pymc_mala._model.variables import claimed_by_other_steps
 from pymc_mala._sampling.job import Compiled, Task
 from pymc_mala._steps.langevin import MALA, KineticMALA, recipe_of
 

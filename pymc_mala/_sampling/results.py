@@ -11,9 +11,9 @@ from pymc_mala._arguments import flag
 from pymc_mala._compat import arviz
 from pymc_mala._compat.pymc import fixed_groups
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._model.density import Target
-from pymc_mala._model.layout import Point
+from pymc_mala._layout import Point
 from pymc_mala._model.outputs import stored_variables
+from pymc_mala._model.target import Target
 from pymc_mala._sampling.job import Compiled, Task
 
 _OPTIONS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"

@@ -24,10 +24,11 @@ from pymc_mala._compat.numba import announcing
 from pymc_mala._compat.pymc import StepBase
 from pymc_mala._diagnostics.watch import Watch
 from pymc_mala._kernel.records import DRAW
-from pymc_mala._model.bound import Density
-from pymc_mala._model.density import Target
-from pymc_mala._model.layout import Point, resolve_vars
+from pymc_mala._layout import Point
+from pymc_mala._model.density import Density
 from pymc_mala._model.start import away_from_default, jitter_mask
+from pymc_mala._model.target import Target
+from pymc_mala._model.variables import resolve_vars
 from pymc_mala._preconditioner.mapped import in_model
 from pymc_mala._preconditioner.preconditioner import (
     Preconditioner,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mala._chain.plain import check_keys
-from pymc_mala._model.bound import Density
+from pymc_mala._model.density import Density
 
 # By position, as text: each map's kind and variable, its places, and its number of parameters.
 Maps = dict[str, dict[str, Any]]

@@ -14,7 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from pymc_mala._steps.maps import Maps, cannot_resume, describe
 
 _ADVICE = "Its draws may be from another posterior"
@@ -45,7 +45,7 @@ def _misread_chols(target: Target, names: list[str]) -> list[str]:
     """Return the variables whose density in PyMC is not that of the covariance L Lᵀ."""
     from scipy.stats import multivariate_normal  # slow to import
 
-    from pymc_mala._model.latent.graph import ModelGraph  # it names many of PyTensor's Ops
+    from pymc_mala._reparam.graph import ModelGraph  # it names many of PyTensor's Ops
 
     # An entry above the diagonal may be a free variable that starts at 0.
     model, rng, point = target.model, np.random.default_rng(0), dict(target.example)

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import descend
 from pymc_mala._chain.settings import Settings
-from pymc_mala._model.bound import Density
-from pymc_mala._model.density import Target
+from pymc_mala._model.density import Density
 from pymc_mala._model.start import find_start
+from pymc_mala._model.target import Target
 from pymc_mala._steps.maps import check_same, maps_of
 from pymc_mala._steps.old_maps import maps_of_format_2
 

@@ -19,7 +19,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc_mala._backend.function import compiling
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._chain.settings import Settings
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from pymc_mala._steps.recipe import Recipe
 
 _PACKED = "model var_names example compile_kwargs settings jitter source sealed"

@@ -12,7 +12,7 @@ from pymc.distributions import transforms
 
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from tests.backend.compare import assert_all_compiled, assert_same, in_python, performed
 
 with warnings.catch_warnings():

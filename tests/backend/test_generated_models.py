@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 
 SHAPE = 40, 3  # long enough to be vectorised
 ENTRYWISE = [

@@ -13,7 +13,7 @@ import zarr
 
 from pymc_mala import KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from pymc_mala._sampling.store import records
 from pymc_mala._steps.old_maps import _misread_chols
 from tests.compat.test_stored import FORMAT_2, load

@@ -21,7 +21,7 @@ import zarr
 
 from pymc_mala import MALA, KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
 from tests.data import write_maps
 from tests.harness import drive, normals, run_fast

@@ -13,11 +13,11 @@ from scipy import stats
 from pymc_mala import MALA, KineticMALA
 from pymc_mala._backend import functions, values
 from pymc_mala._backend.ops import scalar
+from pymc_mala._discrete import conditional, support
 from pymc_mala._model import tall
-from pymc_mala._model.density import Target
-from pymc_mala._model.discrete import conditional, support
-from pymc_mala._model.latent import priors
 from pymc_mala._model.reference import Reference
+from pymc_mala._model.target import Target
+from pymc_mala._reparam import priors
 from tests.harness import assert_mean, assert_moments, run_fast
 
 

@@ -9,7 +9,7 @@ import pytest
 from pytensor.compile.builders import OpFromGraph
 
 from pymc_mala import MALA, sample
-from pymc_mala._model.density import Target
+from pymc_mala._model.target import Target
 from tests.harness import run, run_fast
 
 

@@ -11,8 +11,8 @@ from pytensor.compile.mode import Mode
 from benchmarks import everyday
 from pymc_mala import MALA
 from pymc_mala._backend.uncovered import OpRoutine
-from pymc_mala._model.density import Target
 from pymc_mala._model.outputs import Outputs, stored_variables
+from pymc_mala._model.target import Target
 from tests.harness import assert_mean, run_fast
 
 

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 from pymc_mala._compat.distributions import distribution_of
-from pymc_mala._model.discrete.support import Support
+from pymc_mala._discrete.support import Support
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*experimental")
 

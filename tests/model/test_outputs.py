@@ -19,8 +19,8 @@ from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
 
 from pymc_mala._model import outputs as module
-from pymc_mala._model.density import Target
 from pymc_mala._model.outputs import Outputs, stored_variables
+from pymc_mala._model.target import Target
 from tests.harness import assert_distribution, assert_mean
 
 RNG = np.random.default_rng(0)

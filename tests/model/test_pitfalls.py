@@ -15,9 +15,9 @@ from scipy import stats
 from benchmarks.models import POSTERIORS
 from pymc_mala import MALA, KineticMALA
 from pymc_mala._graph.evaluation import evaluate
-from pymc_mala._model.density import Target
 from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.tall import tall_terms
+from pymc_mala._model.target import Target
 from tests.harness import assert_mean, assert_moments, compiled, program_of, run_fast
 from tests.snapshot import Snapshot
 

@@ -8,8 +8,8 @@ from pytensor import sparse as symbolic
 from scipy import sparse
 
 from pymc_mala import KineticMALA
-from pymc_mala._model.density import Target
 from pymc_mala._model.tall import tall_terms
+from pymc_mala._model.target import Target
 from tests.harness import assert_moments, drive, run_fast
 
 RNG = np.random.default_rng(0)

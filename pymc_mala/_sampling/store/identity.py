@@ -21,8 +21,8 @@ from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.plain import to_plain
 from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
 from pymc_mala._compat.threads import exclusive
-from pymc_mala._model.density import Target
-from pymc_mala._model.layout import Point
+from pymc_mala._layout import Point
+from pymc_mala._model.target import Target
 from pymc_mala._sampling.job import Compiled, Task
 
 # The points lie about this far from the first chain's start, in each continuous coordinate.

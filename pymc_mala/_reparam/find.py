@@ -13,13 +13,13 @@ from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
 
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._graph.selection import numbered
-from pymc_mala._model.latent.block import Block
-from pymc_mala._model.latent.effects import LARGEST_GROUP, Effect, Tracer
-from pymc_mala._model.latent.elements import per_element
-from pymc_mala._model.latent.graph import ModelGraph
-from pymc_mala._model.latent.groups import Groups
-from pymc_mala._model.latent.independent import Independent
-from pymc_mala._model.latent.priors import (
+from pymc_mala._reparam.block import Block
+from pymc_mala._reparam.effects import LARGEST_GROUP, Effect, Tracer
+from pymc_mala._reparam.elements import per_element
+from pymc_mala._reparam.graph import ModelGraph
+from pymc_mala._reparam.groups import Groups
+from pymc_mala._reparam.independent import Independent
+from pymc_mala._reparam.priors import (
     Elementwise,
     Multivariate,
     Prior,
@@ -27,8 +27,8 @@ from pymc_mala._model.latent.priors import (
     factored,
     read_prior,
 )
-from pymc_mala._model.latent.scales import Cholesky, Scales
-from pymc_mala._model.latent.series import Series
+from pymc_mala._reparam.scales import Cholesky, Scales
+from pymc_mala._reparam.series import Series
 
 _log = logging.getLogger("pymc.mala")
 

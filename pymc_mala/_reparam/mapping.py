@@ -9,7 +9,7 @@ import numpy as np
 from pymc_mala._backend.function import BoundFunction, FlatFunction
 
 if TYPE_CHECKING:
-    from pymc_mala._model.latent.block import Block, Shown
+    from pymc_mala._reparam.block import Block, Shown
 
 # Rows are described in batches of about this many numbers, 4 MB.
 _BATCH_VALUES = 2**19

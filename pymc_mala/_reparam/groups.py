@@ -14,10 +14,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mala._graph.selection import numbered
-from pymc_mala._model.latent import rules
-from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import pick, take
-from pymc_mala._model.latent.priors import Factored
+from pymc_mala._reparam import rules
+from pymc_mala._reparam.block import Block, Convert, Mapped, Shown
+from pymc_mala._reparam.elements import pick, take
+from pymc_mala._reparam.priors import Factored
 
 
 class Groups(Block):

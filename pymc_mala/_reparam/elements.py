@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._graph.linear import Quantity
 from pymc_mala._graph.selection import numbered, scalar_op, select, selects
-from pymc_mala._model.latent.graph import ModelGraph
+from pymc_mala._reparam.graph import ModelGraph
 
 # More coefficients than this, such as crossed effects, tend to average to little.
 _MOST_COEFFICIENTS = 16

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._model.discrete.conditional import Conditional
+from pymc_mala._discrete.conditional import Conditional
 
 
 class WholeConditional(Conditional):

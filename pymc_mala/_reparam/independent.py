@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._model.latent import rules
-from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
+from pymc_mala._reparam import rules
+from pymc_mala._reparam.block import Block, Convert, Mapped, Shown
 
 # A pseudo-observation that is never this share of the prior's precision is dropped.
 _WEAKEST = 0.1

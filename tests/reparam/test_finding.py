@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_mala._model.latent.compose import compose
+from pymc_mala._reparam.compose import compose
 
 RNG = np.random.default_rng(0)
 GROUP, Y, X = np.arange(20) % 5, RNG.normal(size=20), RNG.normal(size=(20, 5))

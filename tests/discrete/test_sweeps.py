@@ -17,7 +17,7 @@ from scipy import stats
 
 from benchmarks import mixed
 from pymc_mala import MALA, KineticMALA, diagnose, sample
-from pymc_mala._model.discrete import conditional
+from pymc_mala._discrete import conditional
 from tests.harness import QUIET, assert_mean, assert_moments, drive, run, run_fast
 
 

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._model.latent.elements import pick, take
+from pymc_mala._reparam.elements import pick, take
 
 # A block's arrays at many points, each with the points along its first axis.
 Shown = dict[str, np.ndarray]

@@ -6,8 +6,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_mala._model.density import Target
-from pymc_mala._model.latent.compose import compose
+from pymc_mala._model.target import Target
+from pymc_mala._reparam.compose import compose
 
 RNG = np.random.default_rng(0)
 GROUP, X = np.arange(12) % 4, RNG.normal(size=12)

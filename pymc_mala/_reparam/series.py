@@ -20,10 +20,10 @@ from pymc_mala._graph.recurrences import (
     linear_recurrence,
 )
 from pymc_mala._graph.selection import numbered
-from pymc_mala._model.latent import rules
-from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
-from pymc_mala._model.latent.elements import pick, take
-from pymc_mala._model.latent.priors import Elementwise, Walk
+from pymc_mala._reparam import rules
+from pymc_mala._reparam.block import Block, Convert, Mapped, Shown
+from pymc_mala._reparam.elements import pick, take
+from pymc_mala._reparam.priors import Elementwise, Walk
 
 
 class Series(Block):

@@ -9,10 +9,10 @@ import pytest
 from scipy import sparse
 
 from benchmarks import mixed
+from pymc_mala._discrete.conditional import conditionals
+from pymc_mala._discrete.dependence import Dependence, colours
+from pymc_mala._discrete.terms import split
 from pymc_mala._graph.evaluation import evaluate, inlined
-from pymc_mala._model.discrete.conditional import conditionals
-from pymc_mala._model.discrete.dependence import Dependence, colours
-from pymc_mala._model.discrete.terms import split
 
 N = 6
 

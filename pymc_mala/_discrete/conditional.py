@@ -16,10 +16,10 @@ from scipy.sparse import csr_array, vstack
 from pymc_mala._backend.function import FlatFunction
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pytensor import lowered
+from pymc_mala._discrete.dependence import Dependence, colours
+from pymc_mala._discrete.support import Support
+from pymc_mala._discrete.terms import split, with_safe_indices, within_prior
 from pymc_mala._graph.evaluation import descendants, inlined, is_foreign, substitute
-from pymc_mala._model.discrete.dependence import Dependence, colours
-from pymc_mala._model.discrete.support import Support
-from pymc_mala._model.discrete.terms import split, with_safe_indices, within_prior
 
 # Up to this many values are enumerated. Otherwise a unit gets this many moves for each element.
 _MOST_ENUMERATED, _MOVES = 12, 3

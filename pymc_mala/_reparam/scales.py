@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mala._model.latent.block import Block, Convert, Mapped, Shown
+from pymc_mala._reparam.block import Block, Convert, Mapped, Shown
 
 # Each candidate's ε, and how far its m is below the mean of ℓ. That and h are in the SDs of ℓ.
 _SKEWS, _DEPTHS = np.array([(0, 0), *itertools.product([0.4, 0.8, 1.2, 1.8], [0, 1.5, 3])]).T[

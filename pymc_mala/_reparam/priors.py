@@ -13,7 +13,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random import basic as random
 
 from pymc_mala._compat import distributions
-from pymc_mala._model.latent.graph import Term
+from pymc_mala._reparam.graph import Term
 
 _ONE = np.float64(1)  # from a plain 1, PyMC 5 would compute its constants in float32
 # The parameters of each end with the location and the scale.

@@ -13,12 +13,12 @@ from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.selection import numbered
-from pymc_mala._model.latent.block import Block, Mapped
-from pymc_mala._model.latent.elements import take
-from pymc_mala._model.latent.find import find_blocks
-from pymc_mala._model.latent.graph import ModelGraph
-from pymc_mala._model.latent.mapping import Part
-from pymc_mala._model.layout import Layout
+from pymc_mala._layout import Layout
+from pymc_mala._reparam.block import Block, Mapped
+from pymc_mala._reparam.elements import take
+from pymc_mala._reparam.find import find_blocks
+from pymc_mala._reparam.graph import ModelGraph
+from pymc_mala._reparam.mapping import Part
 
 
 class Composed(NamedTuple):

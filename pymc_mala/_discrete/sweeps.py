@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pymc_mala._backend.function import BoundDensity, BoundFunction
+from pymc_mala._discrete.conditional import Conditional
 from pymc_mala._kernel import sweep
 from pymc_mala._kernel.sweep import ACCEPTED, TRIAL
-from pymc_mala._model.discrete.conditional import Conditional
-from pymc_mala._model.layout import Layout
+from pymc_mala._layout import Layout
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.POINTER(ctypes.c_double)] * 3)
 

@@ -19,8 +19,8 @@ from pytensor.tensor.math import Dot, Sum
 
 from pymc_mala._graph.evaluation import UnreadableError, inner_graph, rearranged, substitute
 from pymc_mala._graph.selection import scalar_op, select, selects
-from pymc_mala._model.latent.elements import mean_per_element, per_element
-from pymc_mala._model.latent.graph import ModelGraph
+from pymc_mala._reparam.elements import mean_per_element, per_element
+from pymc_mala._reparam.graph import ModelGraph
 
 # The most correlated effects in a group. The cost of their map grows with the cube of this.
 LARGEST_GROUP = 12

@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks import exact, hard
 from pymc_mala import KineticMALA, diagnose
-from pymc_mala._model.latent import groups, independent, scales, series
+from pymc_mala._reparam import groups, independent, scales, series
 from tests.harness import assert_distribution, assert_mean, run, run_fast
 
 
