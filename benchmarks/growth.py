@@ -17,7 +17,7 @@ from benchmarks.models import POSTERIORS
 from benchmarks.report import number, table
 from pymc_mala._chain.discrete import sweep_once
 from pymc_mala._kernel.sweep import SAMPLE
-from pymc_mala._steps.langevin import recipe_of
+from pymc_mala._steps.langevin import sampler_of
 
 
 def _regression(rows: int) -> None:
@@ -57,7 +57,7 @@ def _seconds(step: Any, seed: int, **options: Any) -> tuple[float, Any]:
 def _tall(rows: int) -> list[float]:
     step = _step(lambda: _regression(rows))
     again = median(_seconds(step, seed)[0] for seed in range(5))
-    data = recipe_of(step).target.model["design"]
+    data = sampler_of(step).target.model["design"]
     data.set_value(data.get_value())
     return [again, _seconds(step, 0)[0]]
 
@@ -69,7 +69,7 @@ def _latent(define: Callable[[int], None], size: int) -> list[float]:
     _seconds(step, 1, draws=1, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    point = recipe_of(step).target.example
+    point = sampler_of(step).target.example
     step.set_rng(1)
     for _ in range(20):
         point, _ = step.step(point)
@@ -82,7 +82,7 @@ def _latent(define: Callable[[int], None], size: int) -> list[float]:
 
 
 def _sweep(size: int) -> list[float]:
-    target = recipe_of(_step(lambda: mixed.labelled_mixture({}, False, size))).target
+    target = sampler_of(_step(lambda: mixed.labelled_mixture({}, False, size))).target
     sweeps, rng = target.bind({}).sweeps, np.random.Generator(np.random.SFC64(0))
     assert sweeps is not None
     z = target.continuous.flatten(target.example)
@@ -91,7 +91,7 @@ def _sweep(size: int) -> list[float]:
 
 def _reading() -> str:
     """Time a gradient of the tall logistic model beside one pass over as many bytes as its data."""
-    target = recipe_of(_step(lambda: POSTERIORS["tall_logistic"].define({}))).target
+    target = sampler_of(_step(lambda: POSTERIORS["tall_logistic"].define({}))).target
     data = np.ones(100_000 * 8)  # five predictors, two indices and the response
     actions = [
         gradients(target.bind({}, True), np.zeros(target.layout.size), 1),

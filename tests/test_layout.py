@@ -21,7 +21,6 @@ LAYERS = [
     "_graph",
     "_chain",
     "_kernel",
-    "_vector",
     "_layout",
     "_arguments",
     "_compat",

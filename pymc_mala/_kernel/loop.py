@@ -29,6 +29,7 @@ from pymc_mala._compat.numba import (
 )
 from pymc_mala._kernel import noise, sweep
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, FactorArrays
+from pymc_mala._kernel.products import matrix_vector, vector_matrix
 from pymc_mala._kernel.records import (
     GRAD,
     MOMENTUM,
@@ -41,7 +42,6 @@ from pymc_mala._kernel.records import (
     State,
     Vector,
 )
-from pymc_mala._vector.products import matrix_vector, vector_matrix
 
 # Why ``run`` returned, unless it is a sweep's reason.
 FINISHED, PAUSED, NEEDS_DENSITY, NEEDS_REFRESH = range(4)

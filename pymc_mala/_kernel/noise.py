@@ -17,7 +17,7 @@ from pymc_mala._compat.numba import (
     random_bits,
     standard_normal,
 )
-from pymc_mala._vector.functions import log_of_normal_number, polynomial
+from pymc_mala._kernel.elementary import log_of_normal_number, polynomial
 
 # Variates are made in whole groups, which fill two vector registers, and in blocks that stay in the
 # nearest cache. Fewer than one group are drawn faster by NumPy's ziggurat.

@@ -15,7 +15,7 @@ from pymc_mala._chain.chain import Chain
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._layout import Layout, Point
 from pymc_mala._model.outputs import Outputs
-from pymc_mala._steps.recipe import Recipe
+from pymc_mala._steps.sampler import Sampler
 
 # Draws are made and converted in batches of about this many numbers, 4 MB.
 _BATCH_VALUES = 2**19
@@ -26,7 +26,7 @@ _KEPT_MODELS = 4
 class Compiled(NamedTuple):
     """The model's functions."""
 
-    recipe: Recipe
+    sampler: Sampler
     outputs: Outputs
 
 
@@ -79,8 +79,8 @@ def run_leg(
     compiled: Compiled, order: Order, keep_going: Callable[[int], bool] = lambda _: True
 ) -> Leg:
     """Run a leg. ``keep_going`` is told the chain's draws so far, and stops it with False."""
-    (recipe, outputs), (task, (done, saved), until, limits) = compiled, order
-    size, first_stored = recipe.target.layout.size, 0 if task.keep_warmup else task.tune
+    (sampler, outputs), (task, (done, saved), until, limits) = compiled, order
+    size, first_stored = sampler.target.layout.size, 0 if task.keep_warmup else task.tune
     first = max(done, first_stored)  # the first draw that this leg stores
     width = sum(row.size for row in outputs.allocate(task.layout, 1).values()) + len(task.stats)
     until = int(min(until, first + max(1, limits.values / width)))
@@ -93,9 +93,9 @@ def run_leg(
     with one_blas_thread():
         if saved is None:
             rng = pickle.loads(task.generator)
-            chain, density = recipe.start({}, task.position, task.jitter_mask, rng, task.tune > 0)
+            chain, density = sampler.start({}, task.position, task.jitter_mask, rng, task.tune > 0)
         else:
-            chain, density = recipe.resume(saved)
+            chain, density = sampler.resume(saved)
         labels, deadline, going = _Labels(chain, stats), time.monotonic() + limits.seconds, True
 
         def attend(count: int) -> bool:

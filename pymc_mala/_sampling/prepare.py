@@ -19,7 +19,7 @@ from pymc_mala._model.start import jitter_mask
 from pymc_mala._model.target import Target
 from pymc_mala._model.variables import claimed_by_other_steps
 from pymc_mala._sampling.job import Compiled, Task
-from pymc_mala._steps.langevin import MALA, KineticMALA, recipe_of
+from pymc_mala._steps.langevin import MALA, KineticMALA, sampler_of
 
 # Compiled outputs by the names that they store, for as long as their step lives.
 _outputs: weakref.WeakKeyDictionary[Target, dict[tuple[str, ...], Outputs]] = (
@@ -39,7 +39,7 @@ def resolve_step(
             "For other steps or several, use `pm.sample(step=...)`."
         )
     if step is not None and model is None:
-        model = pm.Model.get_context(error_if_none=False) or recipe_of(step).target.model
+        model = pm.Model.get_context(error_if_none=False) or sampler_of(step).target.model
     model = pm.modelcontext(model)
     if claimed := claimed_by_other_steps(model):
         raise ValueError(
@@ -60,7 +60,7 @@ def resolve_step(
         raise ValueError(
             f"`step` leaves out {left}.{advice} To combine steps, use `pm.sample(step=...)`."
         )
-    target, settings, _ = recipe_of(step)
+    target, settings, _ = sampler_of(step)
     has = {"target_accept": settings.target_accept, "compile_kwargs": target.compile_kwargs}
     for name, value in given.items():
         if value != has[name]:
@@ -74,12 +74,12 @@ def resolve_step(
 
 def compile_outputs(step: MALA | KineticMALA, variables: Sequence[Any]) -> Compiled:
     """Return the step's functions, with one for the stored variables."""
-    recipe = recipe_of(step)
-    known = _outputs.setdefault(recipe.target, {})
+    sampler = sampler_of(step)
+    known = _outputs.setdefault(sampler.target, {})
     names = tuple(variable.name for variable in variables)
     if names not in known:
-        known[names] = Outputs(recipe.target, variables)
-    return Compiled(recipe, known[names])
+        known[names] = Outputs(sampler.target, variables)
+    return Compiled(sampler, known[names])
 
 
 def seed_as_text(rng: np.random.Generator) -> str:
@@ -106,7 +106,7 @@ def make_tasks(
     keep_warmup: bool,
 ) -> list[Task]:
     """Derive seeds and starts as ``pm.sample`` does, so that both give the same chains."""
-    target, _, jitter = compiled.recipe
+    target, _, jitter = compiled.sampler
     starts = _starts(target, initvals, [rng.integers(2**30) for rng in rngs], jitter)
     positions = [target.layout.flatten(point) for point, _ in starts]
     layout = compiled.outputs.measure(starts[0][0])

@@ -22,7 +22,7 @@ from pymc_mala._sampling.review import check_convergence, warn_of_chains
 from pymc_mala._sampling.run import Keeper, Run
 from pymc_mala._sampling.runners import OnExecutor, OnThreads, as_executor
 from pymc_mala._sampling.stopping import pursue, resolve_goal
-from pymc_mala._steps.langevin import MALA, KineticMALA, recipe_of
+from pymc_mala._steps.langevin import MALA, KineticMALA, sampler_of
 
 _log = logging.getLogger("pymc.mala")
 
@@ -126,7 +126,7 @@ def sample(
 
     with quietly(quiet), ExitStack() as stack:
         step = prepare.resolve_step(step, model, target_accept, compile_kwargs)
-        target, method = recipe_of(step).target, type(step).__name__
+        target, method = sampler_of(step).target, type(step).__name__
         converter = Converter(target, var_names, discard_tuned_samples, idata_kwargs)
         if min_ess is not None and not converter.free:
             raise ValueError(

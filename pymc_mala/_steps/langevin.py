@@ -36,7 +36,7 @@ from pymc_mala._preconditioner.preconditioner import (
     wrap_factor,
 )
 from pymc_mala._steps.maps import MapsChangedError
-from pymc_mala._steps.recipe import Recipe
+from pymc_mala._steps.sampler import Sampler
 from pymc_mala._steps.saved import LangevinState, for_model, pack, unpack
 
 _log = logging.getLogger("pymc.mala")
@@ -120,16 +120,16 @@ class _Langevin(StepBase):
             _log.info(
                 "%s learns the parameterisation of %s", type(self).__name__, ", ".join(mapped)
             )
-        self._follow(Recipe(target, settings, jitter))
+        self._follow(Sampler(target, settings, jitter))
         self.set_rng(get_random_generator(rng))
 
-    def _follow(self, recipe: Recipe) -> None:
+    def _follow(self, sampler: Sampler) -> None:
         with compiling(), announcing("Compiling the sampler, once for this installation ..."):
             load_kernel()
-        self._recipe, self.vars = recipe, list(recipe.target.variables)
-        self._draw, self._stats = np.empty((1, recipe.target.layout.size)), np.empty(1, DRAW)
+        self._sampler, self.vars = sampler, list(sampler.target.variables)
+        self._draw, self._stats = np.empty((1, sampler.target.layout.size)), np.empty(1, DRAW)
         declared = dict(type(self).stats_dtypes_shapes)
-        parts = recipe.target.discrete.parts.items()
+        parts = sampler.target.discrete.parts.items()
         if names := [name for name, (_, shape, _) in parts if math.prod(shape)]:
             declared |= dict.fromkeys(
                 [*_OF_SWEEPS, *[STUCK + name for name in names]], (np.int64, [])
@@ -145,7 +145,7 @@ class _Langevin(StepBase):
         After ``pm.sample(cores=1)`` it is the last chain's. After any other run, use
         :meth:`Preconditioner.from_trace`.
         """
-        target, settings, _ = self._recipe
+        target, settings, _ = self._sampler
         chain, family = self._chain, self._density and self._density.map
         factor = settings.preconditioner if chain is None else chain.factor
         if chain and family and chain.centre is not None:
@@ -189,7 +189,7 @@ class _Langevin(StepBase):
         elif saved:
             check_keys(saved, ("chain", "watch", "returned"), "progress")
             check_keys(saved["watch"], vars(Watch()), "watch")
-        self._chain, self._density = self._recipe.resume(saved["chain"]) if saved else (None, None)
+        self._chain, self._density = self._sampler.resume(saved["chain"]) if saved else (None, None)
         self._refusal = refusal
         self._watch = Watch(**saved["watch"]) if saved else Watch()
         self._returned = saved["returned"].tobytes() if saved else b""
@@ -223,7 +223,7 @@ class _Langevin(StepBase):
     def _extras(self) -> dict[str, Any]:
         """Return the attributes that PyMC, a subclass or a user has set."""
         private = (
-            "_recipe",
+            "_sampler",
             "_vars",
             "_chain",
             "_watch",
@@ -237,7 +237,7 @@ class _Langevin(StepBase):
         return {name: value for name, value in vars(self).items() if name not in private}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {"format": migrations.FORMAT, "recipe": pack(self._recipe)}
+        state = {"format": migrations.FORMAT, "recipe": pack(self._sampler)}
         state |= {"progress": self._save(), "extras": self._extras()}
         return object.__new__, (type(self),), state
 
@@ -258,8 +258,8 @@ class _Langevin(StepBase):
         """Copy the chain. The model and its compiled density are shared, so the copy is of use."""
         step = object.__new__(type(self))
         step.__dict__.update(self._extras(), rng=copy.deepcopy(self.rng, memo))
-        model = memo.get(id(self._recipe.target.model))  # copied just before, in one call
-        step._follow(self._recipe if model is None else for_model(self._recipe, model))
+        model = memo.get(id(self._sampler.target.model))  # copied just before, in one call
+        step._follow(self._sampler if model is None else for_model(self._sampler, model))
         step._resume(self._save())
         return step
 
@@ -269,7 +269,7 @@ class _Langevin(StepBase):
         if chain.tuning and not self.tune:
             chain.stop_tuning(density)
         chain.advance(density, self._draw, self._stats)
-        values = self._recipe.target.layout.unflatten(self._draw[0])
+        values = self._sampler.target.layout.unflatten(self._draw[0])
         self._returned = b"".join([value.tobytes() for value in values.values()])
 
         stats = dict(
@@ -285,7 +285,7 @@ class _Langevin(StepBase):
 
     def _chain_at(self, point: Point) -> tuple[Chain, Density]:
         """Return the chain, started or brought up to date with whatever changed since its draw."""
-        (target, _, jitter), chain, density = self._recipe, self._chain, self._density
+        (target, _, jitter), chain, density = self._sampler, self._chain, self._density
         if chain is None or density is None:
             if self._refusal is not None:
                 raise MapsChangedError(self._refusal)
@@ -293,7 +293,7 @@ class _Langevin(StepBase):
             position = target.layout.flatten(point)
             given = self._named_in_initvals | away_from_default(target, point)
             mask = jitter_mask(target, jitter, given)
-            chain, density = self._recipe.start(point, position, mask, self.rng, self.tune)
+            chain, density = self._sampler.start(point, position, mask, self.rng, self.tune)
             self._chain, self._density, self._stale = chain, density, False
             return chain, density
         changed, self._stale = density.update(point) or self._stale, False
@@ -313,9 +313,9 @@ class _Langevin(StepBase):
         return chain, density
 
 
-def recipe_of(step: _Langevin) -> Recipe:
+def sampler_of(step: _Langevin) -> Sampler:
     """Return what it takes to run a step's chains without the step."""
-    return step._recipe
+    return step._sampler
 
 
 def _steps_per_draw(value: Any) -> int | None:

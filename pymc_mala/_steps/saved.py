@@ -1,4 +1,4 @@
-"""What users store of a step: its ``sampling_state``, and the recipe in its pickle.
+"""What users store of a step: its ``sampling_state``, and the sampler in its pickle.
 
 A pickle holds the model and the step's arguments, from which any later release can compile again.
 It also holds the compiled target, so that worker processes need not, and do the very same
@@ -20,7 +20,7 @@ from pymc_mala._backend.function import compiling
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._chain.settings import Settings
 from pymc_mala._model.target import Target
-from pymc_mala._steps.recipe import Recipe
+from pymc_mala._steps.sampler import Sampler
 
 _PACKED = "model var_names example compile_kwargs settings jitter source sealed"
 
@@ -37,13 +37,13 @@ class LangevinState(StepMethodState):
     progress: dict[str, Any]
 
 
-def pack(recipe: Recipe) -> dict[str, Any]:
-    """Return a recipe as data that names no private class."""
-    return {**_arguments(recipe), "source": _SOURCE, "sealed": _seal(recipe.target)}
+def pack(sampler: Sampler) -> dict[str, Any]:
+    """Return a sampler as data that names no private class."""
+    return {**_arguments(sampler), "source": _SOURCE, "sealed": _seal(sampler.target)}
 
 
-def unpack(packed: dict[str, Any]) -> Recipe:
-    """Return the recipe, compiled again unless this very source code packed it."""
+def unpack(packed: dict[str, Any]) -> Sampler:
+    """Return the sampler, compiled again unless this very source code packed it."""
     check_keys(packed, _PACKED.split(), "recipe")
     settings = from_plain(Settings, packed["settings"])
     with compiling():  # PyTensor changes its global flags while it works on a graph
@@ -55,16 +55,16 @@ def unpack(packed: dict[str, Any]) -> Recipe:
             variables = [by_name[name] for name in packed["var_names"]]
             target = Target(model, variables, packed["example"], packed["compile_kwargs"])
             target.compile(settings.reparam)
-    return Recipe(target, settings, packed["jitter"])
+    return Sampler(target, settings, packed["jitter"])
 
 
-def for_model(recipe: Recipe, model: pm.Model) -> Recipe:
-    """Return the recipe for a copy of its model."""
-    return unpack({**_arguments(recipe), "model": model, "source": None, "sealed": None})
+def for_model(sampler: Sampler, model: pm.Model) -> Sampler:
+    """Return the sampler for a copy of its model."""
+    return unpack({**_arguments(sampler), "model": model, "source": None, "sealed": None})
 
 
-def _arguments(recipe: Recipe) -> dict[str, Any]:
-    target, settings, jitter = recipe
+def _arguments(sampler: Sampler) -> dict[str, Any]:
+    target, settings, jitter = sampler
     return {
         "model": target.model,
         "var_names": [variable.name for variable in target.variables],

@@ -116,7 +116,7 @@ def test_python_op_is_named_once_and_the_rest_is_compiled(said):
     run_fast(step, 5, tune=5, chains=2)
     [line] = [x for x in said() if "PythonNormal" in x]
     assert line == "Python runs PythonNormal. The rest of the model is compiled."
-    assert program_of(step._recipe.target) is not None
+    assert program_of(step._sampler.target) is not None
 
 
 class OnlyNumba(CompiledFailure):

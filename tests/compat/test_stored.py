@@ -76,7 +76,7 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
 @FORMS
 def test_states_with_every_kind_of_map(form):
     step = write_maps.build_step(form == "centred")
-    assert {"x", "pairs", "level", "beta"} <= set(step._recipe.target.compile(reparam=True))
+    assert {"x", "pairs", "level", "beta"} <= set(step._sampler.target.compile(reparam=True))
     named = load(f"maps-{form}-tuned", FORMAT_3)[0].progress["chain"]["maps"]
     for folder, stage in itertools.product([FORMAT_2, FORMAT_3], ["warmup", "tuned"]):
         step.sampling_state, point, expected = load(f"maps-{form}-{stage}", folder)

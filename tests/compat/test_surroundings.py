@@ -61,7 +61,7 @@ def test_neither_the_package_nor_the_home_folder_can_be_written(tmp_path):
 
 
 CACHED = """
-from pymc_mala._vector.outer import outer
+from pymc_mala._kernel.outer import outer
 print(outer(1.0), sum(outer.stats.cache_hits.values()))
 """
 
@@ -72,18 +72,18 @@ def test_cache_follows_an_imported_function_and_may_be_unwritable(tmp_path):
     (copy / "__init__.py").write_text("")  # PyMC is slow to import, and not needed
     head = "from pymc_mala._compat.numba import compiled, jit_in_order\n"
     define = "@{}\ndef {}(x):\n    return {}\n".format
-    imported = "from pymc_mala._vector.inner import inner\n"
-    (copy / "_vector/outer.py").write_text(
+    imported = "from pymc_mala._kernel.inner import inner\n"
+    (copy / "_kernel/outer.py").write_text(
         head + imported + define("compiled", "outer", "inner(x)")
     )
     flags = {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path / 'cache'}", "NUMBA_CACHE_DIR": ""}
     for value, expected in (2, "2.0 0"), (2, "2.0 1"), (30, "30.0 0"):
-        (copy / "_vector/inner.py").write_text(
+        (copy / "_kernel/inner.py").write_text(
             head + define("jit_in_order", "inner", f"{value} * x")
         )
         assert python(CACHED, tmp_path, **flags).strip() == expected
     # Each place in turn becomes a file: the package's own, then the one beside PyTensor's cache.
-    for place in copy / "_vector/__pycache__", tmp_path / "cache/pymc_mala":
+    for place in copy / "_kernel/__pycache__", tmp_path / "cache/pymc_mala":
         assert list(place.glob("*.nbc"))
         shutil.rmtree(place)
         place.touch()

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_mala import MALA, as_model
-from pymc_mala._steps import recipe
+from pymc_mala._steps import sampler
 from tests import classics
 from tests.harness import assert_distribution, run, run_fast
 
@@ -71,7 +71,7 @@ def test_five_thousand_dimensions(bounded):
 
 
 def test_every_kind_of_bound_at_one_call_a_transition(method, monkeypatch):
-    monkeypatch.setattr(recipe, "descend", lambda _, start: start)  # it makes calls of its own
+    monkeypatch.setattr(sampler, "descend", lambda _, start: start)  # it makes calls of its own
     calls = []
 
     def counted(x):

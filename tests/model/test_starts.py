@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 
 from benchmarks import far
 from pymc_mala import KineticMALA, diagnose
-from pymc_mala._steps import recipe
+from pymc_mala._steps import sampler
 from tests.harness import PIMA_MEAN, PIMA_SD, assert_moments, normals, run, run_fast
 
 STILL = {"step_size": 1e-12, "preconditioner": "identity", "steps_per_draw": 1}
@@ -133,6 +133,6 @@ def test_years_incomes_and_heights(family):
 
 
 def test_without_the_descent_a_far_chain_is_lost(counts, monkeypatch):
-    monkeypatch.setattr(recipe, "descend", lambda _, start: start)
+    monkeypatch.setattr(sampler, "descend", lambda _, start: start)
     step = KineticMALA(model=counts, max_steps_per_draw=32)
     assert run_fast(step, 1, tune=100, chains=1, initvals={"b": 0.5}).sample_stats["lp"] < -1e20

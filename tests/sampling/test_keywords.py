@@ -72,7 +72,7 @@ def test_the_default_step_takes_its_settings(model, options, monkeypatch):
     monkeypatch.setattr(prepare, "make_tasks", spy)
     idata = run_fast(None, 3, tune=3, chains=1, model=model, target_accept=0.8, **options)
     assert (idata.sample_stats["target_accept"] == 0.8).all()
-    assert prepare.recipe_of(steps[0]).target.compile_kwargs == {"mode": "FAST_COMPILE"}
+    assert prepare.sampler_of(steps[0]).target.compile_kwargs == {"mode": "FAST_COMPILE"}
     run_fast(steps[0], 3, tune=3, chains=1, target_accept=0.8, **options)  # the step's own
 
 

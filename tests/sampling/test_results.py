@@ -17,7 +17,7 @@ from pymc_mala._compat import arviz, lookup
 from pymc_mala._compat import pymc as compat
 from pymc_mala._sampling import measures, review
 from pymc_mala._sampling.results import datasets, kept_chains
-from pymc_mala._steps.langevin import recipe_of
+from pymc_mala._steps.langevin import sampler_of
 from tests.harness import run, run_fast
 
 
@@ -38,7 +38,7 @@ def varied():
 
 def assert_result_of_pm_sample(step, **options):
     options |= {"tune": 4, "chains": 2, "discard_tuned_samples": False}
-    options["model"] = recipe_of(step).target.model
+    options["model"] = sampler_of(step).target.model
     found = run_fast(step, 5, **options)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         expected = run(step, 5, **options)

@@ -83,7 +83,7 @@ def describe(
 
 def probe(compiled: Compiled, task: Task, points: np.ndarray | None = None) -> dict[str, Any]:
     """Return points, by default new ones, and summaries of what the model computes at them."""
-    target = compiled.recipe.target
+    target = compiled.sampler.target
     if points is None:
         noise = np.random.default_rng(0).uniform(-1, 1, (len(_DISTANCES), target.layout.size))
         for where, _, dtype in target.layout.parts.values():

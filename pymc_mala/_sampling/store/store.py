@@ -30,7 +30,7 @@ from pymc_mala._sampling.store.keys import Rules
 from pymc_mala._sampling.store.labels import warn_of_changes
 from pymc_mala._sampling.store.lock import OWN, Lock
 from pymc_mala._steps.maps import MapsChangedError
-from pymc_mala._steps.recipe import Recipe
+from pymc_mala._steps.sampler import Sampler
 
 FORMAT = 2
 _FORMAT_ATTRIBUTE = "pymc_mala_store_format"
@@ -152,7 +152,7 @@ class Store:
                 advice = "To go on with it, repeat its call. For a new run, use another `store`."
                 raise self._refuse(f"holds a run of {reason}", advice)
             self._load(len(tasks))
-            self._try_chains(compiled.recipe)
+            self._try_chains(compiled.sampler)
         else:
             with self._writing():
                 self._create(template, now | identity.probe(compiled, tasks[0]))
@@ -227,13 +227,13 @@ class Store:
                 checks = self._read(_CHECKS)
                 self.checks = checks["checks"] if checks["run"] == self._record["id"] else {}
 
-    def _try_chains(self, recipe: Recipe) -> None:
+    def _try_chains(self, sampler: Sampler) -> None:
         """Find out whether the saved chains can go on. Their draws open either way."""
         states = [mark.saved for mark in self.marks if mark.saved is not None]
         with self._reading():
             try:
                 for saved in states:
-                    recipe.resume(saved)
+                    sampler.resume(saved)
             except MapsChangedError as error:
                 self._refusal = str(error)
 

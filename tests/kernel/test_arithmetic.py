@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from pymc_mala._compat.numba import compiled
-from pymc_mala._vector import products
-from pymc_mala._vector.functions import log_of_normal_number
+from pymc_mala._kernel import products
+from pymc_mala._kernel.elementary import log_of_normal_number
 from tests.harness import random_covariance
 
 

@@ -1,4 +1,4 @@
-"""The interface between a step and ``sample``."""
+"""A compiled model with its settings, which starts and resumes chains for a step or ``sample``."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from pymc_mala._steps.maps import check_same, maps_of
 from pymc_mala._steps.old_maps import maps_of_format_2
 
 
-class Recipe(NamedTuple):
+class Sampler(NamedTuple):
     """All that a step's chains have in common. Running a chain leaves it as it is."""
 
     target: Target  # compiled

@@ -1,1 +1,0 @@
-"""Products, ``exp`` and ``log`` as loops that vectorise."""
