@@ -2,10 +2,11 @@
 
 import math
 import numbers
-from typing import Any
+
+import numpy as np
 
 
-def positive_number(name: str, value: Any, below: float = math.inf) -> float:
+def positive_number(name: str, value: object, below: float = math.inf) -> float:
     """Return ``value`` as a float in (0, below), or raise an error that names the argument."""
     expected = "a positive, finite number" if below == math.inf else f"between 0 and {below:g}"
     number = _scalar(value)
@@ -16,7 +17,7 @@ def positive_number(name: str, value: Any, below: float = math.inf) -> float:
     return float(number)
 
 
-def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     """Return ``value`` as an int in [least, most], or raise an error that names the argument."""
     limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
     message = f"`{name}` must be an integer {limits}, not {value!r}."
@@ -29,11 +30,11 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
     return int(real)
 
 
-def _scalar(value: Any) -> Any:
-    return value.item() if getattr(value, "shape", None) == () else value
+def _scalar(value: object) -> object:
+    return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return ``value`` as a bool, or raise an error that names the argument."""
     if _scalar(value) not in (True, False):
         raise TypeError(f"`{name}` must be True or False, not {value!r}.")

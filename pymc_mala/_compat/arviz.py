@@ -8,26 +8,40 @@ import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
-_LEGACY = importlib.metadata.version("arviz").startswith("0.")
+from pymc_mala._compat.threads import own_warnings
+
+_version = functools.cache(importlib.metadata.version)
+_LEGACY = _version("arviz").startswith("0.")
+
+# What pm.sample returns. PyMC 5 has imported ArviZ already.
+if TYPE_CHECKING or not _LEGACY:
+    from xarray import DataTree as InferenceData
+else:
+    from arviz import InferenceData
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Arrays = Mapping[str, np.ndarray]
+Dims = Mapping[str, Sequence[str | None]]
+Coords = Mapping[str, ArrayLike]
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     """Import ArviZ on first use: it takes seconds, and version 1 imports JAX if it is installed."""
     return importlib.import_module("arviz")
 
 
-@functools.cache
-def _version(package: str) -> str:
-    return importlib.metadata.version(package)
-
-
-def _base() -> Any:
-    return importlib.import_module("arviz" if _LEGACY else "arviz_base")
+def _base() -> ModuleType:
+    return importlib.import_module("arviz_base")
 
 
 def _index_origin() -> int:
@@ -36,46 +50,36 @@ def _index_origin() -> int:
     config = Path(os.environ.get("XDG_CONFIG_HOME", home / ".config"))
     folders = ".", os.environ.get("ARVIZ_DATA", "."), config / "arviz", home / ".arviz"
     is_set = any(os.path.exists(Path(folder, "arvizrc")) for folder in folders)
-    if _LEGACY or is_set or "arviz_base" in sys.modules:
-        return _base().rcParams["data.index_origin"]
-    return 0
+    return _base().rcParams["data.index_origin"] if is_set or "arviz_base" in sys.modules else 0
 
 
 def group(
-    arrays: Mapping[str, Any],
-    leading: Sequence[str],
-    dims: Mapping[str, Sequence[Any]],
-    coords: Mapping[str, Any],
-    attrs: Mapping[str, Any],
+    arrays: Arrays, leading: Sequence[str], dims: Dims, coords: Coords, attrs: Mapping[str, object]
 ) -> xr.Dataset:
-    """Return what ArviZ's ``dict_to_dataset`` does for PyMC, but directly if the case is plain."""
-    own: dict[str, Any] = {"created_at": datetime.datetime.now(datetime.UTC).isoformat()}
+    """Return what ArviZ's ``dict_to_dataset`` does for PyMC."""
+    labels = {"dims": dict(dims), "coords": dict(coords), "attrs": dict(attrs)}
     if _LEGACY:
-        own["arviz_version"] = _version("arviz")
-    else:
-        own |= {"creation_library": "ArviZ", "creation_library_version": _version("arviz_base")}
-        own |= {"creation_library_language": "Python", "sample_dims": list(leading)}
-    own |= {"inference_library": "pymc", "inference_library_version": _version("pymc"), **attrs}
+        with own_warnings("ignore", UserWarning, "More chains"):  # it guesses that axes are swapped
+            return _arviz().dict_to_dataset(
+                dict(arrays), library=pm, default_dims=list(leading), **labels
+            )
+    # PyMC 6 does not import ArviZ, and importing arviz_base takes 0.7 s, where a small model's
+    # whole run takes 0.3 to 1 s. So plain cases are built here, and tests compare the two.
     with suppress(ValueError, TypeError):  # ArviZ mends the rest, or says what is wrong
-        return _plain_group(arrays, leading, dims, coords, own)
-    options = {"default_dims" if _LEGACY else "sample_dims": list(leading)}
-    found = _base().dict_to_dataset(dict(arrays), dims=dict(dims), coords=dict(coords), **options)
-    return found.assign_attrs(own)
+        return _plain_group(arrays, leading, dims, coords).assign_attrs(attrs)
+    return _base().dict_to_dataset(
+        dict(arrays), inference_library=pm, sample_dims=list(leading), **labels
+    )
 
 
-def _plain_group(
-    arrays: Mapping[str, Any],
-    leading: Sequence[str],
-    dims: Mapping[str, Sequence[Any]],
-    coords: Mapping[str, Any],
-    attrs: Mapping[str, Any],
-) -> xr.Dataset:
+def _plain_group(arrays: Arrays, leading: Sequence[str], dims: Dims, coords: Coords) -> xr.Dataset:
     variables, labels, origin = {}, {}, _index_origin()
     for name, values in arrays.items():
         rest = range(np.ndim(values) - len(leading))
-        own = [*leading, *(dims.get(name) or [f"{name}_dim_{axis}" for axis in rest])]
-        if None in own or not isinstance(values, np.ndarray):
-            raise ValueError("ArviZ's versions differ over this")
+        named = dims.get(name) or [f"{name}_dim_{axis}" for axis in rest]
+        own = [*leading, *filter(None, named)]
+        if None in named or not isinstance(values, np.ndarray):
+            raise ValueError("ArviZ names such dims, and converts such values")
         variables[name] = xr.Variable(own, values)
         for dim, length in zip(own, values.shape, strict=True):
             if dim not in labels:
@@ -83,14 +87,19 @@ def _plain_group(
                 if not isinstance(given, np.ndarray | list):
                     raise ValueError("An index of pandas or xarray has more than its labels")
                 labels[dim] = (dim, np.array(given))
+    attrs = {
+        "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
+        "creation_library": "ArviZ",
+        "creation_library_version": _version("arviz_base"),
+        "creation_library_language": "Python",
+        "sample_dims": list(leading),
+        "inference_library": "pymc",
+        "inference_library_version": _version("pymc"),
+    }
     return xr.Dataset(variables, labels, attrs)
 
 
-def data_groups(
-    arrays: Mapping[str, Mapping[str, Any]],
-    dims: Mapping[str, Sequence[Any]],
-    coords: Mapping[str, Any],
-) -> dict[str, xr.Dataset]:
+def data_groups(arrays: Mapping[str, Arrays], dims: Dims, coords: Coords) -> dict[str, xr.Dataset]:
     """Return the groups of observed and constant data, as PyMC does."""
     observed, constant = dict(arrays["observed_data"]), arrays["constant_data"]
     if _LEGACY:
@@ -103,11 +112,18 @@ def data_groups(
     return groups
 
 
-def container(groups: Mapping[str, xr.Dataset]) -> Any:
+def container(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Return an InferenceData for PyMC 5, and a DataTree for PyMC 6."""
     if _LEGACY:
-        return _arviz().InferenceData(save_warmup=True, **groups)
+        return InferenceData(save_warmup=True, **groups)
     return xr.DataTree.from_dict(dict(groups))
+
+
+def datasets(idata: InferenceData) -> dict[str, xr.Dataset]:
+    """Return the groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
 
 
 def bulk_ess(posterior: xr.Dataset) -> xr.Dataset:
@@ -133,7 +149,7 @@ def plot_parameter(draws: np.ndarray, axes: np.ndarray) -> None:
         coords={"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])},
     )
     max_lag = min(50, draws.shape[1] - 1)
-    options: dict[str, Any] = {"backend": "matplotlib"}
+    options: dict[str, object] = {"backend": "matplotlib"}
     if _LEGACY:
         options["show"] = False
         az.plot_trace(data, axes=axes[None, :2], compact=False, **options)
@@ -141,7 +157,7 @@ def plot_parameter(draws: np.ndarray, axes: np.ndarray) -> None:
         az.plot_ess(data, kind="evolution", ax=axes[3], **options)
         return
 
-    def on(axis: Any, **aes: Any) -> dict[str, Any]:
+    def on(axis: "Axes", **aes: list[str]) -> dict[str, object]:
         parts = {
             "figure": np.array(axis.figure, dtype=object),
             "plot": np.array(axis, dtype=object),

@@ -1,7 +1,7 @@
 """What to try next for each kind of trouble, shared by warnings and by ``diagnose``."""
 
 _REPARAMETERISE = "reparameterise the model (a non-centred form, for a hierarchical one)"
-_BEYOND_THE_MAP = "look for trouble beyond the variables that the sampler has reparameterised"
+_LOOK_ELSEWHERE = "look for trouble beyond the variables that the sampler has reparameterised"
 
 ADVICE = {
     "never_moved": "Leave `step_size` out or make it smaller, and give `tune` 100 draws or more.",
@@ -32,7 +32,7 @@ ADVICE = {
 def advice(kind: str, reparameterised: bool = False) -> str:
     """Return the advice for a kind of trouble, less what the sampler has already done."""
     return (
-        ADVICE[kind].replace(_REPARAMETERISE, _BEYOND_THE_MAP) if reparameterised else ADVICE[kind]
+        ADVICE[kind].replace(_REPARAMETERISE, _LOOK_ELSEWHERE) if reparameterised else ADVICE[kind]
     )
 
 

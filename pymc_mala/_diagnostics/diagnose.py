@@ -1,18 +1,19 @@
 """Judge a finished run from its stored draws and statistics."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import xarray as xr
 
+from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._diagnostics import reading
 from pymc_mala._diagnostics.advice import ADVICE, FLAGS, advice
 from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
 from pymc_mala._diagnostics.stuck import stuck_findings
 
 # The limits of Vehtari and others (arXiv:1903.08008), which PyMC also applies.
-_ESS_PER_CHAIN, _LARGEST_R_HAT, _FEWEST_DRAWS = 100, 1.01, 100
+ESS_PER_CHAIN, LARGEST_R_HAT, FEWEST_DRAWS = 100, 1.01, 100
 # Acceptance this far below the target means a step size that does not suit. Above it, the chain is
 # only slow, and ESS shows whether that matters.
 _MISSED_ACCEPTANCE = 0.2
@@ -20,22 +21,57 @@ _MISSED_ACCEPTANCE = 0.2
 _NONFINITE_SHARE = 0.5
 
 
-def diagnose(idata: Any) -> Report:
-    """Report on a run of MALA or KineticMALA, alone or among other steps.
+def diagnose(idata: InferenceData) -> Report:
+    """Check a run of MALA or KineticMALA for trouble, and say what to try next.
 
-    Print the report, or read its fields: ``ok``, ``findings``, ``chains``, ``ess_bulk``,
-    ``ess_tail``, ``r_hat``, ``ess_per_gradient`` and ``ess_per_second``.
+    The step may have run alone or among other steps. The report judges each chain's acceptance
+    rate and runs of rejections, and the ESS and R-hat [1]_ of every stored variable.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        From ``pm.sample`` or ``pymc_mala.sample``, or read back from a file.
+        The result of ``pm.sample`` or :func:`sample`, which may have been read back from a file.
+
+    Returns
+    -------
+    Report
+        Print it, or read its fields: ``ok``, ``findings``, ``chains``, ``ess_bulk``, ``ess_tail``,
+        ``r_hat``, ``ess_per_gradient`` and ``ess_per_second``.
+
+    Raises
+    ------
+    ValueError
+        If ``idata`` has no draws, or none of them come from MALA or KineticMALA.
+
+    See Also
+    --------
+    plot_diagnostics : A figure of the same run.
+
+    References
+    ----------
+    .. [1] Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and
+       localization: an improved R-hat for assessing convergence of MCMC. arXiv:1903.08008.
+
+    Examples
+    --------
+    A step size that is far too large leaves every chain where it started.
+
+    >>> import pymc as pm
+    >>> import pymc_mala
+    >>> with pm.Model():
+    ...     x = pm.Normal("x", shape=3)
+    ...     idata = pymc_mala.sample(step=pymc_mala.MALA(step_size=100), tune=0, quiet=True)
+    >>> report = pymc_mala.diagnose(idata)
+    >>> report.ok
+    False
+    >>> report.findings[0].message
+    'Chains 0, 1, 2, 3 never moved.'
     """
     posterior = reading.required_group(idata, "posterior")
     sample_stats = reading.required_group(idata, "sample_stats")
     stats = reading.own_statistics(sample_stats)
     labels = sample_stats["chain"].to_numpy()
-    parameters = reading.measure(posterior)
+    parameters = reading.scalar_parameters(posterior)
     bulk = _worst(parameters.ess_bulk, parameters.names, np.nanargmin)
     tail = _worst(parameters.ess_tail, parameters.names, np.nanargmin)
     r_hat = _worst(parameters.r_hat, parameters.names, np.nanargmax)
@@ -59,7 +95,7 @@ def diagnose(idata: Any) -> Report:
     )
 
 
-def _worst(values: np.ndarray, names: list[str], choose: Any) -> Worst:
+def _worst(values: np.ndarray, names: list[str], choose: Callable[[np.ndarray], np.intp]) -> Worst:
     if np.isnan(values).all():
         return Worst(math.nan, None)
     index = choose(values)
@@ -106,22 +142,22 @@ def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterato
         chains = tuple(int(label) for label in labels[np.any(failed, axis=1)])
         if chains:
             subject = f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}"
-            mapped = bool(stats["reparameterised"].any())
-            yield Finding(kind, f"{subject} {text}.", advice(kind, mapped), chains)
+            reparameterised = bool(stats["reparameterised"].any())
+            yield Finding(kind, f"{subject} {text}.", advice(kind, reparameterised), chains)
 
 
 def _overall_findings(
     ess: Worst, r_hat: Worst, chains: int, draws: int, divergences: int
 ) -> Iterator[Finding]:
-    wanted = _ESS_PER_CHAIN * chains
+    wanted = ESS_PER_CHAIN * chains
     tests = [
         ("diverging", divergences > 0, f"Another step diverged in {divergences} draws."),
-        ("too_short", chains < 2 or draws < _FEWEST_DRAWS, "The run is too short to judge."),
+        ("too_short", chains < 2 or draws < FEWEST_DRAWS, "The run is too short to judge."),
         ("low_ess", ess.value < wanted, f"{ess.variable} has ESS {ess.value:.0f}, below {wanted}."),
         (
             "high_r_hat",
-            r_hat.value > _LARGEST_R_HAT,
-            f"{r_hat.variable} has R-hat {r_hat.value:.3f}, above {_LARGEST_R_HAT}.",
+            r_hat.value > LARGEST_R_HAT,
+            f"{r_hat.variable} has R-hat {r_hat.value:.3f}, above {LARGEST_R_HAT}.",
         ),
     ]
     return (Finding(kind, message, ADVICE[kind]) for kind, failed, message in tests if failed)
@@ -134,7 +170,7 @@ def _unjudged_findings(names: list[str]) -> Iterator[Finding]:
         yield Finding("unjudged", message, ADVICE["unjudged"])
 
 
-def _other_divergences(sample_stats: Any, stats: dict[str, np.ndarray]) -> int:
+def _other_divergences(sample_stats: xr.Dataset, stats: dict[str, np.ndarray]) -> int:
     """Count the draws marked as diverging in which none of this package's steps stalled."""
     diverging = reading.statistic(sample_stats, "diverging")
     if diverging is None:

@@ -1,39 +1,65 @@
 """One figure of a run: its slowest parameters, and its warm-up."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_mala._compat.arviz import plot_parameter
+from pymc_mala._compat.arviz import InferenceData, plot_parameter
 from pymc_mala._diagnostics import reading
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PARAMETERS = 3
-_FEWEST_DRAWS = 20
+_PARAMETERS = 3  # with warm-up's row, as many as fit on a screen
+_FEWEST_TO_PLOT = 20  # draws, below which a density or an autocorrelation shows nothing
 # Acceptance in warm-up is averaged over this many stretches, since single draws are noisy.
 _STRETCHES = 40
 
 
-def plot_diagnostics(idata: Any) -> "Figure":
-    """Return a matplotlib figure of the three parameters with the lowest ESS, and of warm-up.
+def plot_diagnostics(idata: InferenceData) -> "Figure":
+    """Plot the three parameters with the lowest ESS, and the course of warm-up.
 
-    Each parameter has its density, trace, autocorrelation and ESS growth. Acceptance and step size
-    through warm-up are shown if it was kept (``discard_tuned_samples=False``). A NaN is drawn at
-    the median, and an infinity at the nearer end.
+    Each parameter has its density, trace, autocorrelation and ESS growth. The acceptance rate and
+    step size through warm-up are shown if warm-up was kept (``discard_tuned_samples=False``). A NaN
+    is drawn at the median, and an infinity at the nearer end.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        From ``pm.sample`` or ``pymc_mala.sample``, or read back from a file.
+        The result of ``pm.sample`` or :func:`sample`, which may have been read back from a file.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One row for each parameter, and one for warm-up.
+
+    Raises
+    ------
+    ValueError
+        If no parameter has 20 draws that vary.
+
+    See Also
+    --------
+    diagnose : The same run, judged in words.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mala
+    >>> with pm.Model():
+    ...     rate = pm.Gamma("rate", 2, 1)
+    ...     idata = pymc_mala.sample(discard_tuned_samples=False, quiet=True)
+    >>> figure = pymc_mala.plot_diagnostics(idata)
+    >>> figure.axes[0].get_title()
+    'rate: density'
     """
     import matplotlib.pyplot as plt  # slow to import, and needed only here
 
-    parameters = reading.measure(reading.required_group(idata, "posterior"))
-    if not parameters.names or parameters.draws.shape[1] < _FEWEST_DRAWS:
+    parameters = reading.scalar_parameters(reading.required_group(idata, "posterior"))
+    if not parameters.names or parameters.draws.shape[1] < _FEWEST_TO_PLOT:
         raise ValueError(
-            f"There is nothing to plot without {_FEWEST_DRAWS} draws of a parameter that moved. "
+            f"There is nothing to plot without {_FEWEST_TO_PLOT} draws of a parameter that moved. "
             "`diagnose(idata)` says more."
         )
     ess = np.nan_to_num(np.minimum(parameters.ess_bulk, parameters.ess_tail))
@@ -57,20 +83,19 @@ def plot_diagnostics(idata: Any) -> "Figure":
     return figure
 
 
-def _plot_warmup(stats: dict[str, np.ndarray], acceptance: Any, step_size: Any) -> None:
+def _plot_warmup(stats: dict[str, np.ndarray], acceptance: "Axes", step_size: "Axes") -> None:
     chains, draws, blocks = stats["n_steps"].shape
     starts = np.arange(0, draws, max(1, draws // _STRETCHES))
     accepted, proposed = (
         np.add.reduceat(stats[n], starts, axis=1) for n in ("n_accepted", "n_steps")
     )
     for chain, block in np.ndindex(chains, blocks):
-        style = {
-            "color": f"C{chain}",
-            "linestyle": ["-", "--", ":", "-."][block % 4],
-            "linewidth": 1,
-        }
-        acceptance.plot(starts, (accepted / proposed)[chain, :, block], **style)
-        step_size.semilogy(stats["mala_step_size"][chain, :, block], **style)
+        color, style = f"C{chain}", ["-", "--", ":", "-."][block % 4]
+        rate = (accepted / proposed)[chain, :, block]
+        acceptance.plot(starts, rate, style, color=color, linewidth=1)
+        step_size.semilogy(
+            stats["mala_step_size"][chain, :, block], style, color=color, linewidth=1
+        )
     for target in np.unique(stats["target_accept"]):
         acceptance.axhline(target, color="black", linewidth=1, label=f"target {target:g}")
     acceptance.set_ylim(0, 1.02)
@@ -79,7 +104,7 @@ def _plot_warmup(stats: dict[str, np.ndarray], acceptance: Any, step_size: Any) 
     _label(step_size, "step size through warm-up", "warm-up draw")
 
 
-def _label(axis: Any, title: str, x: str) -> None:
+def _label(axis: "Axes", title: str, x: str) -> None:
     # The title holds users' labels. Wrapping would read them as TeX, even without parse_math.
     axis.set_title(title, fontsize=11, parse_math=False, usetex=False, wrap=False)
     axis.set_xlabel(x, fontsize=9)

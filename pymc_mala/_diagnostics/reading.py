@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from pymc_mala._compat import arviz
 
 # PyMC stacks statistics of one name from several steps, and beside NUTS keeps only one step's
 # acceptance_rate and n_steps. No other sampler uses these names, so each column is ours.
-_OWN = (
+_OUR_STATISTICS = (
     "mala_step_size",
     "target_accept",
     "n_accepted",
@@ -26,7 +26,7 @@ _OWN = (
 )
 
 
-def group(idata: Any, name: str) -> xr.Dataset | None:
+def group(idata: arviz.InferenceData, name: str) -> xr.Dataset | None:
     """Return a group of an InferenceData or a DataTree, or None if it is missing or empty."""
     found = getattr(idata, name, None)
     if isinstance(found, xr.DataTree):
@@ -37,7 +37,7 @@ def group(idata: Any, name: str) -> xr.Dataset | None:
     return found if "chain" in found.dims else found.expand_dims("chain")  # after sel(chain=0)
 
 
-def required_group(idata: Any, name: str) -> xr.Dataset:
+def required_group(idata: arviz.InferenceData, name: str) -> xr.Dataset:
     found = group(idata, name)
     if found is None:
         raise ValueError(
@@ -57,14 +57,16 @@ def statistic(stats: xr.Dataset, name: str) -> np.ndarray | None:
 
 def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
     """Return this package's statistics as (chain, draw, step) arrays."""
-    found = {name: values for name in _OWN if (values := statistic(stats, name)) is not None}
-    if len(found) < len(_OWN):
+    found = {
+        name: values for name in _OUR_STATISTICS if (values := statistic(stats, name)) is not None
+    }
+    if len(found) < len(_OUR_STATISTICS):
         raise ValueError(
             f"`idata` does not come from MALA or KineticMALA: its `sample_stats` lack "
-            f"{[name for name in _OWN if name not in found]}."
+            f"{[name for name in _OUR_STATISTICS if name not in found]}."
         )
-    mapped = statistic(stats, "reparameterised")  # earlier releases did not store it
-    found["reparameterised"] = np.zeros_like(found["unsettled"]) if mapped is None else mapped
+    flags = statistic(stats, "reparameterised")  # earlier releases did not store it
+    found["reparameterised"] = np.zeros_like(found["unsettled"]) if flags is None else flags
     return found | {"n_steps": found["n_accepted"] + found["n_rejected"]}
 
 
@@ -81,7 +83,7 @@ def gradients(posterior: xr.Dataset, sample_stats: xr.Dataset) -> float:
     return int(own_statistics(sample_stats)["n_steps"].sum())
 
 
-class Parameters(NamedTuple):
+class ScalarParameters(NamedTuple):
     """The scalar parameters that vary, as (chain, draw, parameter), and ArviZ's measures of them.
 
     A measure that ArviZ cannot compute is NaN. A draw that is not finite is replaced: NaN by the
@@ -96,7 +98,7 @@ class Parameters(NamedTuple):
     unjudged: list[str]  # the variables that hold anything but finite numbers
 
 
-def measure(posterior: xr.Dataset) -> Parameters:
+def scalar_parameters(posterior: xr.Dataset) -> ScalarParameters:
     """Measure every scalar in the posterior but constants, such as a correlation's diagonal."""
     parts: dict[str, xr.DataArray] = {}
     names, unjudged = [], []
@@ -125,7 +127,7 @@ def measure(posterior: xr.Dataset) -> Parameters:
             measures[:2] = [f(data)["x"].to_numpy() for f in (arviz.bulk_ess, arviz.tail_ess)]
             if len(draws) > 1:
                 measures[2] = arviz.r_hat(data)["x"].to_numpy()
-    return Parameters(names, draws, measures[0], measures[1], measures[2], unjudged)
+    return ScalarParameters(names, draws, measures[0], measures[1], measures[2], unjudged)
 
 
 def _real_parts(name: str, variable: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from pymc_mala._arguments import flag
 from pymc_mala._compat import arviz
@@ -18,13 +17,6 @@ from pymc_mala._sampling.job import Compiled, Task
 
 _OPTIONS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
 _UNSTORED = "tune", "in_warmup"  # PyMC leaves these statistics out
-
-
-def datasets(idata: Any) -> dict[str, xr.Dataset]:
-    """Return the groups of an InferenceData or a DataTree."""
-    if isinstance(idata, xr.DataTree):
-        return {name: child.to_dataset() for name, child in idata.children.items()}
-    return {name: idata[name] for name in idata.groups()}
 
 
 def kept_chains(done: Mapping[int, int], start: int) -> tuple[list[int], int]:
@@ -130,7 +122,7 @@ class Converter:
         values = {name: np.zeros_like(rows) for name, rows in values.items()}
         stats = {name: np.zeros(warmup + 1, dtype) for name, dtype in task.stats.items()}
         one = self.convert({0: (values, stats)}, warmup, 0.0)
-        groups = datasets(one)
+        groups = arviz.datasets(one)
         for name, group in groups.items():
             if "draw" in group.dims:
                 group = group.isel(chain=[0] * len(tasks)).assign_coords(chain=range(len(tasks)))
@@ -141,7 +133,7 @@ class Converter:
         """Return the result with the log likelihood and log prior that were asked for."""
         functions = pm.stats.compute_log_likelihood, pm.stats.compute_log_prior
         for function, names in zip(functions, self._densities.values(), strict=True):
-            if names and "posterior" in datasets(idata):
+            if names and "posterior" in arviz.datasets(idata):
                 with exclusive():
                     idata = function(idata, var_names=names, model=self._model, progressbar=False)
         return idata

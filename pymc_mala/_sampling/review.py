@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mala._diagnostics.watch import Watch
+from pymc_mala._compat.arviz import datasets
+from pymc_mala._diagnostics.diagnose import ESS_PER_CHAIN, FEWEST_DRAWS, LARGEST_R_HAT
+from pymc_mala._diagnostics.monitor import ChainMonitor
 from pymc_mala._sampling.measures import BULK, R_HAT, measure
-from pymc_mala._sampling.results import datasets
 from pymc_mala._sampling.run import Keeper
 from pymc_mala._sampling.stopping import recall
 
 _log = logging.getLogger("pymc.mala")
 
-# PyMC's limits.
-_FEWEST_DRAWS, _FEWEST_CHAINS, _ESS_PER_CHAIN, _LARGEST_R_HAT = 100, 4, 100, 1.01
+_FEWEST_CHAINS = 4  # that PyMC recommends
 _SOURCE = "See https://arxiv.org/abs/1903.08008 for details"
 
 
@@ -31,7 +31,9 @@ def warn_of_chains(idata: Any, method: str) -> None:
     ):
         totals |= {name: total(stats[name].variable[:].values, axis=1) for name in names}
     for row, chain in enumerate(stats["chain"].values):
-        for text in Watch().see({name: values[row].item() for name, values in totals.items()}):
+        for text in ChainMonitor().update(
+            {name: values[row].item() for name, values in totals.items()}
+        ):
             _log.warning("%s chain %d %s", method, chain, text)
 
 
@@ -42,7 +44,7 @@ def check_convergence(idata: Any, names: Sequence[str], keeper: Keeper) -> None:
     if count := int(groups["sample_stats"]["diverging"].variable[:].values.sum()):
         counted = "was 1 divergence" if count == 1 else f"were {count} divergences"
         log.error(f"There {counted} after tuning. Increase `target_accept` or reparameterize.")
-    if draws < _FEWEST_DRAWS:
+    if draws < FEWEST_DRAWS:
         log.info("The number of samples is too small to check convergence reliably.")
         return
     if chains == 1:
@@ -61,14 +63,14 @@ def check_convergence(idata: Any, names: Sequence[str], keeper: Keeper) -> None:
         keeper.checks[str(draws)] = verdict = measure(posterior, (BULK, R_HAT))
     if verdict is None or not verdict.worst:
         return
-    if verdict.worst[R_HAT].value > _LARGEST_R_HAT:
+    if verdict.worst[R_HAT].value > LARGEST_R_HAT:
         log.info(
-            f"The rhat statistic is larger than {_LARGEST_R_HAT} for some parameters. This "
+            f"The rhat statistic is larger than {LARGEST_R_HAT} for some parameters. This "
             f"indicates problems during sampling. {_SOURCE}"
         )
-    if verdict.worst[BULK].value < _ESS_PER_CHAIN * chains:
+    if verdict.worst[BULK].value < ESS_PER_CHAIN * chains:
         log.error(
-            f"The effective sample size per chain is smaller than {_ESS_PER_CHAIN} for some "
+            f"The effective sample size per chain is smaller than {ESS_PER_CHAIN} for some "
             "parameters.  A higher number is needed for reliable rhat and ess computation. "
             + _SOURCE
         )

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pymc_mala._arguments import positive_number, whole_number
+from pymc_mala._compat.arviz import datasets
+from pymc_mala._diagnostics.diagnose import LARGEST_R_HAT
 from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, Verdict, Worst, measure
-from pymc_mala._sampling.results import datasets
 from pymc_mala._sampling.run import Keeper, Run
 
-_LARGEST_R_HAT = 1.01
 # Each check comes after this many times the draws of the one before. Few checks cost little, and
 # give the estimates few chances to be lucky.
 _GROWTH, _LEAST_GROWTH = 1.25, 50
@@ -36,7 +36,7 @@ class Goal(NamedTuple):
     def is_missed(self, worst: Mapping[str, Worst]) -> bool:
         if not worst:
             return False
-        return _least_ess(worst).value < self.ess or worst[R_HAT].value > _LARGEST_R_HAT
+        return _least_ess(worst).value < self.ess or worst[R_HAT].value > LARGEST_R_HAT
 
 
 def resolve_goal(min_ess: Any, max_draws: Any, draws: int, chains: int) -> Goal | None:
@@ -76,7 +76,7 @@ def pursue(goal: Goal, run: Run, names: Sequence[str]) -> str | None:
         )
     return (
         f"Sampling stopped at max_draws={goal.max_draws}, short of min_ess={goal.ess:g} with an "
-        f"R-hat of at most {_LARGEST_R_HAT}: {found}. See what `diagnose` finds, or raise "
+        f"R-hat of at most {LARGEST_R_HAT}: {found}. See what `diagnose` finds, or raise "
         "`max_draws`."
     )
 

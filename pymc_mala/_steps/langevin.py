@@ -22,7 +22,7 @@ from pymc_mala._chain.stuck import STUCK
 from pymc_mala._compat import migrations
 from pymc_mala._compat.numba import announcing
 from pymc_mala._compat.pymc import StepBase
-from pymc_mala._diagnostics.watch import Watch
+from pymc_mala._diagnostics.monitor import ChainMonitor
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._layout import Point
 from pymc_mala._model.density import Density
@@ -179,7 +179,7 @@ class _Langevin(StepBase):
     def _save(self) -> dict[str, Any]:
         if self._chain is None:
             return {} if self._refusal is None else {"refusal": self._refusal}
-        watch, returned = dict(vars(self._watch)), np.frombuffer(self._returned, np.uint8)
+        watch, returned = dict(vars(self._monitor)), np.frombuffer(self._returned, np.uint8)
         return {"chain": self._chain.save(), "watch": watch, "returned": returned}
 
     def _resume(self, saved: Mapping[str, Any]) -> None:
@@ -188,10 +188,10 @@ class _Langevin(StepBase):
             refusal, saved = saved["refusal"], {}
         elif saved:
             check_keys(saved, ("chain", "watch", "returned"), "progress")
-            check_keys(saved["watch"], vars(Watch()), "watch")
+            check_keys(saved["watch"], vars(ChainMonitor()), "watch")
         self._chain, self._density = self._sampler.resume(saved["chain"]) if saved else (None, None)
         self._refusal = refusal
-        self._watch = Watch(**saved["watch"]) if saved else Watch()
+        self._monitor = ChainMonitor(**saved["watch"]) if saved else ChainMonitor()
         self._returned = saved["returned"].tobytes() if saved else b""
         self._stale = True  # the data or other steps' variables may differ from what it last saw
 
@@ -226,7 +226,7 @@ class _Langevin(StepBase):
             "_sampler",
             "_vars",
             "_chain",
-            "_watch",
+            "_monitor",
             "_returned",
             "_density",
             "_draw",
@@ -278,7 +278,7 @@ class _Langevin(StepBase):
         for name in "damping", *_OF_SWEEPS:
             if name not in self.stats_dtypes_shapes:
                 del stats[name]
-        if not chain.tuning and (problems := self._watch.see(stats)):
+        if not chain.tuning and (problems := self._monitor.update(stats)):
             message = " ".join(f"A {type(self).__name__} chain {text}" for text in problems)
             stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
         return {**point, **values}, [stats]

@@ -13,8 +13,7 @@ from benchmarks import measures
 from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
-from pymc_mala._compat.arviz import container
-from pymc_mala._sampling.results import datasets
+from pymc_mala._compat.arviz import container, datasets
 from tests.harness import assert_mean, normals, run, run_fast
 
 

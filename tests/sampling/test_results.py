@@ -15,8 +15,9 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_mala import MALA
 from pymc_mala._compat import arviz, lookup
 from pymc_mala._compat import pymc as compat
+from pymc_mala._compat.arviz import datasets
 from pymc_mala._sampling import measures, review
-from pymc_mala._sampling.results import datasets, kept_chains
+from pymc_mala._sampling.results import kept_chains
 from pymc_mala._steps.langevin import sampler_of
 from tests.harness import run, run_fast
 
@@ -58,7 +59,7 @@ def assert_result_of_pm_sample(step, **options):
 
 def test_groups_dims_coords_and_attrs(varied, monkeypatch):
     monkeypatch.setattr(arviz, "_base", lambda: SimpleNamespace(rcParams=az.rcParams))
-    assert_result_of_pm_sample(varied)  # and ArviZ's own converter was not there to build it
+    assert_result_of_pm_sample(varied)  # and ArviZ 1's own converter was not there to build it
 
 
 def test_cases_that_are_left_to_arviz(varied):

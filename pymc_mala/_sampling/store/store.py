@@ -18,11 +18,11 @@ import xarray as xr
 
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._compat import migrations
-from pymc_mala._compat.arviz import container
+from pymc_mala._compat.arviz import container, datasets
 from pymc_mala._compat.disk import PARTIAL
 from pymc_mala._compat.zarr import open_shelf, plain_os_errors
 from pymc_mala._sampling.job import Compiled, Leg, Limits, Mark, Task
-from pymc_mala._sampling.results import Converter, datasets, kept_chains
+from pymc_mala._sampling.results import Converter, kept_chains
 from pymc_mala._sampling.store import identity, records
 from pymc_mala._sampling.store.column import Column
 from pymc_mala._sampling.store.groups import Groups, Spec, plan

@@ -1,4 +1,4 @@
-"""Watch a chain's draws after warm-up, and word each warning about them once."""
+"""The warnings about a chain that are given while it runs, each once."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,13 +9,13 @@ from pymc_mala._diagnostics.advice import FLAGS, advice
 _NEVER_MOVED = 25
 
 
-class Watch:
-    """The warnings of one chain."""
+class ChainMonitor:
+    """Follows one chain's statistics after warm-up. Its attributes are saved with the chain."""
 
     def __init__(self, proposals: int = 0, moved: bool = False, stalled: bool = False) -> None:
         self.proposals, self.moved, self.stalled = proposals, moved, stalled
 
-    def see(self, stats: Mapping[str, Any]) -> list[str]:
+    def update(self, stats: Mapping[str, Any]) -> list[str]:
         """Take the statistics of a draw, or of several summed, and return what is new."""
         found = []
         if self.proposals == 0:
