@@ -15,7 +15,6 @@ from benchmarks import hard, mixed
 from benchmarks.costs import gradients, microseconds
 from benchmarks.models import POSTERIORS
 from benchmarks.report import number, table
-from pymc_mala._chain.discrete import sweep_once
 from pymc_mala._kernel.sweep import SAMPLE
 from pymc_mala._steps.langevin import sampler_of
 
@@ -86,7 +85,7 @@ def _sweep(size: int) -> list[float]:
     sweeps, rng = target.bind({}).sweeps, np.random.Generator(np.random.SFC64(0))
     assert sweeps is not None
     z = target.continuous.flatten(target.example)
-    return [microseconds([lambda: sweep_once(sweeps, z, SAMPLE, rng)], 1000)[0]]
+    return [microseconds([lambda: sweeps.sweep(z, SAMPLE, rng)], 1000)[0]]
 
 
 def _reading() -> str:

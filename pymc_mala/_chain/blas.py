@@ -2,15 +2,14 @@
 
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+_restore: Callable[[], None]
 
 
 @functools.cache
@@ -22,10 +21,10 @@ def controller() -> ThreadpoolController:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread until the last of any overlapping users leaves."""
-    global _users, _limit
+    global _users, _restore
     with _lock:
         if _users == 0:
-            _limit = controller().limit(limits=1)
+            _restore = controller().limit(limits=1).restore_original_limits
         _users += 1
     try:
         yield
@@ -33,4 +32,4 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.restore_original_limits()
+                _restore()

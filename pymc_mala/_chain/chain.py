@@ -2,20 +2,19 @@
 
 import ctypes
 import time
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from pymc_mala._chain import mixing
 from pymc_mala._chain.blas import controller
 from pymc_mala._chain.descent import Start
-from pymc_mala._chain.discrete import Sweeps
 from pymc_mala._chain.plain import check_keys, check_nested_keys, from_plain, to_plain
-from pymc_mala._chain.remapping import Map
+from pymc_mala._chain.protocols import LogDensity
 from pymc_mala._chain.settings import Settings
-from pymc_mala._chain.stuck import STUCK, stuck_elements
-from pymc_mala._chain.warmup import Outcome, Warmup
+from pymc_mala._chain.statistics import STUCK, WarmupStats
+from pymc_mala._chain.warmup import Warmup
 from pymc_mala._compat.numba import check_numba
 from pymc_mala._kernel import loop, records, sweep
 from pymc_mala._kernel.factor import Factor
@@ -29,33 +28,8 @@ _SHORTEST_STALL = 100
 # Rounding error in the log density above this can bias the Metropolis test.
 _LARGEST_ROUNDING = 0.05
 
-_DISCRETE, _NO_DISCRETE = ("values", "scales", "moves"), sweep.no_arrays()
 _SAVED_ROWS = {"position": POSITION, "grad": GRAD, "white_grad": WHITE_GRAD, "momentum": MOMENTUM}
 _SAVED = "generator record points warmup maps factor_is_current discrete tuning labels"
-_LABELS = "target_accept", *Outcome._fields, "imprecise", "reparameterised", "map_gradients"
-
-
-class LogDensity(Protocol):
-    """What a chain needs of its target."""
-
-    address: int  # of the C function, or 0
-    table: np.ndarray  # the C function's last argument
-    is_conditional: bool  # whether other steps change the target between draws
-    resolution: float  # the relative precision of its arithmetic
-
-    @property
-    def map(self) -> Map | None:
-        """The change of variables, if the density is over other coordinates than the model's."""
-
-    @property
-    def sweeps(self) -> Sweeps | None:
-        """The discrete variables that the chain updates, if any."""
-
-    def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
-        """Return the log density, and write its gradient to ``out``."""
-
-    def __call__(self, positions: np.ndarray, out: np.ndarray) -> float:
-        """Do the same by the fastest route, for arrays of one row."""
 
 
 class Chain:
@@ -80,26 +54,9 @@ class Chain:
         self._warmup = Warmup(
             settings, self._state, start, density.is_conditional, density.map, density.sweeps
         )
-        self._discrete: dict[str, np.ndarray] = {}
-        self.tuning, self.maps = True, {}
-        # The statistics that the kernel does not report.
-        self.labels: dict[str, Any] = {
-            "target_accept": settings.target_accept,
-            **Outcome()._asdict(),
-            "imprecise": False,
-            "reparameterised": density.map is not None,
-            "map_gradients": 0,
-        }
-        if density.sweeps is not None:
-            self.labels |= {STUCK + name: -1 for name in density.sweeps.names}
-        self.share_discrete(density)
-
-    def share_discrete(self, density: LogDensity) -> None:
-        """Give a density what the chain holds of the discrete variables, and then share that."""
-        for name in _DISCRETE if density.sweeps else ():
-            shared = getattr(density.sweeps, name)
-            shared[:] = self._discrete.get(name, shared)
-            self._discrete[name] = shared
+        self._sweeps, self.tuning, self.maps = density.sweeps, True, {}
+        own = WarmupStats(settings.target_accept, reparameterised=density.map is not None)
+        self.warmup_stats = own._asdict() | dict.fromkeys(_stuck_names(density), -1)
 
     def _attach(self, generator: np.random.BitGenerator) -> None:
         self._generator, self._state = generator, records.State()
@@ -139,7 +96,7 @@ class Chain:
         if position is not None:
             family, (position, values) = density.map, np.split(position, [len(self._scales)])
             if density.sweeps is not None:
-                density.sweeps.values[:] = values
+                density.sweeps.arrays.values[:] = values
             here[POSITION] = (
                 position if family is None else family.from_model(position, here[POSITION])
             )
@@ -160,19 +117,19 @@ class Chain:
         """Freeze every setting."""
         state = self._state
         self.tuning = False
-        self.labels.update(self._warmup.freeze(state)._asdict())
+        self.warmup_stats.update(self._warmup.freeze(state))
         self._take_up_map(density)
         if (sweeps := density.sweeps) is not None and self._warmup.draws:
             z = self._points[state.transition.here, POSITION].copy()
-            found = stuck_elements(sweeps, density, z, self.factor)
-            self.labels |= {STUCK + name: i for name, i in zip(sweeps.names, found, strict=True)}
-        self.labels["imprecise"] = bool(
+            found = sweeps.stuck_elements(density, z, self.factor)
+            self.warmup_stats.update(zip(_stuck_names(density), found, strict=True))
+        self.warmup_stats["imprecise"] = bool(
             abs(state.transition.logp) * density.resolution > _LARGEST_ROUNDING
         )
         state.transition.stall = state.transition.finite_stall = 0
         # A stall is trouble if it outlasts chance, a whole draw, and two turns of the persistent
         # uniform, which gathers rejections on purpose.
-        by_chance = max(_SHORTEST_STALL, 50 / self.labels["target_accept"])
+        by_chance = max(_SHORTEST_STALL, 50 / self.warmup_stats["target_accept"])
         turn = 4 / max(1e-15, state.warmup.damping * state.transition.step_size)
         longest = max(by_chance, state.warmup.steps_per_draw, 2 * turn)
         state.warmup.stall_limit = int(min(1e18, longest))
@@ -199,7 +156,7 @@ class Chain:
                 end = min(
                     end, done + warmup.draws_left_in_window(state, density.map, density.sweeps)
                 )
-                self.labels["map_gradients"] = warmup.map_gradients
+                self.warmup_stats["map_gradients"] = warmup.map_gradients
                 self._take_up_map(density)
             if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
                 end = state.caller.draw
@@ -228,7 +185,7 @@ class Chain:
             stretch,
             self._addresses,
             density.table,
-            _NO_DISCRETE if density.sweeps is None else density.sweeps.arrays,
+            sweep.NO_VARIABLES if density.sweeps is None else density.sweeps.arrays,
             warmup.window.rows,
             draws,
             stats,
@@ -255,14 +212,14 @@ class Chain:
             "warmup": to_plain(self._warmup),
             "maps": self.maps,
             "factor_is_current": self._factor is self._warmup.factor,
-            "discrete": dict(self._discrete),
+            "discrete": {} if self._sweeps is None else self._sweeps.save(),
             "tuning": self.tuning,
-            "labels": to_plain(self.labels),
+            "labels": to_plain(self.warmup_stats),
         }
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Chain":
-        """Return an independent chain from what ``save`` returned."""
+        """Return an independent chain from what ``save`` returned. Then ``bind`` its density."""
         chain, generator = cls.__new__(cls), np.random.SFC64(0)
         check_keys(saved, _SAVED.split(), "chain")
         check_nested_keys(saved["generator"], generator.state, "generator")
@@ -277,21 +234,26 @@ class Chain:
         chain._scales[:] = warmup.factor.scales
         for name, row in _SAVED_ROWS.items():
             chain._points[:, row] = saved["points"][name]
-        chain._discrete = dict(saved["discrete"])
-        chain.tuning, chain.labels = saved["tuning"], dict(saved["labels"])
+        chain.tuning, chain.warmup_stats = saved["tuning"], dict(saved["labels"])
         chain.maps = saved["maps"]
         return chain
 
-    def check_fits(self, density: LogDensity, size: int) -> None:
-        """Raise unless a restored chain holds just what a density of this size needs."""
+    def bind(self, density: LogDensity, size: int, discrete: Mapping[str, np.ndarray]) -> None:
+        """Give a density the saved discrete values. Raise unless it fits the restored chain."""
         if size != self._warmup.size:
             raise ValueError(
                 f"This state has {self._warmup.size} continuous dimensions, and the step has "
                 f"{size}. Build the step for the model that the state came from."
             )
-        swept = [] if density.sweeps is None else density.sweeps.names
-        check_keys(self._discrete, _DISCRETE if density.sweeps else (), "discrete")
-        check_keys(self.labels, [*_LABELS, *(STUCK + name for name in swept)], "labels")
+        self._sweeps = sweeps = density.sweeps
+        check_keys(discrete, sweeps.save() if sweeps else (), "discrete")
+        check_keys(self.warmup_stats, [*WarmupStats._fields, *_stuck_names(density)], "labels")
+        if sweeps is not None:
+            sweeps.restore(discrete)
+
+
+def _stuck_names(density: LogDensity) -> list[str]:
+    return [STUCK + name for name in density.sweeps.names] if density.sweeps else []
 
 
 def load_kernel() -> None:
@@ -304,6 +266,6 @@ def load_kernel() -> None:
     stats = np.zeros(0, records.DRAW)
     points = records.new_points(0)
     factor, outputs = (vector, matrix, vector), (matrix, matrix, stats)
-    loop.run(states, points, *factor, integers, integers, _NO_DISCRETE, *outputs, 0)
+    loop.run(states, points, *factor, integers, integers, sweep.NO_VARIABLES, *outputs, 0)
     mixing.autocorrelation_times(np.zeros((2, 1)))
     controller()

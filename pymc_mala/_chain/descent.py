@@ -19,7 +19,7 @@ _PATIENCE, _LEAST_SHARE = 25, 0.1
 
 
 class Start(NamedTuple):
-    """A chain's first point."""
+    """A point from which a chain or a search starts, with its log density and gradient."""
 
     position: np.ndarray
     logp: float

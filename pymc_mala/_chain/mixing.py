@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mala._compat.numba import compiled, jit_without_allocation
 
 # Columns are copied this many at a time, which reads whole cache lines.
-_BLOCK = 8
+_CHUNK = 8
 # With this many columns for each row, the longest times are mostly chance, within this factor.
 _MANY, _MARGIN = 8, 1.5
 
@@ -20,7 +20,7 @@ def autocorrelation_times(x: np.ndarray) -> np.ndarray:
     """
     rows, columns = x.shape
     times = np.empty((2, columns))
-    _fill_times(np.ascontiguousarray(x), np.empty((_BLOCK, rows)), times)
+    _fill_times(np.ascontiguousarray(x), np.empty((_CHUNK, rows)), times)
     return np.array([_without_flukes(each) for each in times]) if columns > _MANY * rows else times
 
 
@@ -36,15 +36,15 @@ def _without_flukes(times: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _fill_times(x: np.ndarray, block: np.ndarray, times: np.ndarray) -> None:
+def _fill_times(x: np.ndarray, chunk: np.ndarray, times: np.ndarray) -> None:
     rows, columns = x.shape
-    for start in range(0, columns, _BLOCK):
-        count = min(_BLOCK, columns - start)
+    for start in range(0, columns, _CHUNK):
+        count = min(_CHUNK, columns - start)
         for i in range(rows):
             for j in range(count):
-                block[j, i] = x[i, start + j]
+                chunk[j, i] = x[i, start + j]
         for j in range(count):
-            series, total = block[j], 0.0
+            series, total = chunk[j], 0.0
             times[0, start + j] = _time(series)
             for i in range(rows):
                 total += abs(series[i])

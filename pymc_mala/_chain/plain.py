@@ -24,7 +24,7 @@ def check_keys(data: object, names: Iterable[str], what: str) -> None:
         raise ValueError(f"The saved {what} {' and '.join(faults)}.")
 
 
-def check_nested_keys(data: object, example: Mapping[str, Any], what: str) -> None:
+def check_nested_keys(data: object, example: Mapping[str, object], what: str) -> None:
     """Raise unless it has the keys of an example, at every depth."""
     check_keys(data, example, what)
     for name, part in example.items():
@@ -32,7 +32,7 @@ def check_nested_keys(data: object, example: Mapping[str, Any], what: str) -> No
             check_nested_keys(data[name], part, f"{what}.{name}")
 
 
-def to_plain(value: Any) -> Any:
+def to_plain(value: object) -> Any:
     """Return the data of an object, which shares its arrays."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -45,7 +45,7 @@ def to_plain(value: Any) -> Any:
     return {name: to_plain(item) for name, item in value.items()}
 
 
-def from_plain(kind: type[_Kind], data: dict[str, Any]) -> _Kind:
+def from_plain(kind: type[_Kind], data: Mapping[str, object]) -> _Kind:
     """Return an object of a class from its data, with arrays of its own."""
     hints = kind.__annotations__
     check_keys(data, hints, kind.__name__.lstrip("_"))
@@ -57,7 +57,7 @@ def from_plain(kind: type[_Kind], data: dict[str, Any]) -> _Kind:
     return result
 
 
-def _field(hint: Any, data: Any) -> Any:
+def _field(hint: Any, data: object) -> object:
     if isinstance(data, dict):
         options = typing.get_args(hint) if isinstance(hint, types.UnionType) else [hint]
         return from_plain(options[0], data)

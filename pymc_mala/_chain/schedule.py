@@ -30,7 +30,7 @@ _SLACK = 0.3
 _LOWEST_CAP = 1024
 
 
-class Progress(enum.Enum):
+class WarmupStatus(enum.Enum):
     """What a window showed."""
 
     UNSETTLED = enum.auto()
@@ -38,7 +38,7 @@ class Progress(enum.Enum):
     FINISHED = enum.auto()  # the chain mixes about as on a standard normal, so little is left
 
 
-class Plan(NamedTuple):
+class WindowPlan(NamedTuple):
     """One window."""
 
     start: int
@@ -55,6 +55,11 @@ class Plan(NamedTuple):
         return self.draws * self.steps_per_draw
 
 
+def normal_time(size: int, kinetic: bool) -> float:
+    """Return about the autocorrelation time, in transitions, on a standard normal."""
+    return 1.5 * size ** (1 / 4) if kinetic else 3 * size ** (1 / 3)
+
+
 def steps_for(time: float, conditional: bool) -> int:
     """Return the transitions in a stored draw, for an autocorrelation time in transitions."""
     if conditional:  # the time is then measured within draws, which takes two transitions
@@ -65,14 +70,18 @@ def steps_for(time: float, conditional: bool) -> int:
 
 
 def plan_window(
-    settings: Settings, previous: Plan | None, time: float, progress: Progress, conditional: bool
-) -> Plan:
+    settings: Settings,
+    previous: WindowPlan | None,
+    time: float,
+    status: WarmupStatus,
+    conditional: bool,
+) -> WindowPlan:
     """Plan the window after ``previous``, for the slowest autocorrelation time seen in it."""
     start = previous.end if previous else 0
     draws = _next_end(start) - start
-    if progress is Progress.FINISHED:
+    if status is WarmupStatus.FINISHED:
         draws = _next_end(start + draws) - start
-    elif progress is Progress.UNSETTLED:
+    elif status is WarmupStatus.UNSETTLED:
         draws = min(draws, max(1, int(start * _SHORT_SHARE)))
     length = float(_FIRST_LENGTH)
     if previous:
@@ -84,7 +93,7 @@ def plan_window(
     if settings.steps_per_draw is not None:  # only more draws can lengthen the window
         steps = settings.steps_per_draw
         needed = min(length, max(_FIRST_LENGTH, start * steps / 2))
-        return Plan(start, start + max(draws, math.ceil(needed / steps)), steps)
+        return WindowPlan(start, start + max(draws, math.ceil(needed / steps)), steps)
     steps = math.ceil(length / draws - _SLACK)
     if conditional and not previous:
         # Other steps' variables are still at their start, given which a scale may fall without end.
@@ -92,7 +101,7 @@ def plan_window(
     elif conditional:  # they warm up only as fast as this step's draws mix
         steps = max(steps, steps_for(time, conditional))
     steps = min(max(1, steps), settings.max_steps_per_draw)
-    return Plan(start, start + max(draws, math.ceil(_FIRST_LENGTH / steps)), steps)
+    return WindowPlan(start, start + max(draws, math.ceil(_FIRST_LENGTH / steps)), steps)
 
 
 def _next_end(draw: int) -> int:

@@ -1,5 +1,6 @@
 """A sampler's settings, once they are checked."""
 
+import math
 from typing import NamedTuple
 
 from pymc_mala._kernel.factor import Factor
@@ -18,6 +19,10 @@ class Settings(NamedTuple):
     max_steps_per_draw: int
     damping: float | None  # infinite for MALA
     reparam: bool = False  # whether warm-up learns a change of variables
+
+    @property
+    def is_kinetic(self) -> bool:
+        return self.damping != math.inf
 
     @property
     def needs_tuning(self) -> bool:

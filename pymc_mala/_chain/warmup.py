@@ -12,9 +12,9 @@ import numpy as np
 from pymc_mala._chain import geometry, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.descent import Start
-from pymc_mala._chain.discrete import Sweeps, period
+from pymc_mala._chain.protocols import Sweeps
 from pymc_mala._chain.remapping import Map, remap
-from pymc_mala._chain.schedule import Progress
+from pymc_mala._chain.schedule import WarmupStatus
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
 from pymc_mala._kernel.factor import DIAGONAL, Factor
@@ -38,14 +38,7 @@ _FIRST_DAMPING, _FALLING_DAMPING = 1.0, 2.0
 _NO_WINDOW = Window(np.zeros((0, 0)), 0, 0)
 
 
-class Outcome(NamedTuple):
-    """What warm-up has to report. The names are those of sampler statistics."""
-
-    reached_max_steps: bool = False
-    unsettled: bool = False
-
-
-class _Finished(NamedTuple):
+class _FinishedWindow(NamedTuple):
     """A finished window, with the M and the map that it ran on, and the step size for them."""
 
     factor: Factor
@@ -67,9 +60,9 @@ class Warmup:
     draws: int
     factor: Factor
     time: float
-    last: _Finished | None
+    last: _FinishedWindow | None
     window: Window
-    plan: schedule.Plan
+    plan: schedule.WindowPlan
     map: np.ndarray | None  # the parameters of the change of variables, if there is one
     map_gradients: int
     centre: np.ndarray | None  # with a map, the mean of the window that M was learnt from
@@ -87,9 +80,10 @@ class Warmup:
             settings = settings._replace(step_size=1.0, preconditioner=Factor.diagonal(start.grad))
             settings = settings._replace(damping=settings.damping or _FIRST_DAMPING)
         self.settings = settings
-        self.discrete = 0 if sweeps is None else len(sweeps.moves)
+        self.discrete = 0 if sweeps is None else len(sweeps.arrays.moves)
         if sweeps is not None:
-            state.warmup.period = period(sweeps, start.grad.size, settings.damping != math.inf)
+            relaxation = schedule.normal_time(start.grad.size, settings.is_kinetic)
+            state.warmup.period = sweeps.period(relaxation)
         self.conditional = conditional
         self.size = len(start.grad)
         self.draws = self.map_gradients = 0
@@ -97,9 +91,7 @@ class Warmup:
         self.centre = None if family is None else start.position
         given = settings.preconditioner
         self.factor = given if isinstance(given, Factor) else geometry.initial_factor(start.grad)
-        self.time = 3 * max(1, self.size) ** (
-            1 / 3
-        )  # MALA's on a standard normal, until it is measured
+        self.time = schedule.normal_time(max(1, self.size), kinetic=False)  # until it is measured
         self.last = None
         self.window = _NO_WINDOW
         state.transition.step_size = settings.step_size or self._first_step_size()
@@ -107,16 +99,16 @@ class Warmup:
         state.warmup.target_accept = settings.target_accept
         state.transition.crossings = 1
         state.warmup.damping = settings.damping or _FIRST_DAMPING
-        self._open_window(state, None, Progress.UNSETTLED)
+        self._open_window(state, None, WarmupStatus.UNSETTLED)
 
     def draws_left_in_window(self, state: State, family: Map | None, sweeps: Sweeps | None) -> int:
         """Return the draws to run before asking again. A full window is first learnt from."""
         if self.draws == self.plan.end:
             learns = self.settings.needs_tuning
-            progress = self._learn(state, family) if learns else Progress.SETTLED
-            self._open_window(state, self.plan, progress)
+            status = self._learn(state, family) if learns else WarmupStatus.SETTLED
+            self._open_window(state, self.plan, status)
             if sweeps is not None and self.draws <= _SETTLING_DRAWS:
-                sweeps.moves[:] = 0
+                sweeps.arrays.moves[:] = 0
         if family is not None and self.conditional:
             self._note_context(state, family.context())
         return self.plan.end - self.draws
@@ -130,8 +122,8 @@ class Warmup:
             contexts = window.contexts
         contexts[state.transition.recorded // window.group % len(contexts)] = context
 
-    def freeze(self, state: State) -> Outcome:
-        """End warm-up, leaving a step size that was tuned for the preconditioner that is left."""
+    def freeze(self, state: State) -> dict[str, bool]:
+        """End warm-up with a step size that was tuned for the M that is left. Return its flags."""
         settings, last = self.settings, self.last
         learnt = isinstance(settings.preconditioner, str)
         # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
@@ -156,16 +148,17 @@ class Warmup:
         state.warmup.steps_per_draw = settings.steps_per_draw or min(wanted, most)
         state.warmup.gain = state.warmup.stride = 0
         self.window, self.last = _NO_WINDOW, None
-        return Outcome(settings.steps_per_draw is None and wanted > most, bool(unsettled))
+        capped = settings.steps_per_draw is None and wanted > most
+        return {"reached_max_steps": capped, "unsettled": bool(unsettled)}
 
     def _first_step_size(self) -> float:
         return step_size.initial_step_size(self.size, self.settings.target_accept)
 
     def _open_window(
-        self, state: State, previous: schedule.Plan | None, progress: Progress
+        self, state: State, previous: schedule.WindowPlan | None, status: WarmupStatus
     ) -> None:
         settings, kind = self.settings, self.settings.preconditioner
-        self.plan = schedule.plan_window(settings, previous, self.time, progress, self.conditional)
+        self.plan = schedule.plan_window(settings, previous, self.time, status, self.conditional)
         if settings.steps_per_draw is None:  # each draw starts with a sweep
             steps = max(
                 self.plan.steps_per_draw, min(state.warmup.period, settings.max_steps_per_draw)
@@ -183,7 +176,7 @@ class Warmup:
         now.recorded = now.window_steps = now.window_nonfinite = 0
         now.window_acceptance = 0.0
 
-    def _read_window(self, state: State) -> tuple[np.ndarray, np.ndarray, _Finished]:
+    def _read_window(self, state: State) -> tuple[np.ndarray, np.ndarray, _FinishedWindow]:
         with np.errstate(all="ignore"):
             x, g, summary = self.window.read(state.transition.recorded, self.time)
         steps = state.transition.window_steps
@@ -191,12 +184,12 @@ class Warmup:
         return (
             x,
             g,
-            _Finished(
+            _FinishedWindow(
                 self.factor, state.transition.step_size, steps, acceptance, summary, self.map
             ),
         )
 
-    def _learn(self, state: State, family: Map | None) -> Progress:
+    def _learn(self, state: State, family: Map | None) -> WarmupStatus:
         """Update everything from the full window."""
         remapped = None
         if family is not None:
@@ -222,12 +215,12 @@ class Warmup:
         kept = 0.5 / (1 + 10 * change) if settled else 0.0
         state.transition.crossings = max(1.0, kept * state.transition.crossings)
         if settled and remapped is None and self._mixes_well() and not self.conditional:
-            return Progress.FINISHED
-        return Progress.SETTLED if settled else Progress.UNSETTLED
+            return WarmupStatus.FINISHED
+        return WarmupStatus.SETTLED if settled else WarmupStatus.UNSETTLED
 
     def _mixes_well(self) -> bool:
         """Return whether the slowest time is at most about twice that on a standard normal."""
-        kinetic = self.settings.damping != math.inf
+        kinetic = self.settings.is_kinetic
         return self.time <= (6 * self.size ** (1 / 4) if kinetic else 8 * self.size ** (1 / 3))
 
     def _learn_preconditioner(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_mala._chain import mixing
-from pymc_mala._chain.schedule import TIMES_PER_DRAW, Plan
+from pymc_mala._chain.schedule import TIMES_PER_DRAW, WindowPlan
 
 # A window's rows: the usual number, those for each dimension of a dense M, and the fewest. Between
 # the first and the last, the draws of a window take at most _MOST_VALUES numbers.
@@ -44,7 +44,7 @@ class Window(NamedTuple):
 
     @classmethod
     def for_plan(
-        cls, plan: Plan, size: int, discrete: int, time: float, dense: bool, conditional: bool
+        cls, plan: WindowPlan, size: int, discrete: int, time: float, dense: bool, conditional: bool
     ) -> "Window":
         """Size a window, given the slowest autocorrelation time so far."""
         affordable = max(_FEWEST_ROWS, _MOST_VALUES // (size + discrete))

@@ -19,13 +19,13 @@ import numpy as np
 FORMAT = 3
 
 
-class OldTuple(tuple[Any, ...]):
+class OldTuple(tuple[object, ...]):
     """The fields of a format-1 named tuple."""
 
-    def __new__(cls, *fields: Any) -> "OldTuple":
+    def __new__(cls, *fields: object) -> "OldTuple":
         return super().__new__(cls, fields)
 
-    def __getnewargs__(self) -> tuple[Any, ...]:
+    def __getnewargs__(self) -> tuple[object, ...]:
         return tuple(self)
 
 
@@ -110,7 +110,7 @@ def _progress_2(progress: dict[str, Any]) -> dict[str, Any]:
     warmup["window"] = _with_none(warmup["window"], "contexts")
     if warmup["last"] is not None:
         warmup["last"] = _with_none(warmup["last"], "map")
-    maps: dict[str, Any] | None = {} if warmup["map"] is None else None
+    maps: dict[str, object] | None = {} if warmup["map"] is None else None
     return progress | {"chain": progress["chain"] | {"warmup": warmup, "maps": maps}}
 
 
@@ -174,7 +174,7 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
     chain, fields = saved["chain"], [field.split(":") for field in _STRUCT_1.split()]
     struct = np.dtype([(name, kind) for name, kind, _ in fields], align=True)
     values = np.frombuffer(chain["state"], struct).item()
-    record: dict[str, dict[str, Any]] = {}
+    record: dict[str, dict[str, object]] = {}
     for (name, _, group), value in zip(fields, values, strict=True):
         record.setdefault(group, {})[name] = value
     record["transition"] |= {"n_sweeps": 0, "n_discrete_moves": 0}

@@ -1,9 +1,11 @@
 """What compiled code needs from numba's internals: raw addresses, bit casts and random numbers."""
 
+from __future__ import annotations
+
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numba
 from llvmlite import ir
@@ -13,6 +15,15 @@ from numba.extending import intrinsic, register_jitable
 
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.numba_cache import cached, warn_if_uncached
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.dispatcher import Dispatcher
+    from numba.core.types import Type
+    from numba.core.typing import Signature
+
+    # An intrinsic's types, and the function that writes its code.
+    _Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 
 standard_normal = private("numba.np.random.distributions.random_standard_normal")
 standard_uniform = private("numba.np.random.generator_core.next_double")
@@ -37,8 +48,8 @@ __all__ = [
     "standard_uniform",
 ]
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_NO_ALLOCATION = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def check_numba() -> None:
@@ -68,7 +79,7 @@ def jit_inline(function: _Function) -> _Function:
     return register_jitable(fastmath={"contract"}, forceinline=True, **_NO_ALLOCATION)(function)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., object]) -> Dispatcher:
     """Compile a function for Python to call, without the GIL. It is cached on disk."""
     return cached(numba.njit(fastmath={"contract"}, nogil=True, **_NO_ALLOCATION)(function))
 
@@ -91,10 +102,12 @@ def announcing(message: str) -> Iterator[None]:
 
 
 @intrinsic
-def call_density(typing_context: Any, function: Any, position: Any, grad: Any, table: Any) -> Any:
+def call_density(_: object, function: Type, position: Type, grad: Type, table: Type) -> _Intrinsic:
     """Call the C function ``double f(void *, void *, void *)``. All four are addresses."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         prototype = ir.FunctionType(ir.DoubleType(), [_VOID_POINTER] * 3)
         pointers = [builder.inttoptr(arg, _VOID_POINTER) for arg in args[1:]]
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), pointers)
@@ -103,14 +116,16 @@ def call_density(typing_context: Any, function: Any, position: Any, grad: Any, t
 
 
 @intrinsic
-def as_bit_generator(typing_context: Any, state: Any, next_uint64: Any, next_double: Any) -> Any:
+def as_bit_generator(_: object, state: Type, next_uint64: Type, next_double: Type) -> _Intrinsic:
     """Rebuild a NumPy bit generator from the addresses in its ``ctypes`` interface.
 
     Passing the object itself would cost tens of microseconds at every entry to compiled code.
     """
     generator_type = _GeneratorType("bit_generator")
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         generator = _struct_proxy(generator_type)(context, builder)
         generator.state, generator.fnptr_next_uint64, generator.fnptr_next_double = args
         return generator._getvalue()
@@ -118,9 +133,11 @@ def as_bit_generator(typing_context: Any, state: Any, next_uint64: Any, next_dou
     return generator_type(*[types.int64] * 3), generate
 
 
-def _bit_cast(source: Any, result: Any) -> Any:
-    def cast(typing_context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _bit_cast(source: Type, result: Type) -> Callable[..., Any]:
+    def cast(_: object, value: Type) -> _Intrinsic:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
             return builder.bitcast(args[0], context.get_value_type(result))
 
         return result(source), generate

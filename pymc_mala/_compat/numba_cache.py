@@ -11,7 +11,8 @@ import contextlib
 import hashlib
 import pickle
 from pathlib import Path
-from typing import Any
+from types import FunctionType
+from typing import TYPE_CHECKING
 
 import llvmlite
 import numba
@@ -21,6 +22,10 @@ import pytensor
 from pymc_mala._compat.disk import replace_file
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.sources import source_digest
+
+if TYPE_CHECKING:
+    from numba.core.codegen import CPUCodegen
+    from numba.core.dispatcher import Dispatcher
 
 _FunctionCache = private("numba.core.caching.FunctionCache")
 _CacheImpl = private("numba.core.caching.CompileResultCacheImpl")
@@ -33,7 +38,7 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 class _Locator:
-    def __init__(self, function: Any, file: str) -> None:
+    def __init__(self, function: FunctionType, file: str) -> None:
         usual = (place.from_function(function, file) for place in _USUAL_PLACES)
         writable = next(filter(None, usual), None)
         beside = pytensor.config.base_compiledir / "pymc_mala"
@@ -41,7 +46,7 @@ class _Locator:
         self._stamp = source_digest(function.__module__)
 
     @classmethod
-    def from_function(cls, function: Any, file: str) -> "_Locator":
+    def from_function(cls, function: FunctionType, file: str) -> "_Locator":
         return cls(function, file)
 
     def ensure_cache_path(self) -> None:
@@ -92,25 +97,26 @@ if _MISSING is None:
     class _Cache(_FunctionCache):  # type: ignore[misc, valid-type]
         _impl_class = _Impl
 
-        def __init__(self, function: Any) -> None:
+        def __init__(self, function: FunctionType) -> None:
             super().__init__(function)
             stem = Path(self.cache_path, self._impl.filename_base)
             self._cache_file = _Entries(stem, source_digest(function.__module__))
 
-        def _index_key(self, signature: Any, codegen: Any) -> Any:
+        def _index_key(self, signature: object, codegen: "CPUCodegen") -> tuple[object, object]:
             return signature, codegen.magic_tuple()  # the name and the source decide the rest
 
-        def load_overload(self, *args: Any) -> Any:
+        def load_overload(self, *args: object) -> object:
             # numba's own first loads all that it needs for compiling, in a quarter of a second.
             with contextlib.suppress(OSError):
                 return self._load_overload(*args)
+            return None
 
-        def save_overload(self, *args: Any) -> None:
+        def save_overload(self, *args: object) -> None:
             with contextlib.suppress(OSError):
                 super().save_overload(*args)
 
 
-def cached(dispatcher: Any) -> Any:
+def cached(dispatcher: "Dispatcher") -> "Dispatcher":
     """Give a function from ``numba.njit`` the disk cache, under its qualified name."""
     if _MISSING is None:
         with contextlib.suppress(RuntimeError):  # the user's own locators found no place for it

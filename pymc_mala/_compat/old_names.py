@@ -7,7 +7,6 @@ import pkgutil
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 _TUPLE, _OBJECT = "_compat.migrations:OldTuple", "_compat.migrations:OldObject"
 _OP, _LINKER, _PASSES = (f"_compat.old_graphs:Old{x}" for x in ("Op", "Linker", "Passes"))
@@ -40,7 +39,7 @@ _OLD_NAMES: dict[str, dict[str, str]] = {
 _PACKAGE = "pymc_mala."
 
 
-def _look_up(module: str, name: str) -> Any:
+def _look_up(module: str, name: str) -> object:
     names = _OLD_NAMES[module.removeprefix(_PACKAGE)]
     if name in names:
         return pkgutil.resolve_name(_PACKAGE + names[name])
@@ -52,7 +51,7 @@ def _look_up(module: str, name: str) -> Any:
 class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Makes an old module when a pickle asks for it."""
 
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         if name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in _OLD_NAMES:
             return importlib.util.spec_from_loader(name, self, is_package=True)
         return None

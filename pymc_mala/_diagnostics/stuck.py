@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from pymc_mala._chain.stuck import STUCK
+from pymc_mala._chain.statistics import STUCK
 from pymc_mala._diagnostics import reading
 from pymc_mala._diagnostics.advice import ADVICE
 from pymc_mala._diagnostics.report import Finding

@@ -1,1 +1,1 @@
-"""Discrete variables: their supports, their terms, and which of their elements are independent."""
+"""Discrete variables: their supports, terms and values, and which elements are independent."""

@@ -5,11 +5,12 @@ an Op without a rule here makes each entry of its outputs depend on every elemen
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
@@ -35,34 +36,42 @@ _ALONG_AXES = CAReduce, Argmax, CumOp, Softmax, LogSoftmax
 # Past this many pairs of an entry and an element, for each of both, the proof is given up.
 _MOST_PAIRS = 32
 
+# A matrix of dependences, and the row of it that each entry of an output takes.
+_Rows: TypeAlias = tuple[csr_array, np.ndarray]
+_Index: TypeAlias = "Variable | np.ndarray | slice | int | None"
+
 
 class Dependence:
-    """For each tensor, a matrix with a row for each entry and a column for each unit.
+    """For each tensor, a matrix with a row for each entry and a column for each site.
 
     ``examples`` give every free variable, and serve only to find shapes. A tensor that the variable
     does not move has no matrix, and None stands for one that is full.
     """
 
     def __init__(
-        self, outputs: Sequence[Any], variable: Any, width: int, examples: dict[Any, Any]
+        self,
+        outputs: Sequence[Variable],
+        variable: Variable,
+        width: int,
+        examples: dict[Variable, np.ndarray],
     ) -> None:
         self._known, size = dict(examples), math.prod(variable.type.shape)
-        self._units = size // width
+        self._sites = size // width
         self._free = set(examples)  # what any variable moves
-        self._stretchy: set[Any] = set()  # and what one may resize
-        self.matrices = {variable: eye_array(self._units, format="csr")[np.arange(size) // width]}
+        self._stretchy: set[Variable] = set()  # and what one may resize
+        self.matrices = {variable: eye_array(self._sites, format="csr")[np.arange(size) // width]}
         for node in toposort(outputs):
             self._visit(node)
 
-    def size(self, x: Any) -> int:
+    def size(self, x: Variable) -> int:
         """Return a tensor's number of entries, for today's data."""
         return math.prod(self._shape(x))
 
-    def _shape(self, x: Any) -> tuple[int, ...]:
+    def _shape(self, x: Variable) -> tuple[int, ...]:
         static = getattr(x.type, "shape", ())
         return np.shape(evaluate(x, self._known)) if None in static else static
 
-    def _visit(self, node: Any) -> None:
+    def _visit(self, node: Apply) -> None:
         steady = self._stretchy.isdisjoint(node.inputs)
         if self._free.isdisjoint(node.inputs) or (isinstance(node.op, Shape | Shape_i) and steady):
             return
@@ -82,7 +91,7 @@ class Dependence:
                     matrix = None
             self.matrices.update(dict.fromkeys(node.outputs, matrix))
 
-    def _keeps_shapes(self, node: Any) -> bool:
+    def _keeps_shapes(self, node: Apply) -> bool:
         """Return whether there is a rule for a node, whose shapes no variable's value moves."""
         if (indices := indices_of(node)) is not None:
             ends = [x for i in indices if isinstance(i, slice) for x in (i.start, i.stop, i.step)]
@@ -97,7 +106,7 @@ class Dependence:
             return len(node.outputs) == 1 and given >= set(node.op.outputs_sig[0])
         return isinstance(node.op, (*_ENTRYWISE, *_ALONG_AXES, MakeVector, Dot))
 
-    def _through(self, node: Any) -> Any:
+    def _through(self, node: Apply) -> csr_array | None:
         op, shape = node.op, self._shape(node.outputs[0])
         moved = [x for x in dict.fromkeys(node.inputs) if x in self.matrices]
         if (indices := indices_of(node)) is not None:
@@ -128,34 +137,34 @@ class Dependence:
             parts = [self._pooled(x, [-1 - i]) for i, x in enumerate(node.inputs) if x in moved]
         parts = [(matrix, np.broadcast_to(rows, shape).ravel()) for matrix, rows in parts]
         pairs = sum(np.diff(m.indptr)[r].sum() for m, r in parts)
-        if pairs > _MOST_PAIRS * (math.prod(shape) + self._units):
+        if pairs > _MOST_PAIRS * (math.prod(shape) + self._sites):
             return None
         total = sum(matrix[rows] for matrix, rows in parts)
         return csr_array(total).sign()
 
-    def _numbered(self, x: Any) -> np.ndarray:
+    def _numbered(self, x: Variable) -> np.ndarray:
         return np.arange(self.size(x)).reshape(self._shape(x))
 
-    def _pooled(self, x: Any, axes: Any) -> tuple[Any, np.ndarray]:
+    def _pooled(self, x: Variable, axes: Iterable[int]) -> _Rows:
         """Return what the entries along some axes depend on together, and each such row."""
         kept = np.array(self._shape(x), dtype=int)
         kept[list(axes)] = 1
         rows = np.arange(kept.prod()).reshape(kept)
         return _sent(self.matrices[x], np.broadcast_to(rows, self._shape(x)), rows.size), rows
 
-    def _joined(self, node: Any) -> tuple[Any, np.ndarray]:
+    def _joined(self, node: Apply) -> _Rows:
         arrays = [x for x in node.inputs if x.ndim or isinstance(node.op, MakeVector)]
         starts = np.cumsum([0, *map(self.size, arrays)])
         labels = [self._numbered(x) + start for x, start in zip(arrays, starts, strict=False)]
         axis = [evaluate(x, self._known) for x in node.inputs if x not in arrays]
         rows = rearranged(node, [*axis, *labels], len(labels), len(axis))
-        empty = {x: csr_array((self.size(x), self._units)) for x in arrays}
+        empty = {x: csr_array((self.size(x), self._sites)) for x in arrays}
         return vstack([self.matrices.get(x, empty[x]) for x in arrays], format="csr"), rows
 
-    def _indexed(self, node: Any, indices: list[Any]) -> list[tuple[Any, np.ndarray]]:
+    def _indexed(self, node: Apply, indices: list[Variable]) -> list[_Rows]:
         """An index that any variable moves may select anything along its axis."""
         source, axis, free = node.inputs[0], 0, {}
-        fixed: list[Any] = []
+        fixed: list[_Index] = []
         for index in indices:
             if hasattr(index, "owner") and index in self._free:
                 free[len(fixed)] = axis, index
@@ -178,7 +187,7 @@ class Dependence:
                 parts.append((self.matrices[index], np.broadcast_to(numbers, shape)[tuple(own)]))
         return parts
 
-    def _updated(self, node: Any, fixed: list[Any], free: bool) -> list[tuple[Any, np.ndarray]]:
+    def _updated(self, node: Apply, fixed: list[_Index], free: bool) -> list[_Rows]:
         if free:
             raise UnreadableError("a variable chooses what is updated")
         target, values = node.inputs[:2]
@@ -189,32 +198,32 @@ class Dependence:
             parts.append((_sent(self.matrices[values][own.ravel()], places, rows.size), rows))
         return parts
 
-    def _value(self, index: Any) -> Any:
+    def _value(self, index: _Index) -> _Index:
         if isinstance(index, slice):
             return slice(*map(self._value, (index.start, index.stop, index.step)))
         return evaluate_surely(index, self._known) if hasattr(index, "owner") else index
 
 
-def _sent(matrix: Any, rows: np.ndarray, count: int) -> Any:
+def _sent(matrix: csr_array, rows: np.ndarray, count: int) -> csr_array:
     """Return a matrix of ``count`` rows, with each row of another added to one of them."""
     places = rows.ravel(), np.arange(rows.size)
     return csr_array((np.ones(rows.size), places), shape=(count, rows.size)) @ matrix
 
 
-def colours(matrix: Any) -> np.ndarray:
-    """Number the units, so that no entry depends on two with the same number."""
-    counts, units = np.diff(matrix.indptr), matrix.shape[1]
-    if counts.max(initial=0) == units:
-        return np.arange(units)
+def colours(matrix: csr_array) -> np.ndarray:
+    """Number the sites, so that no entry depends on two with the same number."""
+    counts, sites = np.diff(matrix.indptr), matrix.shape[1]
+    if counts.max(initial=0) == sites:
+        return np.arange(sites)
     shared = matrix[np.flatnonzero(counts > 1)]
-    by_unit, found = shared.T.tocsr(), np.zeros(units, dtype=int)
-    taken = [0] * shared.shape[0]  # the numbers among each entry's units, as bits
-    for unit in np.flatnonzero(np.diff(by_unit.indptr)):
-        entries, used = by_unit.indices[by_unit.indptr[unit] : by_unit.indptr[unit + 1]].tolist(), 0
+    by_site, found = shared.T.tocsr(), np.zeros(sites, dtype=int)
+    taken = [0] * shared.shape[0]  # the numbers among each entry's sites, as bits
+    for site in np.flatnonzero(np.diff(by_site.indptr)):
+        entries, used = by_site.indices[by_site.indptr[site] : by_site.indptr[site + 1]].tolist(), 0
         for entry in entries:
             used |= taken[entry]
         lowest = ~used & (used + 1)
-        found[unit] = lowest.bit_length() - 1
+        found[site] = lowest.bit_length() - 1
         for entry in entries:
             taken[entry] |= lowest
     return found

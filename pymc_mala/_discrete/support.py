@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -22,9 +22,11 @@ from pymc_mala._graph.evaluation import (
 )
 from pymc_mala._kernel.sweep import UNBOUNDED
 
+_Bound: TypeAlias = "int | Variable | None"
+
 # By the name of a distribution's Op, its lower and upper bounds from its parameters. Bounds only
 # save work: where they are wider than the support, the log density rejects the rest.
-_BOUNDS: dict[str, Any] = {
+_BOUNDS: dict[str, Callable[..., tuple[_Bound, _Bound]]] = {
     "bernoulli": lambda *_: (0, 1),
     "beta_binomial": lambda n, *_: (0, n),
     "binomial": lambda n, *_: (0, n),
@@ -51,14 +53,19 @@ class Support:
     """
 
     def __init__(
-        self, variable: Any, convert: Callable[[list[Any]], list[Any]], examples: dict[Any, Any]
+        self,
+        variable: Variable,
+        convert: Callable[[list[Variable]], list[Variable]],
+        examples: dict[Variable, np.ndarray],
     ) -> None:
         op, parameters = distribution_of(variable)
         name = None if is_foreign(op) or has_own_logp(op) else getattr(op, "name", None)
         self.is_vector = bool(getattr(op, "ndim_supp", 0))
         self._examples, self._weights, dtype = examples, None, variable.type.dtype
-        self._bounds = [(0, 1) if dtype == "bool" else (np.iinfo(dtype).min, np.iinfo(dtype).max)]
-        self.parameters = []
+        self._bounds: list[tuple[_Bound, ...]] = [
+            (0, 1) if dtype == "bool" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        ]
+        self.parameters: list[Variable] = []
         # A Markov chain's logp does not: it reads a negative state from the end of its table.
         self.logp_rejects_the_rest = (transitions := _transitions(variable)) is None
         if transitions is not None:
@@ -85,7 +92,7 @@ class Support:
                     found[side] = tighter(found[side], np.nan if bound is None else bound)
         return np.array([np.ceil(found[0]), np.floor(found[1])], dtype=np.int64).reshape(2, -1)
 
-    def _categories(self) -> Iterator[tuple[int, Any]]:
+    def _categories(self) -> Iterator[tuple[int, int | None]]:
         if (weights := self._weights) is not None:
             yield 0, weights.type.shape[-1] and weights.type.shape[-1] - 1
             with contextlib.suppress(UnreadableError):

@@ -1,24 +1,30 @@
-"""One chain's discrete values, with all that the kernel needs to sweep them."""
+"""The owner of one chain's discrete values, with all that the kernel needs to sweep them."""
 
 import ctypes
-from collections.abc import Iterator, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from pymc_mala._backend.function import BoundDensity, BoundFunction
 from pymc_mala._discrete.conditional import Conditional
+from pymc_mala._discrete.stuck import stuck_elements
 from pymc_mala._kernel import sweep
+from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.sweep import ACCEPTED, TRIAL
+from pymc_mala._kernel.updates import UPDATES, Site
 from pymc_mala._layout import Layout
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.POINTER(ctypes.c_double)] * 3)
+_SAVED = "values", "scales", "moves"
+# An impossible start gets this many sweeps, whose moves grow to 2 to this power and begin again.
+_REPAIRS, _LONGEST = 200, 20
 
 
 class BoundSweeps:
     """``values`` has the kernel's two rows, and the density reads views of the first.
 
-    ``describe`` gives the model's position, of this ``size``, from the chain's.
+    ``to_model`` gives the model's position, of this ``size``, from the chain's.
     """
 
     def __init__(
@@ -28,13 +34,15 @@ class BoundSweeps:
         values: np.ndarray,
         others: Sequence[np.ndarray],
         size: int,
-        describe: BoundFunction | None,
+        to_model: BoundFunction | None,
     ) -> None:
         self._conditionals, self._layout, self._others = conditionals, layout, others
-        self._size, self._describe = size, describe
+        self._size, self._to_model = size, to_model
         self._error: BaseException | None = None
-        self.values, self.names = values, [each.name for each in conditionals]
-        self.scales, self.moves = np.ones(layout.size), np.zeros(layout.size, np.int64)
+        self.names = [each.name for each in conditionals]
+        self.arrays = sweep.NO_VARIABLES._replace(
+            values=values, scales=np.ones(layout.size), moves=np.zeros(layout.size, np.int64)
+        )
         self.places = [where for where, _, _ in layout.parts.values() if where.stop > where.start]
         self.bind_data()
 
@@ -43,47 +51,49 @@ class BoundSweeps:
         return any(function.is_stale() for function in self._functions)
 
     def bind_data(self) -> None:
-        """Plan for today's data."""
-        plans, describe = [each.plan() for each in self._conditionals], self._describe
-        accepted = [view for view in self._layout.views(self.values[ACCEPTED]) if view.size]
+        """Lay out the sweep for today's data."""
+        schemes, to_model = [each.scheme() for each in self._conditionals], self._to_model
+        accepted = [view for view in self._layout.views(self.arrays.values[ACCEPTED]) if view.size]
         self._functions = [
-            BoundDensity(conditional.function, [*self._others, own], plan.terms.shape[1])
-            for conditional, plan, own in zip(self._conditionals, plans, accepted, strict=True)
+            BoundDensity(conditional.function, [*self._others, own], scheme.terms.shape[1])
+            for conditional, scheme, own in zip(self._conditionals, schemes, accepted, strict=True)
         ]
-        blocks, self._callbacks = np.zeros(1 + len(plans), sweep.BLOCK), []
-        for block, function in zip(blocks, [describe, *self._functions], strict=True):
-            if function is not None:
-                self._callbacks.append(callback := self._callback(function))
-                block["address"], block["table"] = function.address, function.table.ctypes.data
-                block["fallback"] = ctypes.cast(callback, ctypes.c_void_p).value
-        starts, units, owned, count = [0], [], [], 0
-        for block, each, plan, where in zip(
-            blocks[1:], self._conditionals, plans, self.places, strict=True
+        self._callbacks: list[object] = []  # which must outlive their addresses
+        variables = np.zeros(len(schemes), sweep.SweptVariable)
+        starts, sites, site_terms, count = [0], [], [], 0
+        for variable, each, function, scheme, where in zip(
+            variables, self._conditionals, self._functions, schemes, self.places, strict=True
         ):
-            block["width"], block["tries"] = each.width, plan.tries
-            block["enumerates"], block["first_colour"] = plan.enumerates, len(starts) - 1
-            starts += (starts[-1] + np.cumsum(np.bincount(plan.colours))).tolist()
-            block["end_colour"] = len(starts) - 1
-            order = np.argsort(plan.colours, kind="stable")
-            terms, own = plan.terms[order], np.zeros(len(order), sweep.UNIT)
-            own["place"] = where.start + each.width * order
-            own["lower"], own["upper"] = plan.bounds[:, order]
+            variable["terms"], variable["proposals"] = self._addresses(function), scheme.proposals
+            variable["update"] = UPDATES.index(scheme.update)
+            variable["has_scale"] = scheme.update.has_scale
+            variable["first_colour"] = len(starts) - 1
+            starts += (starts[-1] + np.cumsum(np.bincount(scheme.colours))).tolist()
+            variable["end_colour"] = len(starts) - 1
+            order = np.argsort(scheme.colours, kind="stable")
+            terms, own = scheme.terms[order], np.zeros(len(order), Site)
+            own["place"], own["width"] = where.start + each.width * order, each.width
+            own["lower"], own["upper"] = scheme.bounds[:, order]
             ends, count = count + terms.indptr.astype(np.int64), count + terms.nnz
             own["first_term"], own["end_term"] = ends[:-1], ends[1:]
-            units.append(own)
-            owned.append(terms.indices.astype(np.int64))
-        self.units = np.concatenate(units, dtype=sweep.UNIT)
-        self.calls = sum(1 + (1 + int(plan.colours.max())) * plan.tries for plan in plans)
-        self.are_tied = len(starts) > 2
-        room = np.zeros((2, max(plan.terms.shape[1] for plan in plans)))
-        described = np.zeros(describe.out_size if describe else 0)
-        shape = blocks, np.array(starts), self.units, np.concatenate(owned)
-        self.arrays: sweep.Arrays = (*shape, self.values, self.scales, self.moves, room, described)
+            sites.append(own)
+            site_terms.append(terms.indices.astype(np.int64))
+        self._calls = sum(1 + (1 + int(each.colours.max())) * each.proposals for each in schemes)
+        self.are_tied = len(starts) > 2  # whether any two sites share a term
+        self.arrays = self.arrays._replace(
+            to_model=np.array([self._addresses(to_model)] if to_model else [], sweep.Function),
+            variables=variables,
+            colours=np.array(starts),
+            sites=np.concatenate(sites, dtype=Site),
+            site_terms=np.concatenate(site_terms),
+            terms=np.zeros((2, max(scheme.terms.shape[1] for scheme in schemes))),
+            position=np.zeros(to_model.out_size if to_model else 0),
+        )
 
-    def _callback(self, function: BoundFunction) -> Any:
-        """Let the kernel call Python. It gets 1 for a result, and 0 if there is an error."""
+    def _addresses(self, function: BoundFunction) -> tuple[int, int | None, int]:
+        """Return the fields of a ``Function``. Its fallback gives 1, or 0 if there is an error."""
 
-        def call(position: Any, out: Any, _: Any) -> float:
+        def call(position: ctypes.Array, out: ctypes.Array, _: object) -> float:
             try:
                 x = np.ctypeslib.as_array(position, (self._size,)) if self._size else np.zeros(0)
                 function.through_python(x, np.ctypeslib.as_array(out, (function.out_size,)))
@@ -92,11 +102,56 @@ class BoundSweeps:
                 return 0.0
             return 1.0
 
-        return _CALLBACK(call)
+        self._callbacks.append(callback := _CALLBACK(call))
+        fallback = ctypes.cast(callback, ctypes.c_void_p).value
+        return function.address, fallback, function.table.ctypes.data
+
+    def save(self) -> dict[str, np.ndarray]:
+        """Return the values and what was tuned for them, in arrays that stay shared."""
+        return {name: getattr(self.arrays, name) for name in _SAVED}
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        """Take up what ``save`` returned."""
+        for name, array in self.save().items():
+            array[:] = saved[name]
+
+    def period(self, relaxation: float) -> int:
+        """Return the transitions between sweeps, if the chain takes this many to follow one.
+
+        With that number t, and a sweep that costs w gradients, mixing takes work in proportion to
+        (period + t) (1 + w / period). That is least at √(w t).
+        """
+        work = 1 + self._calls / 2  # its calls take no gradient, and one must follow it
+        return max(1, round(math.sqrt(work * relaxation)))
+
+    def sweep(self, z: np.ndarray, mode: int, rng: np.random.Generator) -> None:
+        """Sweep at a position of the chain's, outside the kernel."""
+        if (status := sweep.sweep_once(self.arrays, z, mode, rng.bit_generator)) < 0:
+            self.fail(status)
+
+    def repair(self, z: np.ndarray, rng: np.random.Generator) -> list[str]:
+        """Move values that are impossible, and return the variables that still are."""
+        values, sites, scales = self.arrays.values, self.arrays.sites, self.arrays.scales
+        places = sites["place"]
+        values[:, places] = np.clip(values[TRIAL, places], sites["lower"], sites["upper"])
+        for attempt in range(_REPAIRS):
+            if not (left := self.impossible(z)):
+                break
+            scales[:] = 2.0 ** (attempt % _LONGEST)
+            self.sweep(z, sweep.REPAIR, rng)
+        scales[:] = 1 + np.sqrt(np.abs(values[TRIAL]))  # about a count's standard deviation
+        self.arrays.moves[:] = 0
+        return left
+
+    def stuck_elements(
+        self, density: Callable[..., float], z: np.ndarray, factor: Factor
+    ) -> list[int]:
+        """Return, for each variable, the flat position of an element that is stuck, or else −1."""
+        return stuck_elements(self, density, z, factor)
 
     def impossible(self, z: np.ndarray) -> list[str]:
         """Return the variables with a term that is not finite, at a position of the chain's."""
-        position = _evaluated(self._describe, z)[: self._size] if self._describe else z
+        position = _evaluated(self._to_model, z)[: self._size] if self._to_model else z
         finite = [np.isfinite(_evaluated(each, position)).all() for each in self._functions]
         return [name for name, ok in zip(self.names, finite, strict=True) if not ok]
 
@@ -105,21 +160,21 @@ class BoundSweeps:
     ) -> Iterator[tuple[np.ndarray, float]]:
         """Yield a few changes to the values, with the change that a sweep sees in the log density.
 
-        That is −inf just beyond a unit's bounds. The position is the model's own.
+        That is −inf just beyond a site's bounds. The position is the model's own.
         """
         rng = np.random.default_rng(0)
         for each, function, where in zip(
             self._conditionals, self._functions, self.places, strict=True
         ):
-            plan, self.values[:] = each.plan(), values
+            scheme, self.arrays.values[:] = each.scheme(), values
             before = _evaluated(function, position)
-            for unit in {0, int(rng.integers(len(plan.colours)))}:
-                place, own = where.start + each.width * unit, plan.terms[[unit]].indices
-                (lower, upper), value = plan.bounds[:, unit], int(values[place])
+            for site in {0, int(rng.integers(len(scheme.colours)))}:
+                place, own = where.start + each.width * site, scheme.terms[[site]].indices
+                (lower, upper), value = scheme.bounds[:, site], int(values[place])
                 for new in {value - 1, value + 1, lower - 1, upper + 1}:
                     if abs(new) >= np.iinfo(np.int32).max:
                         continue
-                    trial = self.values[TRIAL]
+                    trial = self.arrays.values[TRIAL]
                     trial[:], trial[place] = values, new
                     trial[place + each.width - 1] -= (new - value) * (each.width > 1)
                     if not lower <= new <= upper:
@@ -130,16 +185,16 @@ class BoundSweeps:
 
     def fail(self, status: int) -> None:
         """Undo the trial at which a sweep stopped, and raise what stopped it."""
-        self.values[TRIAL] = self.values[ACCEPTED]
+        self.arrays.values[TRIAL] = self.arrays.values[ACCEPTED]
         error, self._error = self._error, None
         if status == sweep.RAISED:
             raise error or KeyboardInterrupt  # ctypes drops one that comes as a call begins
-        unit = self.units[np.argmax(self.units["weight"] == np.inf)]
+        site = self.arrays.sites[np.argmax(self.arrays.sites["weight"] == np.inf)]
         name = next(
-            n for n, at in zip(self.names, self.places, strict=True) if unit["place"] < at.stop
+            n for n, at in zip(self.names, self.places, strict=True) if site["place"] < at.stop
         )
         raise IndexError(
-            f"Where {name!r} is {unit['origin']}, which its prior allows, an index in the model is "
+            f"Where {name!r} is {site['origin']}, which its prior allows, an index in the model is "
             "out of range, or else the log density is +inf. Indices count from 0."
         )
 

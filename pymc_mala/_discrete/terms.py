@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -14,6 +13,7 @@ from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.variable import TensorVariable
 
 from pymc_mala._compat.pytensor import indices_of, is_update
 from pymc_mala._graph.evaluation import descendants, substitute
@@ -22,7 +22,9 @@ from pymc_mala._graph.selection import scalar_op
 _KEEP_THE_TOTAL = Sum, DimShuffle, Reshape, SpecifyShape, ViewOp
 
 
-def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
+def split(
+    terms: Sequence[TensorVariable], variable: TensorVariable, checks: bool
+) -> list[TensorVariable]:
     """Return arrays with the same total as the terms, but for what the variable does not move.
 
     Sums are undone, so that their entries stay apart. So are PyMC's checks of parameters, which
@@ -30,7 +32,7 @@ def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
     """
     moved = descendants([variable], terms)
 
-    def parts(x: Any) -> list[Any]:
+    def parts(x: TensorVariable) -> list[TensorVariable]:
         if x not in moved or x.owner is None:
             return [x] if x in moved else []
         op, inputs = x.owner.op, x.owner.inputs
@@ -50,7 +52,9 @@ def split(terms: Sequence[Any], variable: Any, checks: bool) -> list[Any]:
     return [part.astype("float64") for term in terms for part in parts(term)]
 
 
-def _addends(x: Any, moved: set[Any]) -> list[tuple[Any, Any]]:
+def _addends(
+    x: TensorVariable, moved: set[TensorVariable]
+) -> list[tuple[TensorVariable, TensorVariable]]:
     """Return inputs and scalars, whose weighted totals add up to that of x but for a constant."""
     inputs, kind = x.owner.inputs, scalar_op(x.owner)
     if isinstance(x.owner.op, Alloc) and moved.isdisjoint(inputs[1:]):
@@ -69,7 +73,7 @@ def _addends(x: Any, moved: set[Any]) -> list[tuple[Any, Any]]:
     return []
 
 
-def _conditions(condition: Any) -> Iterator[Any]:
+def _conditions(condition: TensorVariable) -> Iterator[TensorVariable]:
     if condition.owner and isinstance(condition.owner.op, All | MakeVector | ScalarFromTensor):
         for inner in condition.owner.inputs:
             yield from _conditions(inner)
@@ -77,13 +81,15 @@ def _conditions(condition: Any) -> Iterator[Any]:
         yield condition
 
 
-def with_safe_indices(terms: Sequence[Any], variable: Any, swept: Sequence[Any]) -> list[Any]:
+def with_safe_indices(
+    terms: Sequence[TensorVariable], variable: TensorVariable, swept: Sequence[TensorVariable]
+) -> list[TensorVariable]:
     """Return the terms with every index that a swept variable moves held in range.
 
     Further terms are +∞ where this variable's was out of it: an error, if its value is possible.
     """
     moved, own, alarms = descendants(swept, terms), descendants([variable], terms), []
-    new: dict[Any, Any] = {}
+    new: dict[TensorVariable, TensorVariable] = {}
     for node in toposort(terms):
         inputs, axis = substitute(node.inputs, new), 0
         for index in indices_of(node) or ():
@@ -102,7 +108,9 @@ def with_safe_indices(terms: Sequence[Any], variable: Any, swept: Sequence[Any])
     return [new.get(x, x) for x in terms] + alarms
 
 
-def within_prior(variable: Any, prior: Any, accepted: Any) -> Any:
+def within_prior(
+    variable: TensorVariable, prior: TensorVariable, accepted: TensorVariable
+) -> TensorVariable:
     """Return the variable, with its accepted value in place of any that its prior rules out."""
     return pt.where(
         pt.shape_padright(prior > -np.inf, variable.ndim - prior.ndim), variable, accepted

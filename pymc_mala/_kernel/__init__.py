@@ -1,1 +1,1 @@
-"""The compiled loop, its records, its noise, and the factor of M that it reads."""
+"""The compiled loop: its transitions and sweeps, its records, its noise, and the factor of M."""

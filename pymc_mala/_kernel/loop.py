@@ -36,9 +36,10 @@ from pymc_mala._kernel.records import (
     POSITION,
     SCRATCH,
     WHITE_GRAD,
-    Draw,
+    DrawStats,
+    Integers,
     Matrix,
-    Point,
+    PhasePoint,
     State,
     Vector,
 )
@@ -80,7 +81,7 @@ def _stretch(basis: Matrix, stretch: Vector, vector: Vector, out: Vector, scratc
 
 
 @jit_without_allocation
-def _whiten(form: int, factor: FactorArrays, point: Point, scratch: Vector) -> None:
+def _whiten(form: int, factor: FactorArrays, point: PhasePoint, scratch: Vector) -> None:
     """Set a point's Rᵀ g from its g, unless R is diagonal."""
     scales, basis, stretch = factor
     grad, white_grad = point[GRAD], point[WHITE_GRAD, : scales.size]
@@ -95,7 +96,7 @@ def _whiten(form: int, factor: FactorArrays, point: Point, scratch: Vector) -> N
 
 @jit_without_allocation
 def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: float) -> float:
-    """Draw z, and return the share of the momentum to keep. Its mean is ``persistence``.
+    """DrawStats z, and return the share of the momentum to keep. Its mean is ``persistence``.
 
     The choice depends on nothing in the chain, so either outcome leaves the target invariant. Being
     random, it cannot fall in step with an oscillation and leave that one undamped.
@@ -112,7 +113,7 @@ def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: fl
 
 @jit_without_allocation
 def propose(
-    state: State, factor: FactorArrays, here: Point, there: Point, persistence: float
+    state: State, factor: FactorArrays, here: PhasePoint, there: PhasePoint, persistence: float
 ) -> None:
     """Turn the noise z in ``there[MOMENTUM]`` into the proposal y."""
     epsilon = state.transition.step_size
@@ -141,7 +142,9 @@ def propose(
 
 
 @jit_without_allocation
-def log_acceptance(state: State, factor: FactorArrays, here: Point, there: Point) -> float:
+def log_acceptance(
+    state: State, factor: FactorArrays, here: PhasePoint, there: PhasePoint
+) -> float:
     """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
     scales, diagonal = factor[0], state.warmup.form == DIAGONAL
     kinetic = not math.isinf(state.warmup.damping)
@@ -220,7 +223,7 @@ def _copy(source: Vector, out: Vector) -> None:
 
 
 @jit_without_allocation
-def _record(state: State, point: Point, discrete: Vector, window: Matrix) -> None:
+def _record(state: State, point: PhasePoint, discrete: Vector, window: Matrix) -> None:
     """Write x, g, log π and the discrete values to the window, over its oldest row if need be."""
     row = window[state.transition.recorded % len(window)]
     size = (row.size - discrete.size) // 2
@@ -232,7 +235,7 @@ def _record(state: State, point: Point, discrete: Vector, window: Matrix) -> Non
 
 
 @jit_without_allocation
-def _report(state: State, stats: Draw) -> None:
+def _report(state: State, stats: DrawStats) -> None:
     now = state.transition
     stats.acceptance_rate = now.acceptance_sum / now.n_steps
     stats.step_size = stats.mala_step_size = now.step_size
@@ -259,12 +262,12 @@ def run(
     scales: Vector,
     basis: Matrix,
     stretch: Vector,
-    addresses: NDArray[np.int64],
-    table: NDArray[np.int64],
+    addresses: Integers,
+    table: Integers,
     discrete: sweep.Arrays,
     window: Matrix,
     draws: Matrix,
-    stats: Sequence[Draw],
+    stats: Sequence[DrawStats],
     budget: int,
 ) -> int:
     """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` transitions.
@@ -279,7 +282,7 @@ def run(
     factor = (scales, basis, stretch)
     density = addresses[0]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
-    values = discrete[4][sweep.ACCEPTED]
+    values = discrete.values[sweep.ACCEPTED]
 
     while call.draw < len(draws):
         here, there = points[now.here], points[1 - now.here]

@@ -19,9 +19,9 @@ from pymc_mala._compat.numba import (
 )
 from pymc_mala._kernel.elementary import log_of_normal_number, polynomial
 
-# Variates are made in whole groups, which fill two vector registers, and in blocks that stay in the
+# Variates are made in whole groups, which fill two vector registers, and in chunks that stay in the
 # nearest cache. Fewer than one group are drawn faster by NumPy's ziggurat.
-_GROUP, _BLOCK = 16, 1024
+_GROUP, _CHUNK = 16, 1024
 
 # SplitMix64's increment, and the multipliers of its mixing function.
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
@@ -46,10 +46,10 @@ def draw(generator: np.random.BitGenerator, out: np.ndarray, size: int) -> None:
             out[i] = standard_normal(generator)
         return
     key, end = random_bits(generator), room_for(size)
-    for start in range(0, end, _BLOCK):
-        block = out[start : min(end, start + _BLOCK)]
-        split_mix(key + np.uint64(start) * _INCREMENT, block)
-        box_muller(block[: block.size // 2], block[block.size // 2 :])
+    for start in range(0, end, _CHUNK):
+        chunk = out[start : min(end, start + _CHUNK)]
+        split_mix(key + np.uint64(start) * _INCREMENT, chunk)
+        box_muller(chunk[: chunk.size // 2], chunk[chunk.size // 2 :])
 
 
 @jit_in_order

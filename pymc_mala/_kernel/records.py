@@ -6,7 +6,8 @@ NumPy dtype of the same layout. Saved states hold the fields by name, so their o
 
 import ctypes
 import math
-from typing import Any, NewType, TypeAlias, TypeVar
+from collections.abc import Mapping
+from typing import NewType, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +16,18 @@ from pymc_mala._kernel import noise
 
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
 
-# A point has these rows, padded as ``new_points`` says. WHITE_GRAD is Rᵀ g, and is kept only if R
-# is not diagonal.
-Point = NewType("Point", Matrix)
+# A point of phase space has these rows, padded as ``new_points`` says. WHITE_GRAD is Rᵀ g, and is
+# kept only if R is not diagonal.
+PhasePoint = NewType("PhasePoint", Matrix)
 POSITION, GRAD, WHITE_GRAD, MOMENTUM, SCRATCH = range(5)
 POINT_ROWS = 5
 
 _LINE = 8  # the numbers in a cache line
 
 _Record = TypeVar("_Record", bound=type[ctypes.Structure])
-_C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
+_C_TYPES: dict[type, type] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
 
 
 def record(cls: _Record) -> _Record:
@@ -36,7 +38,7 @@ def record(cls: _Record) -> _Record:
 
 
 @record
-class Draw(ctypes.Structure):
+class DrawStats(ctypes.Structure):
     """What the kernel reports of each draw."""
 
     acceptance_rate: float
@@ -122,8 +124,8 @@ class State(ctypes.Structure):
     caller: ByCaller
 
 
-DRAW: np.dtype[Any] = np.dtype(Draw)
-STATE: np.dtype[Any] = np.dtype(State)
+DRAW: np.dtype = np.dtype(DrawStats)
+STATE: np.dtype = np.dtype(State)
 
 
 def as_array(state: State) -> NDArray[np.void]:
@@ -131,13 +133,13 @@ def as_array(state: State) -> NDArray[np.void]:
     return np.frombuffer(memoryview(state).cast("B"), STATE)
 
 
-def fields(record: ctypes.Structure) -> dict[str, Any]:
+def fields(record: ctypes.Structure) -> dict[str, object]:
     """Return a record as nested dicts."""
     values = {name: getattr(record, name) for name in type(record).__annotations__}
     return {k: fields(v) if isinstance(v, ctypes.Structure) else v for k, v in values.items()}
 
 
-def fill(record: ctypes.Structure, values: dict[str, Any]) -> None:
+def fill(record: ctypes.Structure, values: Mapping[str, object]) -> None:
     """Set a record from nested dicts."""
     for name, value in values.items():
         if isinstance(value, dict):

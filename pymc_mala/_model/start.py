@@ -8,7 +8,6 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_mala._chain.descent import Start
-from pymc_mala._chain.discrete import repair
 from pymc_mala._model.density import Density
 from pymc_mala._model.target import Target
 
@@ -98,10 +97,10 @@ def find_start(
     position, values = np.split(position, [target.continuous.size])
     around = _Surroundings(density, position, mask)
     if density.sweeps is not None:
-        density.sweeps.values[:] = values
-        left = repair(density.sweeps, around.moved(np.zeros_like(position)), rng)
+        density.sweeps.arrays.values[:] = values
+        left = density.sweeps.repair(around.moved(np.zeros_like(position)), rng)
         if left and mask.any():  # the fault may be in the very centre
-            left = repair(density.sweeps, around.moved(mask * rng.uniform(-1, 1, mask.size)), rng)
+            left = density.sweeps.repair(around.moved(mask * rng.uniform(-1, 1, mask.size)), rng)
         if left:
             raise SamplingError(
                 f"No value of {', '.join(map(repr, left))} was found at which the model is "

@@ -132,9 +132,9 @@ class _Labels:
 
     def see(self, rows: int) -> None:
         if rows > self._end:
-            if self._chain.labels != self._labels:
+            if self._chain.warmup_stats != self._labels:
                 self.fill()
-                self._labels = dict(self._chain.labels)
+                self._labels = dict(self._chain.warmup_stats)
             self._end = rows
 
     def fill(self) -> None:

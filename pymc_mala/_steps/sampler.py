@@ -46,12 +46,11 @@ class Sampler(NamedTuple):
         """
         chain = Chain.restore(saved)
         density = self.target.bind(self.target.example, chain.map is not None)
-        chain.check_fits(density, self.target.continuous.size)
+        chain.bind(density, self.target.continuous.size, saved["discrete"])
         own, parameters = maps_of(density), 0 if chain.map is None else chain.map.size
         if chain.maps is None:
             chain.maps = maps_of_format_2(self.target, own, parameters)
         check_same(chain.maps, own, parameters)
         if density.map is not None and chain.map is not None:
             density.map.adopt(chain.map)
-        chain.share_discrete(density)
         return chain, density

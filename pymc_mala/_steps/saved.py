@@ -8,17 +8,23 @@ arithmetic. That part is sealed in bytes, and opened only by the source code tha
 import hashlib
 import io
 import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
 from pymc_mala._backend.function import compiling
+from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._chain.settings import Settings
+from pymc_mala._diagnostics.monitor import ChainMonitor
+from pymc_mala._model.density import Density
 from pymc_mala._model.target import Target
 from pymc_mala._steps.sampler import Sampler
 
@@ -34,10 +40,39 @@ class LangevinState(StepMethodState):
 
     format: int
     tune: bool
-    progress: dict[str, Any]
+    progress: dict[str, object]
 
 
-def pack(sampler: Sampler) -> dict[str, Any]:
+@dataclass
+class StepProgress:
+    """A step's present chain, and all else that changes as it draws."""
+
+    chain: Chain | None = None
+    density: Density | None = None
+    monitor: ChainMonitor = field(default_factory=ChainMonitor)
+    returned: bytes = b""  # the last draw, which shows whether another step has moved it
+    refusal: str | None = None  # why the chain that was unpickled cannot go on
+    stale: bool = True  # the data or other steps' variables may differ from what it last saw
+
+    def save(self) -> dict[str, object]:
+        """Return plain data, which shares the chain's arrays."""
+        if self.chain is None:
+            return {} if self.refusal is None else {"refusal": self.refusal}
+        monitor, returned = dict(vars(self.monitor)), np.frombuffer(self.returned, np.uint8)
+        return {"chain": self.chain.save(), "watch": monitor, "returned": returned}
+
+    @classmethod
+    def restore(cls, sampler: Sampler, saved: Mapping[str, Any]) -> "StepProgress":
+        """Return an independent copy of what was saved."""
+        if set(saved) <= {"refusal"}:
+            return cls(refusal=saved.get("refusal"))
+        check_keys(saved, ("chain", "watch", "returned"), "progress")
+        check_keys(saved["watch"], vars(ChainMonitor()), "watch")
+        chain, density = sampler.resume(saved["chain"])
+        return cls(chain, density, ChainMonitor(**saved["watch"]), saved["returned"].tobytes())
+
+
+def pack(sampler: Sampler) -> dict[str, object]:
     """Return a sampler as data that names no private class."""
     return {**_arguments(sampler), "source": _SOURCE, "sealed": _seal(sampler.target)}
 
@@ -63,7 +98,7 @@ def for_model(sampler: Sampler, model: pm.Model) -> Sampler:
     return unpack({**_arguments(sampler), "model": model, "source": None, "sealed": None})
 
 
-def _arguments(sampler: Sampler) -> dict[str, Any]:
+def _arguments(sampler: Sampler) -> dict[str, object]:
     target, settings, jitter = sampler
     return {
         "model": target.model,
@@ -83,15 +118,15 @@ def _source_digest() -> str:
 _SOURCE = _source_digest()  # on import, since an upgrade may replace the files while this runs
 
 
-def _seal(target: Target) -> tuple[bytes, list[Any]]:
+def _seal(target: Target) -> tuple[bytes, list[object]]:
     """Pickle a target apart from its model's objects, which stay shared, as ``pm.Data`` must."""
     rehearsal = cloudpickle.Pickler(io.BytesIO())
     rehearsal.dump(target.model)
     in_model = rehearsal.memo.copy()
-    shared: dict[int, tuple[int, Any]] = {}
+    shared: dict[int, tuple[int, object]] = {}
 
     class Sealer(cloudpickle.Pickler):
-        def persistent_id(self, value: Any) -> int | None:
+        def persistent_id(self, value: object) -> int | None:
             if id(value) not in in_model or isinstance(value, str | bytes | tuple):
                 return None
             return shared.setdefault(id(value), (len(shared), value))[0]
@@ -101,9 +136,9 @@ def _seal(target: Target) -> tuple[bytes, list[Any]]:
     return file.getvalue(), [value for _, value in shared.values()]
 
 
-def _unseal(sealed: bytes, shared: list[Any]) -> Target:
+def _unseal(sealed: bytes, shared: list[object]) -> Target:
     class Opener(pickle.Unpickler):
-        def persistent_load(self, index: int) -> Any:
+        def persistent_load(self, index: int) -> object:
             return shared[index]
 
     return Opener(io.BytesIO(sealed)).load()

@@ -58,7 +58,7 @@ def test_other_backends(method, mode):
     with normals([1, 2], [3, 4]):
         step = method(compile_kwargs={"mode": mode})
         assert_moments(run(step).posterior["x"], [1, 2], [3, 4])
-    assert not step._density.address
+    assert not step._progress.density.address
 
 
 def test_both_routes_run_the_same_chain(method):
@@ -80,7 +80,7 @@ def test_scan_stays_on_the_compiled_path():
         for method in MALA, KineticMALA:
             step = method()
             assert_moments(run(step).posterior["shocks"], 0, np.sqrt([1, 2, 2]))
-            assert step._density.address
+            assert step._progress.density.address
 
 
 class CompiledFailure(PythonNormal):
@@ -181,7 +181,7 @@ def test_linalg_error_is_a_rejection(method, route):
     with failing_model(route, np.linalg.LinAlgError):
         step = method()
         idata = run(step)
-    assert bool(step._density.address) == (route == "compiled")
+    assert bool(step._progress.density.address) == (route == "compiled")
     assert_distribution(idata.posterior["x"][..., 0], stats.truncnorm(-np.inf, 1))
     assert idata.sample_stats["n_nonfinite"].sum() > 0
 

@@ -113,7 +113,7 @@ def colour_counts(model):
     terms = model.basic_RVs + model.potentials
     logp = dict(zip(terms, model.logp(terms, sum=False), strict=True))
     found = conditionals(model, model.discrete_value_vars, inputs, point, logp, lambda *_: None)
-    return [each.plan().colours.max() + 1 for each in found]
+    return [each.scheme().colours.max() + 1 for each in found]
 
 
 @pytest.mark.filterwarnings("ignore:Data in")

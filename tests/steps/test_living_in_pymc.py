@@ -227,7 +227,7 @@ def test_ctrl_c_inside_a_long_draw_returns_the_draws_so_far(method):
 
         def callback(trace, draw):
             if draw.draw_idx == 4:
-                step._chain._state.warmup.steps_per_draw = 10**12
+                step._progress.chain._state.warmup.steps_per_draw = 10**12
                 threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
         assert run(step, 100, tune=0, chains=1, callback=callback).posterior.sizes["draw"] == 5
