@@ -3,8 +3,10 @@
 ``step_size`` is BlackJAX's τ, which is ε²/2 for the ε of :class:`pymc_mala.MALA`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -12,22 +14,31 @@ from pymc_mala._arguments import positive_number
 from pymc_mala._kernel.factor import DENSE
 from pymc_mala._preconditioner.jax import blackjax, jax, jnp, named_sizes, ravel_pytree
 from pymc_mala._preconditioner.jax import inverse_mass_matrix as as_metric
-from pymc_mala._preconditioner.preconditioner import Preconditioner
+from pymc_mala._preconditioner.preconditioner import MatrixLike, Preconditioner
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+    from blackjax.mcmc.mala import MALAInfo, MALAState
+    from blackjax.types import ArrayLikeTree, PRNGKey
+    from jax import Array
 
 __all__ = ["mala"]
 
+# f(vector, transposed), which multiplies by R or by Rᵀ, where M = R Rᵀ.
+_Multiply: TypeAlias = "Callable[[Array, bool], Array]"
 
-def _build_kernel() -> Callable[..., tuple[Any, Any]]:
+
+def _build_kernel() -> Callable[..., tuple[MALAState, MALAInfo]]:
     """Return ``kernel(rng_key, state, logdensity_fn, step_size, inverse_mass_matrix=None)``."""
     # This takes no parameter: BlackJAX's adaptation would hand it an integrator.
 
     def kernel(
-        rng_key: Any,
-        state: Any,
-        logdensity_fn: Callable[..., Any],
-        step_size: Any,
-        inverse_mass_matrix: Any = None,
-    ) -> tuple[Any, Any]:
+        rng_key: PRNGKey,
+        state: MALAState,
+        logdensity_fn: Callable[[ArrayLikeTree], Array],
+        step_size: float | Array,
+        inverse_mass_matrix: MatrixLike | None = None,
+    ) -> tuple[MALAState, MALAInfo]:
         """Make one transition, and return BlackJAX's ``MALAState`` and ``MALAInfo``."""
         noise_key, accept_key = jax.random.split(rng_key)
         x, unravel = ravel_pytree(state.position)
@@ -53,8 +64,8 @@ def _build_kernel() -> Callable[..., tuple[Any, Any]]:
     return kernel
 
 
-def _factor(matrix: Any, tree: Any, position: Any) -> Callable[[Any, bool], Any]:
-    """Return ``f(vector, transposed)``, which multiplies by R or Rᵀ in the position's dtype."""
+def _factor(matrix: Array | Preconditioner | None, tree: ArrayLikeTree, position: Array) -> _Multiply:
+    """Return the product with R or Rᵀ, in the position's dtype."""
     metrics = blackjax.mcmc.metrics
     if matrix is None:
         return lambda vector, transposed: vector
@@ -66,7 +77,7 @@ def _factor(matrix: Any, tree: Any, position: Any) -> Callable[[Any, bool], Any]
         matrix = as_metric(factor)
     if isinstance(matrix, metrics.LowRankInverseMassMatrix):
         matrix = type(matrix)(*[jnp.asarray(part, position.dtype) for part in matrix])
-        shape = matrix.sigma.shape
+        shape = np.shape(matrix.sigma)
     elif callable(matrix) or isinstance(matrix, metrics.Metric):
         raise TypeError(
             "`inverse_mass_matrix` must be a vector, a matrix or a LowRankInverseMassMatrix. "
@@ -82,7 +93,7 @@ def _factor(matrix: Any, tree: Any, position: Any) -> Callable[[Any, bool], Any]
     return lambda vector, transposed: scale(position, vector, inv=True, trans=transposed)
 
 
-def _cholesky(matrix: Any) -> Any:
+def _cholesky(matrix: Array) -> Array | np.ndarray:
     """Factor M before it is rounded to the position's dtype, which can make it singular."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(matrix)):
         try:
@@ -99,7 +110,7 @@ def _cholesky(matrix: Any) -> Any:
     )
 
 
-def _by_root(root: Any, position: Any) -> Callable[[Any, bool], Any]:
+def _by_root(root: Array | np.ndarray, position: Array) -> _Multiply:
     _check_shape(root.shape, position)
     root = jnp.asarray(root, position.dtype)
     return lambda vector, transposed: jnp.matmul(
@@ -107,7 +118,7 @@ def _by_root(root: Any, position: Any) -> Callable[[Any, bool], Any]:
     )
 
 
-def _check_shape(shape: tuple[int, ...], position: Any) -> None:
+def _check_shape(shape: tuple[int, ...], position: Array) -> None:
     if shape not in (position.shape, position.shape * 2):
         raise ValueError(
             f"`inverse_mass_matrix` must have shape {position.shape} or {position.shape * 2} to "
@@ -116,8 +127,10 @@ def _check_shape(shape: tuple[int, ...], position: Any) -> None:
 
 
 def _as_top_level_api(
-    logdensity_fn: Callable[..., Any], step_size: Any, inverse_mass_matrix: Any = None
-) -> Any:
+    logdensity_fn: Callable[[ArrayLikeTree], Array],
+    step_size: float | Array,
+    inverse_mass_matrix: MatrixLike | None = None,
+) -> SamplingAlgorithm:
     """Return a BlackJAX ``SamplingAlgorithm``, with ``init`` and ``step``.
 
     ``inverse_mass_matrix`` is a vector, a matrix, a ``LowRankInverseMassMatrix`` or a

@@ -1,15 +1,14 @@
 """PyMC's rule for which step method gets a variable."""
 
-from typing import Any
-
 import pymc as pm
 from pymc.sampling import mcmc
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import BlockedStep, Competence
+from pytensor.graph import Variable
 
 from pymc_mala._compat.pymc import StepBase
 
 
-def step_of_its_own(variable: Any) -> type | None:
+def step_of_its_own(variable: Variable) -> type[BlockedStep] | None:
     """Return the step method that PyMC would prefer even to NUTS for a continuous variable.
 
     Such a variable's log density may be a placeholder, with the real prior inside its step.
@@ -22,7 +21,7 @@ def step_of_its_own(variable: Any) -> type | None:
     return None
 
 
-def _competence(method: Any, variable: Any) -> Competence:
+def _competence(method: type[BlockedStep], variable: Variable) -> Competence:
     try:
         return method.competence(variable, True)
     except TypeError:  # some do not ask whether there is a gradient

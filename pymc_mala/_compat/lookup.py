@@ -27,7 +27,7 @@ class Missing:
     def __bool__(self) -> bool:
         return False
 
-    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def __call__(self, *args: object, **kwargs: object) -> NoReturn:
         raise ImportError(self.message)
 
     def warn(self, consequence: str) -> None:
@@ -50,6 +50,6 @@ def private(*paths: str) -> Any:
     return Missing(paths[0])
 
 
-def first_missing(*names: Any) -> Missing | None:
+def first_missing(*names: object) -> Missing | None:
     """Return the first of some results of ``private`` that is missing, if any is."""
     return next((name for name in names if isinstance(name, Missing)), None)

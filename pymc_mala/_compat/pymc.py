@@ -2,16 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import StartDict
 from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.hmc.quadpotential import QuadPotential
 from pymc.util import get_untransformed_name, is_transformed_name
+from pytensor.compile import Function, Mode
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_mala._compat.lookup import first_missing, private
+
+# Starting values for all chains, or for each.
+InitVals: TypeAlias = StartDict | Sequence[StartDict | None] | None
 
 _find_observations = private("pymc.backends.arviz.find_observations")
 _find_constants = private("pymc.backends.arviz.find_constants")
@@ -21,12 +30,12 @@ _initial_function = private("pymc.initial_point.make_initial_point_fn")
 _SAMPLE_CODE = inspect.unwrap(pm.sample).__code__
 
 
-def as_tensor(variable: Any) -> Any:
+def as_tensor(variable: Variable) -> TensorVariable:
     """Return a plain tensor, also for a variable with named dimensions."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
-def density_terms(model: pm.Model) -> list[Any]:
+def density_terms(model: pm.Model) -> list[Variable]:
     """Return the random variables and potentials that make up the log density, each once.
 
     PyMC 5's ``sample_posterior_predictive`` leaves further entries in ``observed_RVs``.
@@ -36,14 +45,18 @@ def density_terms(model: pm.Model) -> list[Any]:
 
 
 def compile_for_model(
-    model: pm.Model, inputs: Sequence[Any], outputs: Sequence[Any], mode: Any, **options: Any
-) -> Any:
+    model: pm.Model,
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    mode: Mode | str | None,
+    **options: object,
+) -> Function:
     """Compile as PyMC does, so that a failed parameter check gives −inf."""
     with model:
         return pm.compile(list(inputs), list(outputs), mode=mode, **options)
 
 
-def initial_point_graphs(model: pm.Model, initvals: Mapping[Any, Any] | None) -> list[Any]:
+def initial_point_graphs(model: pm.Model, initvals: StartDict | None) -> list[Variable]:
     """Return a graph for the transformed start of each free variable, with no jitter."""
     return _initial_expression(
         free_rvs=model.free_RVs,
@@ -55,20 +68,22 @@ def initial_point_graphs(model: pm.Model, initvals: Mapping[Any, Any] | None) ->
     )
 
 
-def initial_point_function(model: pm.Model, initvals: Mapping[Any, Any] | None) -> Any:
+def initial_point_function(
+    model: pm.Model, initvals: StartDict | None
+) -> Callable[[int], dict[str, np.ndarray]]:
     """Return PyMC's own function from a seed to a start, with no jitter."""
     return _initial_function(model=model, overrides=initvals)
 
 
-def is_untuned(potential: Any) -> bool:
+def is_untuned(potential: QuadPotential) -> bool:
     """Return whether a potential adapts, and has seen no draw in this process."""
     return getattr(potential, "_n_samples", None) == 0
 
 
-def named_in_initvals(initvals: Any, chains: int = 1) -> list[set[str]]:
+def named_in_initvals(initvals: InitVals, chains: int = 1) -> list[set[str]]:
     """Return, for each chain, the names of the random variables that ``initvals`` sets."""
 
-    def name_of(key: Any) -> str:
+    def name_of(key: Variable | str) -> str:
         name = key if isinstance(key, str) else key.name
         return get_untransformed_name(name) if is_transformed_name(name) else name
 
@@ -86,7 +101,7 @@ class StepBase(BlockedStep):
     _progress_columns: ClassVar[dict[str, tuple[str, str]]]
 
     @property
-    def vars(self) -> list[Any]:
+    def vars(self) -> list[Variable]:
         """The value variables that the step samples."""
         # pm.sample never tells a step about initvals, and one that equals the default could not be
         # told from none. It does ask every step for its variables, so its argument is read then.
@@ -99,11 +114,13 @@ class StepBase(BlockedStep):
         return self._vars
 
     @vars.setter
-    def vars(self, variables: list[Any]) -> None:
+    def vars(self, variables: list[Variable]) -> None:
         self._vars = variables
 
     @classmethod
-    def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, list[int]]]:
+    def _progressbar_config(
+        cls, n_chains: int = 1
+    ) -> tuple[list[TextColumn], dict[str, list[int]]]:
         columns = [
             TextColumn(f"{{task.fields[{name}]:{form}}}", table_column=Column(header, ratio=1))
             for name, (header, form) in cls._progress_columns.items()
@@ -111,15 +128,15 @@ class StepBase(BlockedStep):
         return columns, {name: [0] * n_chains for name in cls._progress_columns}
 
     @classmethod
-    def _make_progressbar_update_functions(cls) -> tuple[Callable[..., dict[str, Any]]]:
-        def update(stats: Mapping[str, Any]) -> dict[str, Any]:
-            shown = {name: stats[name] for name in cls._progress_columns}
-            return {**shown, "failing": stats["diverging"]}
+    def _make_progressbar_update_functions(cls) -> tuple[Callable[..., dict[str, object]]]:
+        def update(stats: Mapping[str, object]) -> dict[str, object]:
+            columns = {name: stats[name] for name in cls._progress_columns}
+            return {**columns, "failing": stats["diverging"]}
 
         return (update,)
 
 
-def fixed_groups(model: pm.Model) -> dict[str, dict[str, Any]]:
+def fixed_groups(model: pm.Model) -> dict[str, dict[str, np.ndarray]]:
     """Return the arrays of the ``observed_data`` and ``constant_data`` groups."""
     if (missing := first_missing(_find_observations, _find_constants)) is not None:
         missing.warn("The result is built through ArviZ, which is slower.")

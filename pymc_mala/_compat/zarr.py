@@ -6,10 +6,10 @@ PyMC 5's own ``ZarrTrace`` needs zarr 2, and xarray now reads only with zarr 3, 
 import asyncio
 import json
 import os
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -23,10 +23,18 @@ try:
 except ImportError as error:
     raise ImportError('`store` needs zarr: pip install "pymc-mala[zarr]".') from error
 
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+    from zarr.core.buffer import Buffer
+    from zarr.storage import DirectoryStore, LocalStore, StorePath
+
 _LEGACY = zarr.__version__.startswith("2.")
 
+# A store of zarr 2 is a mapping.
+StoreLocation: TypeAlias = "str | os.PathLike[str] | Store | StorePath | MutableMapping[str, bytes]"
 
-def open_shelf(location: Any) -> "Shelf":
+
+def open_files(location: StoreLocation) -> "StoreFiles":
     """Return the keys of a path or a Zarr store. Nothing is written."""
     if isinstance(location, str | os.PathLike):
         if "://" in os.fspath(location):
@@ -39,10 +47,10 @@ def open_shelf(location: Any) -> "Shelf":
             raise ValueError(f"`store` must be a folder, and {location} is a file.")
     if isinstance(location, zarr.storage.ZipStore):
         raise ValueError("`store` cannot be a ZipStore, which cannot replace what it has written.")
-    return _Shelf2(location) if _LEGACY else _Shelf3(location)
+    return _Zarr2Files(location) if _LEGACY else _Zarr3Files(location)
 
 
-class Shelf:
+class StoreFiles:
     """A Zarr store's bytes by key. Writing a key replaces it whole, or not at all."""
 
     folder: Path | None  # where it lies, if on a local disk
@@ -75,16 +83,18 @@ class Shelf:
         """Return the names that are directly under a key."""
         raise NotImplementedError
 
-    def array(self, path: str, metadata: dict[str, Any], writable: bool = False) -> Any:
+    def array(
+        self, path: str, metadata: Mapping[str, object], writable: bool = False
+    ) -> zarr.Array:
         """Return the array at ``path`` as ``metadata`` describes it, whatever the store says."""
         raise NotImplementedError
 
 
-def _refuse(location: Any) -> TypeError:
+def _refuse(location: StoreLocation) -> TypeError:
     return TypeError(f"`store` must be a path or a Zarr store, not {location!r:.80}.")
 
 
-def _local_folder(store: Any, attribute: str) -> Path | None:
+def _local_folder(store: "Store", attribute: str) -> Path | None:
     """Return the folder of a store on the local disk, be it zarr's own kind or fsspec's."""
     filesystem = getattr(store, "fs", None)
     if filesystem is None:
@@ -92,8 +102,8 @@ def _local_folder(store: Any, attribute: str) -> Path | None:
     return Path(store.path) if "file" in np.atleast_1d(filesystem.protocol) else None
 
 
-class _Shelf2(Shelf):
-    def __init__(self, location: Any) -> None:
+class _Zarr2Files(StoreFiles):
+    def __init__(self, location: StoreLocation) -> None:
         if not isinstance(location, Path | MutableMapping) or isinstance(location, zarr.Group):
             raise _refuse(location)
         self.folder = location if isinstance(location, Path) else _local_folder(location, "path")
@@ -122,13 +132,15 @@ class _Shelf2(Shelf):
     def names(self, under: str = "") -> list[str]:
         return list(zarr.storage.listdir(self._store, under))
 
-    def array(self, path: str, metadata: dict[str, Any], writable: bool = False) -> Any:
+    def array(
+        self, path: str, metadata: Mapping[str, object], writable: bool = False
+    ) -> zarr.Array:
         described = {f"{path}/.zarray": json.dumps(metadata).encode()}
         chunks = self._writer if writable else self._store
         return zarr.Array(described, path=path, chunk_store=chunks, write_empty_chunks=True)
 
 
-def _synced_2(store: Any, disk: Folder) -> Any:
+def _synced_2(store: "DirectoryStore", disk: Folder) -> "DirectoryStore":
     class Synced(zarr.storage.DirectoryStore):
         def __setitem__(self, key: str, value: bytes) -> None:
             disk.write(key.lower() if store.normalize_keys else key, value)
@@ -136,8 +148,8 @@ def _synced_2(store: Any, disk: Folder) -> Any:
     return Synced(store.path, store.normalize_keys)
 
 
-class _Shelf3(Shelf):
-    def __init__(self, location: Any) -> None:
+class _Zarr3Files(StoreFiles):
+    def __init__(self, location: StoreLocation) -> None:
         store, prefix = location, ""
         if isinstance(location, zarr.storage.StorePath):
             store, prefix = location.store, location.path
@@ -174,15 +186,17 @@ class _Shelf3(Shelf):
         listing = self._root.store.list_dir((self._root / under).path)
         return list(zarr.core.sync.collect_aiterator(listing))
 
-    def array(self, path: str, metadata: dict[str, Any], writable: bool = False) -> Any:
+    def array(
+        self, path: str, metadata: Mapping[str, object], writable: bool = False
+    ) -> zarr.Array:
         options = {"write_empty_chunks": True, "order": "C"}
         root = self._writer if writable else self._root
         return zarr.Array(zarr.AsyncArray(dict(metadata), root / path, options))
 
 
-def _synced_3(folder: Path, disk: Folder) -> Any:
+def _synced_3(folder: Path, disk: Folder) -> "LocalStore":
     class Synced(zarr.storage.LocalStore):
-        async def set(self, key: str, value: Any) -> None:
+        async def set(self, key: str, value: "Buffer") -> None:
             await asyncio.to_thread(disk.write, key, value.to_bytes())
 
     return Synced(folder)
@@ -200,18 +214,18 @@ def plain_os_errors() -> Iterator[None]:
 
 
 class _LazyArray(BackendArray):
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: zarr.Array) -> None:
         self._array, self.shape, self.dtype = array, array.shape, array.dtype
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
         return np.asarray(self._array.oindex[key])
 
 
-def lazy_variable(dims: Any, array: Any) -> xr.Variable:
+def lazy_variable(dims: Sequence[str], array: zarr.Array) -> xr.Variable:
     """Return a variable that reads what is asked of it. Assigning to it changes only a copy."""
     data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_LazyArray(array)))
     return xr.Variable(dims, indexing.MemoryCachedArray(data))

@@ -1,10 +1,9 @@
 """A transform for bounds that differ in kind from one coordinate to the next."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval, Transform
+from pytensor.tensor import TensorVariable
 
 
 class Box(Transform):
@@ -25,7 +24,9 @@ class Box(Transform):
             if where.size:
                 self._groups.append((where, Interval(bounds_fn=lambda bounds=bounds: bounds)))
 
-    def _apply(self, method: str, value: Any, unbounded: Any) -> Any:
+    def _apply(
+        self, method: str, value: TensorVariable, unbounded: TensorVariable
+    ) -> TensorVariable:
         value = pt.as_tensor(value)
         shape = [*(value.shape[axis] for axis in range(value.ndim - self._ndim)), self._size]
         flat, result = value.reshape(shape), pt.as_tensor(unbounded).reshape(shape)
@@ -33,11 +34,11 @@ class Box(Transform):
             result = result[..., where].set(getattr(interval, method)(flat[..., where]))
         return pt.specify_shape(result.reshape(value.shape, ndim=value.ndim), value.type.shape)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._apply("forward", value, value)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._apply("backward", value, value)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._apply("log_jac_det", value, pt.zeros_like(value))

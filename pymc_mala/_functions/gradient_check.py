@@ -10,11 +10,11 @@ _TOLERANCE = 1e-3
 # Up to this many coordinates are checked one by one. Random directions cover any others.
 _MOST_COORDINATES, _DIRECTIONS = 16, 2
 
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+LogDensityAndGrad = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 def check_gradient(
-    function: Function, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    function: LogDensityAndGrad, start: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """Raise a ValueError if the gradient is wrong at the start, or just beside it."""
     rng = np.random.default_rng(0)
@@ -26,7 +26,7 @@ def check_gradient(
             _check_at(function, point, logp, grad, _reach(point, lower, upper), where, rng)
 
 
-def _evaluate(function: Function, point: np.ndarray) -> tuple[float, np.ndarray]:
+def _evaluate(function: LogDensityAndGrad, point: np.ndarray) -> tuple[float, np.ndarray]:
     try:
         with np.errstate(all="ignore"):
             return function(point)
@@ -39,7 +39,7 @@ def _reach(point: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarra
 
 
 def _check_at(
-    function: Function,
+    function: LogDensityAndGrad,
     point: np.ndarray,
     logp: float,
     grad: np.ndarray,
@@ -81,7 +81,11 @@ def _agrees(given: float, slopes: list[tuple[float, float]]) -> bool:
 
 
 def _slopes(
-    function: Function, point: np.ndarray, logp: float, direction: np.ndarray, step_scale: float
+    function: LogDensityAndGrad,
+    point: np.ndarray,
+    logp: float,
+    direction: np.ndarray,
+    step_scale: float,
 ) -> list[tuple[float, float]]:
     """Return (a bound on its error, a directional derivative) for each step that gives one."""
     slopes: list[tuple[float, float]] = []

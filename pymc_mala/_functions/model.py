@@ -1,13 +1,13 @@
 """Wrap a NumPy function that returns a log density and its gradient in a PyMC model."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from pymc_mala._functions.box import Box
@@ -17,7 +17,7 @@ from pymc_mala._functions.gradient_check import check_gradient
 class _LogDensity(Op):
     """The user's function. Its gradient is its own second output, so one call gives both."""
 
-    def __init__(self, function: Callable[[np.ndarray], Any]) -> None:
+    def __init__(self, function: Callable[[np.ndarray], object]) -> None:
         self._function = function
 
     def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -39,16 +39,23 @@ class _LogDensity(Op):
             grad = np.full(position.shape, np.nan)  # outside the support any placeholder will do
         return logp.item(), grad
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         position = pt.as_tensor(inputs[0])
         grad = pt.tensor(dtype="float64", shape=position.type.shape)
         return Apply(self, [position], [pt.dscalar(), grad])
 
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], output_storage: list[list[np.ndarray]]
+    ) -> None:
         logp, output_storage[1][0] = self.evaluate(inputs[0])
         output_storage[0][0] = np.array(logp)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         if not isinstance(cotangents[1].type, DisconnectedType):
             return [grad_not_implemented(self, 0, inputs[0], "It has no second derivative.")]
         return [(cotangents[0] * outputs[1]).astype(inputs[0].dtype)]
@@ -57,11 +64,11 @@ class _LogDensity(Op):
 
 
 def as_model(
-    logdensity_and_grad: Callable[[np.ndarray], tuple[Any, Any]],
-    initial: Any,
+    logdensity_and_grad: Callable[[np.ndarray], tuple[ArrayLike, ArrayLike]],
+    initial: ArrayLike,
     *,
-    lower: Any = None,
-    upper: Any = None,
+    lower: ArrayLike | Sequence[float | None] | None = None,
+    upper: ArrayLike | Sequence[float | None] | None = None,
     name: str = "x",
 ) -> pm.Model:
     """Return a PyMC model whose one variable has the given log density.
@@ -114,14 +121,14 @@ def as_model(
     return model
 
 
-def _numbers(argument: str, value: Any) -> np.ndarray:
+def _numbers(argument: str, value: object) -> np.ndarray:
     try:
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(f"`{argument}` must be a number or an array, not {value!r:.80}.") from None
 
 
-def _bound(argument: str, value: Any, absent: float, start: np.ndarray) -> np.ndarray:
+def _bound(argument: str, value: object, absent: float, start: np.ndarray) -> np.ndarray:
     entries = np.array(value, dtype=object)
     bound = _numbers(argument, np.where(np.equal(entries, np.array(None)), absent, entries))
     if np.isnan(bound).any():

@@ -4,7 +4,7 @@ Those compile ten seconds of C for an LKJ prior, and walk through a whole time s
 """
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,8 @@ class InitialPoint:
     """A function from a seed to the start of a chain, with these ``initvals`` and no jitter."""
 
     def __init__(self, model: pm.Model, initvals: Mapping[Any, Any] | None = None) -> None:
-        self._model, self._initvals, self._drawn = model, initvals, None
+        self._model, self._initvals = model, initvals
+        self._drawn: Callable[[int], Point] | None = None
         with compiling():
             self._graphs = lowered(initial_point_graphs(model, initvals))
         self._shared = [x for x in graph_inputs(self._graphs) if isinstance(x, SharedVariable)]

@@ -1,7 +1,6 @@
 """JAX and BlackJAX, which are optional, and the conversion of a preconditioner for them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,9 @@ except ImportError as error:
 __all__ = ["blackjax", "inverse_mass_matrix", "jax", "jnp", "named_sizes", "ravel_pytree"]
 
 
-def inverse_mass_matrix(factor: Factor) -> Any:
+def inverse_mass_matrix(
+    factor: Factor,
+) -> "jax.Array | blackjax.mcmc.metrics.LowRankInverseMassMatrix":
     """Return M in the form that BlackJAX takes."""
     if factor.form == DIAGONAL:
         return jnp.asarray(factor.variances())
@@ -31,7 +32,7 @@ def inverse_mass_matrix(factor: Factor) -> Any:
     return blackjax.mcmc.metrics.LowRankInverseMassMatrix(*parts)
 
 
-def named_sizes(position: Mapping[str, Any]) -> tuple[tuple[str, int], ...]:
+def named_sizes(position: Mapping[str, object]) -> tuple[tuple[str, int], ...]:
     """Return each key of a pytree with its number of elements, in the order that JAX flattens."""
     sizes: dict[str, int] = {}
     for path, leaf in jax.tree_util.tree_leaves_with_path(position):

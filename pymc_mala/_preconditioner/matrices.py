@@ -1,8 +1,7 @@
 """Check the arrays that describe a preconditioner, and turn them into its factor."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_mala._kernel.factor import Factor, check_dense_size
@@ -13,12 +12,14 @@ _ROUNDING = 1e-5
 _NOT_ORTHONORMAL = 1e-3
 
 
-def from_array(value: Any) -> Factor:
+def from_array(value: object) -> Factor:
     """Return the factor of M, given as a matrix or as its diagonal."""
-    shape: Any = getattr(value, "shape", ())
+    shape: tuple[int, ...] = getattr(value, "shape", ())
     if len(shape) == 2 and shape[0] == shape[1]:
         check_dense_size(shape[0])  # before anything is copied
-    matrix = _finite_array(value.toarray() if sparse.issparse(value) else value, "`preconditioner`")
+    if isinstance(value, sparse.sparray | sparse.spmatrix):
+        value = value.toarray()
+    matrix = _finite_array(value, "`preconditioner`")
     if matrix.size == 0 or matrix.ndim not in (1, 2) or len(set(matrix.shape)) != 1:
         raise ValueError(
             f"`preconditioner` must be a vector or a square matrix, not of shape {matrix.shape}."
@@ -48,7 +49,7 @@ def from_array(value: Any) -> Factor:
         ) from None
 
 
-def from_low_rank(scales: Any, vectors: Any, values: Any) -> Factor:
+def from_low_rank(scales: ArrayLike, vectors: ArrayLike, values: ArrayLike) -> Factor:
     """Return the factor of M = S (I + U diag(values − 1) Uᵀ) S."""
     scales, vectors, values = (
         _finite_array(part, "A low-rank `preconditioner`") for part in (scales, vectors, values)
@@ -67,7 +68,7 @@ def from_low_rank(scales: Any, vectors: Any, values: Any) -> Factor:
     return Factor.low_rank(scales, vectors, values)
 
 
-def _finite_array(value: Any, what: str) -> np.ndarray:
+def _finite_array(value: object, what: str) -> np.ndarray:
     try:
         if value is None or np.asarray(value).dtype.kind not in "iufO":
             raise TypeError

@@ -28,7 +28,7 @@ class _LowRankPotential(QuadPotential):
         self.factor = factor
         self.dtype = pytensor.config.floatX
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "format": migrations.FORMAT, "factor": to_plain(self.factor)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -48,10 +48,10 @@ class _LowRankPotential(QuadPotential):
         noise = self.rng.normal(size=len(self.factor.scales))
         return (self._power(noise, -0.5) / self.factor.scales).astype(self.dtype)
 
-    def energy(self, x: np.ndarray, velocity: np.ndarray | None = None) -> Any:
-        return 0.5 * x @ (self.velocity(x) if velocity is None else velocity)
+    def energy(self, x: np.ndarray, velocity: np.ndarray | None = None) -> float:
+        return float(0.5 * x @ (self.velocity(x) if velocity is None else velocity))
 
-    def velocity_energy(self, x: np.ndarray, v_out: np.ndarray) -> Any:
+    def velocity_energy(self, x: np.ndarray, v_out: np.ndarray) -> float:
         return self.energy(x, self.velocity(x, v_out))
 
 

@@ -1,16 +1,19 @@
 """The public ``Preconditioner``: M from any source, to any consumer."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike, DTypeLike
 from pymc.step_methods.hmc.quadpotential import QuadPotential
+from pytensor.graph import Variable
 
 from pymc_mala._chain import geometry
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._compat import migrations
+from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, Factor, check_dense_size
 from pymc_mala._layout import Layout
 from pymc_mala._model.target import Target
@@ -18,6 +21,20 @@ from pymc_mala._model.variables import resolve_vars
 from pymc_mala._preconditioner import matrices, potentials
 from pymc_mala._preconditioner.trace import draws_and_gradients
 
+if TYPE_CHECKING:
+    import jax
+
+
+@runtime_checkable
+class LowRankMetric(Protocol):
+    """The fields of BlackJAX's ``LowRankInverseMassMatrix``."""
+
+    sigma: ArrayLike
+    U: ArrayLike
+    lam: ArrayLike
+
+
+MatrixLike: TypeAlias = "ArrayLike | QuadPotential | LowRankMetric | Preconditioner"
 # The name and size of each variable that M covers, in order.
 _Parts = tuple[tuple[str, int], ...]
 
@@ -34,20 +51,22 @@ class Preconditioner:
         M itself, or its diagonal as a vector.
     """
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: MatrixLike) -> None:
         self._parts: _Parts | None = None
         if isinstance(matrix, Preconditioner):
             self._factor: Factor = matrix._factor
             self._parts = matrix._parts
         elif isinstance(matrix, QuadPotential):
             self._factor = potentials.from_potential(matrix)
-        elif all(hasattr(matrix, field) for field in ("sigma", "U", "lam")):
+        elif isinstance(matrix, LowRankMetric):
             self._factor = matrices.from_low_rank(matrix.sigma, matrix.U, matrix.lam)
         else:
             self._factor = matrices.from_array(matrix)
 
     @classmethod
-    def from_low_rank(cls, scales: Any, vectors: Any, values: Any) -> "Preconditioner":
+    def from_low_rank(
+        cls, scales: ArrayLike, vectors: ArrayLike, values: ArrayLike
+    ) -> "Preconditioner":
         """Return M = S (I + U diag(values − 1) Uᵀ) S.
 
         S is ``diag(scales)``, and U is ``vectors``, whose columns are orthonormal.
@@ -56,7 +75,11 @@ class Preconditioner:
 
     @classmethod
     def from_trace(
-        cls, idata: Any, model: pm.Model | None = None, vars: Any = None, kind: str = "auto"
+        cls,
+        idata: InferenceData,
+        model: pm.Model | None = None,
+        vars: Variable | Sequence[Variable] | None = None,
+        kind: str = "auto",
     ) -> "Preconditioner":
         """Learn M from the draws of any earlier run, and from the model's gradients at them.
 
@@ -80,7 +103,9 @@ class Preconditioner:
         return wrap_factor(geometry.estimate(x, g, kind, np.ones(size), len(x)), target.layout)
 
     @classmethod
-    def from_blackjax(cls, inverse_mass_matrix: Any, position: Any = None) -> "Preconditioner":
+    def from_blackjax(
+        cls, inverse_mass_matrix: MatrixLike, position: object = None
+    ) -> "Preconditioner":
         """Return the M that BlackJAX tuned at a position like ``position``.
 
         JAX flattens a dict in sorted order of its keys. Given a dict keyed by the names of the
@@ -118,7 +143,7 @@ class Preconditioner:
         """Return M for ``pm.NUTS(potential=...)``, whose variables must be in the same order."""
         return potentials.to_potential(self._factor)
 
-    def to_blackjax(self, position: Any = None) -> Any:
+    def to_blackjax(self, position: object = None) -> "jax.Array | LowRankMetric":
         """Return M as BlackJAX's ``inverse_mass_matrix``: a vector, a matrix or a low-rank metric.
 
         Given a dict ``position``, the result is in the order in which JAX flattens it.
@@ -126,9 +151,7 @@ class Preconditioner:
         factor = self._factor
         if isinstance(position, Mapping):
             factor = self._in_order(_pytree_parts(position))
-        from pymc_mala._preconditioner.jax import (
-            inverse_mass_matrix,  # imports JAX, so only on request
-        )
+        from pymc_mala._preconditioner.jax import inverse_mass_matrix  # it imports JAX
 
         return inverse_mass_matrix(factor)
 
@@ -152,7 +175,7 @@ class Preconditioner:
         order = np.concatenate([starts[name] + np.arange(size) for name, size in parts])
         return self._factor.permuted(order)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         parts = None if self._parts is None else dict(self._parts)
         return {"format": migrations.FORMAT, "factor": to_plain(self._factor), "parts": parts}
 
@@ -162,7 +185,7 @@ class Preconditioner:
         self._factor = from_plain(Factor, state["factor"])
         self._parts = None if state["parts"] is None else tuple(state["parts"].items())
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.to_array(), dtype=dtype)
 
     def __repr__(self) -> str:
@@ -177,7 +200,7 @@ def wrap_factor(factor: Factor, layout: Layout | None = None) -> Preconditioner:
     return result
 
 
-def resolve_preconditioner(value: Any, layout: Layout) -> Factor | str:
+def resolve_preconditioner(value: "MatrixLike | str", layout: Layout) -> Factor | str:
     """Return the fixed factor that a step's argument gives, or the kind that it asks to learn."""
     if not isinstance(value, str):
         return Preconditioner(value)._in_order(_layout_parts(layout))
@@ -197,7 +220,7 @@ def _layout_parts(layout: Layout) -> _Parts:
     return tuple((name, math.prod(shape)) for name, (_, shape, _) in layout.parts.items())
 
 
-def _pytree_parts(position: Mapping[str, Any]) -> _Parts:
+def _pytree_parts(position: Mapping[str, object]) -> _Parts:
     from pymc_mala._preconditioner.jax import named_sizes  # imports JAX, so only on request
 
     return named_sizes(position)

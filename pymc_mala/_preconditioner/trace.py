@@ -1,11 +1,11 @@
 """An earlier run's draws in unconstrained space, with the model's gradients at them."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from pytensor.compile import Function
 from pytensor.graph.replace import clone_replace
 
+from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._compat.pymc import compile_for_model
 from pymc_mala._model.target import Target
 
@@ -14,7 +14,9 @@ _MOST_DRAWS, _FEWEST_DRAWS = 2000, 64
 _MOST_VALUES = 2**20
 
 
-def draws_and_gradients(idata: Any, target: Target, dense: bool) -> tuple[np.ndarray, np.ndarray]:
+def draws_and_gradients(
+    idata: InferenceData, target: Target, dense: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return rows of draws and of gradients, each centred within its chain."""
     model, size = target.model, target.layout.size
     posterior = _free_variables(idata, model)
@@ -49,7 +51,7 @@ def draws_and_gradients(idata: Any, target: Target, dense: bool) -> tuple[np.nda
     return rows[:, 0], rows[:, 1]
 
 
-def _free_variables(idata: Any, model: pm.Model) -> list[np.ndarray]:
+def _free_variables(idata: InferenceData, model: pm.Model) -> list[np.ndarray]:
     posterior = getattr(idata, "posterior", None)
     if posterior is None:
         raise TypeError("`idata` must be a sampling result with a `posterior` group.")
@@ -70,7 +72,7 @@ def _free_variables(idata: Any, model: pm.Model) -> list[np.ndarray]:
     return arrays
 
 
-def _unconstrain(model: pm.Model) -> Any:
+def _unconstrain(model: pm.Model) -> Function:
     """Compile the map from the free variables to their value variables."""
     inputs = {variable: variable.type() for variable in model.free_RVs}
     outputs = []

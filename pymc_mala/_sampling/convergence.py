@@ -1,6 +1,10 @@
 """ESS and R-hat of many coordinates at once (Vehtari and others, arXiv:1903.08008).
 
-The values are ArviZ's, to rounding. ArviZ takes seconds to import, and milliseconds a coordinate.
+The values are ArviZ's to rounding, which a test checks. These are here because every ``sample``
+waits for them: ArviZ takes 3 ms a coordinate, ten times as long, and 0.8 s to import under PyMC 6.
+That would add a fifth to a third to a run of 100 or 1,000 coordinates, before the import.
+``diagnose`` uses ArviZ itself.
+
 Arrays are (coordinate, chain, draw).
 """
 

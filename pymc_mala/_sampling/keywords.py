@@ -4,7 +4,6 @@ import logging
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from rich.theme import Theme
 
@@ -12,7 +11,7 @@ _STARTS = "Chains start at `initvals`, or else at PyMC's initial point, with the
 _NUTS = "This runs no NUTS. Pass `target_accept`, or `step=KineticMALA(...)` with its settings."
 
 # For each: the values that ask for what `sample` does anyway, and what to do instead of any other.
-_FIXED: dict[str, tuple[tuple[Any, ...], str]] = {
+_FIXED: dict[str, tuple[tuple[object, ...], str]] = {
     "blas_cores": (("auto", 1), "BLAS is held to one thread. Set `cores`."),
     "callback": ((None,), "Use `min_ess` to stop a run, `store` to watch one, or `pm.sample`."),
     "init": (("auto",), f"{_STARTS} Choose M with `step=KineticMALA(preconditioner=...)`."),
@@ -34,8 +33,8 @@ _OTHERS = (
 
 
 def take_keywords(
-    keywords: Mapping[str, Any], compile_kwargs: Mapping[str, Any] | None
-) -> tuple[Theme | None, dict[str, Any] | None]:
+    keywords: Mapping[str, object], compile_kwargs: Mapping[str, object] | None
+) -> tuple[Theme | None, dict[str, object] | None]:
     """Return the progress bar's theme, and ``compile_kwargs`` with the backend. Refuse the rest."""
     rest = dict(keywords)
     theme, backend = rest.pop("progressbar_theme", None), rest.pop("backend", None)

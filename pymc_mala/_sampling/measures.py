@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pymc_mala._sampling import convergence
-from pymc_mala._sampling.blocks import blocks
+from pymc_mala._sampling.chunks import chunk_slices
+
+# Each variable's draws, as (chain, draw, ...). A store's are read only where they are indexed.
+Posterior = Mapping[str, np.ndarray | xr.Variable]
 
 BULK, TAIL, R_HAT = "ess_bulk", "ess_tail", "r_hat"
 # The numbers that are read at once, 32 MB, and those that are measured at once.
 _READ_VALUES, _MEASURED_VALUES = 2**22, 2**16
-# A verdict that is already bad is given once this many numbers are measured.
+# Once it is known that a run must go on, measuring stops when it has seen this many numbers.
 _PATIENCE = 2**20
 # The measures need four draws in a chain, and one chain is split in two.
-_FEWEST_DRAWS = 8
+_FEWEST_TO_MEASURE = 8
 
 
-class Worst(NamedTuple):
+class WorstCoordinate(NamedTuple):
     """A measure's worst value, and the coordinate that has it."""
 
     value: float
@@ -26,57 +30,59 @@ class Worst(NamedTuple):
     place: Sequence[int]
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     """The worst of each measure. It is empty if every coordinate is constant."""
 
-    worst: dict[str, Worst]
+    worst: dict[str, WorstCoordinate]
     complete: bool  # or it stopped early, and others may be worse still
 
 
 def measure(
-    posterior: Mapping[str, Any],
+    posterior: Posterior,
     measures: Sequence[str],
-    is_bad: Callable[[Mapping[str, Worst]], bool] = lambda _: False,
-    suspects: Sequence[Worst] = (),
-) -> Verdict:
-    """Measure arrays of (chain, draw, ...), the blocks with ``suspects`` first."""
-    worst: dict[str, Worst] = {}
+    is_bad: Callable[[Mapping[str, WorstCoordinate]], bool] = lambda _: False,
+    suspects: Sequence[WorstCoordinate] = (),
+) -> Convergence:
+    """Measure arrays of (chain, draw, ...), the chunks with ``suspects`` first."""
+    worst: dict[str, WorstCoordinate] = {}
     seen = 0
     for name, places, columns in _columns(posterior, suspects):
         if seen > _PATIENCE and is_bad(worst):
-            return Verdict(worst, complete=False)
+            return Convergence(worst, complete=False)
         seen += columns.size
         for kind, values in _values(measures, columns).items():
             sign = -1 if kind == R_HAT else 1
             at = np.argmin(sign * values)
             if kind not in worst or sign * values[at] < sign * worst[kind].value:
-                worst[kind] = Worst(float(values[at]), name, places[at].tolist())
-    return Verdict(worst, complete=True)
+                worst[kind] = WorstCoordinate(float(values[at]), name, places[at].tolist())
+    return Convergence(worst, complete=True)
 
 
 def _columns(
-    posterior: Mapping[str, Any], suspects: Sequence[Worst]
+    posterior: Posterior, suspects: Sequence[WorstCoordinate]
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield a few coordinates that are not constant: their variable, their places, their draws."""
 
     def is_clear(part: tuple[str, tuple[slice, ...]]) -> bool:
-        name, block = part
+        name, chunk = part
         return not any(
-            all(side.start <= at < side.stop for side, at in zip(block, place, strict=True))
+            all(side.start <= at < side.stop for side, at in zip(chunk, place, strict=True))
             for _, suspect, place in suspects
             if suspect == name
         )
 
     chains, draws = next(iter(posterior.values())).shape[:2]
     read, step = (max(1, most // (chains * draws)) for most in (_READ_VALUES, _MEASURED_VALUES))
-    parts = [(name, b) for name, array in posterior.items() for b in blocks(array.shape[2:], read)]
-    for name, block in sorted(parts, key=is_clear):
-        values = np.asarray(posterior[name][(slice(None), slice(None), *block)])
-        places = np.argwhere(np.ones(values.shape[2:])) + [side.start for side in block]
+    parts = [
+        (name, b) for name, array in posterior.items() for b in chunk_slices(array.shape[2:], read)
+    ]
+    for name, chunk in sorted(parts, key=is_clear):
+        values = np.asarray(posterior[name][(slice(None), slice(None), *chunk)])
+        places = np.argwhere(np.ones(values.shape[2:])) + [side.start for side in chunk]
         values = values.reshape(chains, draws, -1)
         # Too few draws cannot show that a coordinate is constant.
         varying = np.flatnonzero(
-            (values != values[0, 0]).any(axis=(0, 1)) | (draws < _FEWEST_DRAWS)
+            (values != values[0, 0]).any(axis=(0, 1)) | (draws < _FEWEST_TO_MEASURE)
         )
         for start in range(0, len(varying), step):
             some = varying[start : start + step]
@@ -92,7 +98,7 @@ def _values(kinds: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
     """Return measures of each column. Where one cannot be judged, it is the worst possible."""
     count, chains, draws = columns.shape
     found = dict.fromkeys(kinds, np.full(count, np.nan))
-    if draws >= _FEWEST_DRAWS:
+    if draws >= _FEWEST_TO_MEASURE:
         with np.errstate(all="ignore"):
             halves = convergence.split(columns)
             scores = convergence.normal_scores(halves)

@@ -1,4 +1,4 @@
-"""From the arguments of ``sample`` to a step, its compiled functions and a task for each chain."""
+"""From the arguments of ``sample`` to a step, its compiled functions and each chain's setup."""
 
 import json
 import pickle
@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import Variable
 
 from pymc_mala._arguments import positive_number
-from pymc_mala._compat.pymc import named_in_initvals
+from pymc_mala._compat.pymc import InitVals, named_in_initvals
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._layout import Point
 from pymc_mala._model.initial_point import initial_points
@@ -18,17 +19,20 @@ from pymc_mala._model.outputs import Outputs
 from pymc_mala._model.start import jitter_mask
 from pymc_mala._model.target import Target
 from pymc_mala._model.variables import claimed_by_other_steps
-from pymc_mala._sampling.job import Compiled, Task
+from pymc_mala._sampling.segment import ChainSetup, CompiledModel
 from pymc_mala._steps.langevin import MALA, KineticMALA, sampler_of
 
-# Compiled outputs by the names that they store, for as long as their step lives.
+# CompiledModel outputs by the names that they store, for as long as their step lives.
 _outputs: weakref.WeakKeyDictionary[Target, dict[tuple[str, ...], Outputs]] = (
     weakref.WeakKeyDictionary()
 )
 
 
 def resolve_step(
-    step: Any, model: pm.Model | None, target_accept: Any, compile_kwargs: dict[str, Any] | None
+    step: object,
+    model: pm.Model | None,
+    target_accept: float | None,
+    compile_kwargs: Mapping[str, object] | None,
 ) -> MALA | KineticMALA:
     """Return the given step if it covers the model and has these settings, or else a new one."""
     if isinstance(step, list | tuple) and len(step) == 1:
@@ -72,14 +76,14 @@ def resolve_step(
     return step
 
 
-def compile_outputs(step: MALA | KineticMALA, variables: Sequence[Any]) -> Compiled:
+def compile_outputs(step: MALA | KineticMALA, variables: Sequence[Variable]) -> CompiledModel:
     """Return the step's functions, with one for the stored variables."""
     sampler = sampler_of(step)
     known = _outputs.setdefault(sampler.target, {})
     names = tuple(variable.name for variable in variables)
     if names not in known:
         known[names] = Outputs(sampler.target, variables)
-    return Compiled(sampler, known[names])
+    return CompiledModel(sampler, known[names])
 
 
 def seed_as_text(rng: np.random.Generator) -> str:
@@ -97,23 +101,25 @@ def seed_from_text(text: str) -> np.random.Generator:
     return np.random.Generator(kind(np.random.SeedSequence(**state)))
 
 
-def make_tasks(
+def chain_setups(
     step: MALA | KineticMALA,
-    compiled: Compiled,
+    compiled: CompiledModel,
     rngs: Sequence[np.random.Generator],
-    initvals: Any,
+    initvals: InitVals,
     tune: int,
     keep_warmup: bool,
-) -> list[Task]:
+) -> list[ChainSetup]:
     """Derive seeds and starts as ``pm.sample`` does, so that both give the same chains."""
     target, _, jitter = compiled.sampler
-    starts = _starts(target, initvals, [rng.integers(2**30) for rng in rngs], jitter)
+    starts = _starts(target, initvals, [int(rng.integers(2**30)) for rng in rngs], jitter)
     positions = [target.layout.flatten(point) for point, _ in starts]
     layout = compiled.outputs.measure(starts[0][0])
     declared = step.stats_dtypes_shapes.items()
     stats = {name: np.dtype(kind) for name, (kind, _) in declared if name != "warning"}
     return [
-        Task(layout, stats, tune, keep_warmup, position, mask, pickle.dumps(rng), _output_seed(rng))
+        ChainSetup(
+            layout, stats, tune, keep_warmup, position, mask, pickle.dumps(rng), _output_seed(rng)
+        )
         for position, (_, mask), rng in zip(positions, starts, rngs, strict=True)
     ]
 
@@ -124,7 +130,7 @@ def _output_seed(rng: np.random.Generator) -> int:
 
 
 def _starts(
-    target: Target, initvals: Any, seeds: Sequence[Any], jitter: bool
+    target: Target, initvals: InitVals, seeds: Sequence[int], jitter: bool
 ) -> list[tuple[Point, np.ndarray]]:
     """Return each chain's initial point, and the coordinates of it to jitter."""
     functions = [target.default_point] * len(seeds)

@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.theme import Theme
 
-_REFRESH_SECONDS = 0.1
+REFRESH_SECONDS = 0.1  # often enough to look continuous
 
 
-class Bar:
+class ProgressBar:
     """One bar for all chains, or one for each if ``style`` has "split" in it."""
 
     def __init__(self, style: bool | str, theme: Theme | None, chains: int) -> None:
@@ -30,12 +29,12 @@ class Bar:
         names = names if self._split else [f"Sampling {chains} chains"]
         self._rows = [self._progress.add_task(name, total=None, note="") for name in names]
 
-    def __enter__(self) -> "Bar":
+    def __enter__(self) -> "ProgressBar":
         if not self._progress.disable:
             self._progress.start()
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if not self._progress.disable:
             self._progress.stop()
 
@@ -46,7 +45,7 @@ class Bar:
             counts, total = [sum(counts)], total * len(counts)
         for row, count in zip(self._rows, counts, strict=True):
             self._progress.update(row, completed=count, total=total)
-        if time.monotonic() - self._drawn > _REFRESH_SECONDS:
+        if time.monotonic() - self._drawn > REFRESH_SECONDS:
             self._drawn = time.monotonic()
             self._progress.refresh()
 

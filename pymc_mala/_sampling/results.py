@@ -1,10 +1,11 @@
 """Turn chains into what ``pm.sample`` returns, as its ``idata_kwargs`` ask."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import Variable
 
 from pymc_mala._arguments import flag
 from pymc_mala._compat import arviz
@@ -13,7 +14,7 @@ from pymc_mala._compat.threads import exclusive
 from pymc_mala._layout import Point
 from pymc_mala._model.outputs import stored_variables
 from pymc_mala._model.target import Target
-from pymc_mala._sampling.job import Compiled, Task
+from pymc_mala._sampling.segment import ChainSetup, CompiledModel
 
 _OPTIONS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
 _UNSTORED = "tune", "in_warmup"  # PyMC leaves these statistics out
@@ -25,7 +26,7 @@ def kept_chains(done: Mapping[int, int], start: int) -> tuple[list[int], int]:
     return max(choices, key=lambda choice: len(choice[0]) * (choice[1] - start), default=([], 0))
 
 
-class Converter:
+class ResultBuilder:
     """Checks ``idata_kwargs`` before sampling, so that a slip in them costs no draws."""
 
     def __init__(
@@ -68,7 +69,9 @@ class Converter:
         }
         self.options = options
 
-    def _density_names(self, kind: str, wanted: Any, variables: Sequence[Any]) -> list[str]:
+    def _density_names(
+        self, kind: str, wanted: bool | Iterable[str], variables: Sequence[Variable]
+    ) -> list[str]:
         known = list(dict.fromkeys(v.name for v in variables if v in self._model.rvs_to_values))
         if isinstance(wanted, bool | np.bool_):
             names = known if wanted else []
@@ -83,7 +86,9 @@ class Converter:
             raise ValueError(f"The {kind} needs every free variable, and `var_names` omits {left}.")
         return names
 
-    def convert(self, chains: Mapping[int, tuple[Point, Point]], tune: int, seconds: float) -> Any:
+    def convert(
+        self, chains: Mapping[int, tuple[Point, Point]], tune: int, seconds: float
+    ) -> arviz.InferenceData:
         """Return the result for each chain's values and statistics, with any warm-up first."""
         done = {index: len(stats["lp"]) for index, (_, stats) in chains.items()}
         start = tune if self.keep_warmup else 0
@@ -114,22 +119,24 @@ class Converter:
         with exclusive():
             return arviz.container(groups | arviz.data_groups(fixed_groups(model), dims, coords))
 
-    def template(self, compiled: Compiled, tasks: Sequence[Task]) -> Any:
+    def template(
+        self, compiled: CompiledModel, setups: Sequence[ChainSetup]
+    ) -> arviz.InferenceData:
         """Return a result with the run's groups, dims and coords, and one draw of zeros."""
-        task = tasks[0]
-        warmup = int(self.keep_warmup and task.tune > 0)
-        values = compiled.outputs.allocate(task.layout, warmup + 1)
+        setup = setups[0]
+        warmup = int(self.keep_warmup and setup.tune > 0)
+        values = compiled.outputs.allocate(setup.layout, warmup + 1)
         values = {name: np.zeros_like(rows) for name, rows in values.items()}
-        stats = {name: np.zeros(warmup + 1, dtype) for name, dtype in task.stats.items()}
+        stats = {name: np.zeros(warmup + 1, dtype) for name, dtype in setup.stats.items()}
         one = self.convert({0: (values, stats)}, warmup, 0.0)
         groups = arviz.datasets(one)
         for name, group in groups.items():
             if "draw" in group.dims:
-                group = group.isel(chain=[0] * len(tasks)).assign_coords(chain=range(len(tasks)))
-                groups[name] = group.assign_attrs(tuning_steps=task.tune)
+                group = group.isel(chain=[0] * len(setups)).assign_coords(chain=range(len(setups)))
+                groups[name] = group.assign_attrs(tuning_steps=setup.tune)
         return arviz.container(groups)
 
-    def add_densities(self, idata: Any) -> Any:
+    def add_densities(self, idata: arviz.InferenceData) -> arviz.InferenceData:
         """Return the result with the log likelihood and log prior that were asked for."""
         functions = pm.stats.compute_log_likelihood, pm.stats.compute_log_prior
         for function, names in zip(functions, self._densities.values(), strict=True):

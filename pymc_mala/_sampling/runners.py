@@ -1,17 +1,32 @@
-"""Where legs run: on this process's threads, or on the user's executor."""
+"""Where segments of chains run: on this process's threads, or on the user's executor."""
 
 import functools
+import hashlib
+import pickle
 import threading
+import time
+from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Any
+from contextlib import contextmanager
+from typing import Protocol
 
 import cloudpickle
 
-from pymc_mala._sampling.job import Compiled, Leg, Order, model_key, run_leg, run_leg_in_worker
-from pymc_mala._sampling.turns import Turns
+from pymc_mala._sampling.segment import CompiledModel, Segment, SegmentDraws, run_segment
+
+# Seconds. Shorter slices lose more in moving between cores than they gain in balance.
+_TIME_SLICE = 0.2
+# The compiled models that a worker keeps for later chains.
+_KEPT_MODELS = 4
 
 
-def as_executor(executor: Any) -> futures.Executor | None:
+class DaskClient(Protocol):
+    """What is used of a ``dask.distributed.Client``."""
+
+    def get_executor(self, *, pure: bool) -> futures.Executor: ...
+
+
+def as_executor(executor: futures.Executor | DaskClient | None) -> futures.Executor | None:
     """Return a ``concurrent.futures`` executor, also for a Dask client."""
     if executor is None or isinstance(executor, futures.Executor):
         return executor
@@ -23,39 +38,86 @@ def as_executor(executor: Any) -> futures.Executor | None:
     )
 
 
-class OnThreads:
-    """Runs legs in this process, where they report their progress and can be stopped."""
+class _PrioritySemaphore:
+    """A semaphore whose places go to the threads that are furthest behind."""
 
-    def __init__(self, compiled: Compiled, threads: int) -> None:
+    def __init__(self, places: int) -> None:
+        self._free = places
+        self._lock = threading.Lock()
+        self._waiting: dict[threading.Event, int] = {}
+
+    def _queue(self, progress: int | None, released: int) -> None:
+        """Give up ``released`` places and, unless ``progress`` is None, wait for one."""
+        ready = threading.Event()
+        with self._lock:
+            self._free += released
+            if progress is not None:
+                self._waiting[ready] = progress
+            if self._free and self._waiting:
+                last = min(self._waiting, key=self._waiting.__getitem__)
+                del self._waiting[last]
+                self._free -= 1
+                last.set()
+        if progress is not None:
+            ready.wait()
+
+    @contextmanager
+    def acquired(self) -> Iterator[Callable[[int], None]]:
+        """Hold a place. Call the function that is yielded with the progress, to share it."""
+        self._queue(0, released=0)
+        since = time.perf_counter()
+
+        def give_way(progress: int) -> None:
+            nonlocal since
+            if time.perf_counter() - since > _TIME_SLICE:
+                self._queue(progress, released=1)
+                since = time.perf_counter()
+
+        try:
+            yield give_way
+        finally:
+            self._queue(None, released=1)
+
+
+class ThreadRunner:
+    """Runs segments in this process, where they report their progress and can be stopped."""
+
+    def __init__(self, compiled: CompiledModel, threads: int) -> None:
         self.done: dict[int, int] = {}
-        self._compiled, self._cores, self._stop = compiled, Turns(threads), threading.Event()
-        # Chains tune to unequal lengths. With two a core taking turns, no core idles for long.
+        self._compiled, self._cores, self._stop = (
+            compiled,
+            _PrioritySemaphore(threads),
+            threading.Event(),
+        )
+        # Chains tune to unequal lengths. With two that share each core, no core idles for long.
         started = 2 * threads if threads > 1 else 1
         self._pool = futures.ThreadPoolExecutor(started, thread_name_prefix="pymc_mala")
 
-    def submit(self, index: int, order: Order, with_model: bool) -> futures.Future[Leg | None]:
-        return self._pool.submit(self._run, index, order)
+    def submit(
+        self, index: int, segment: Segment, with_model: bool
+    ) -> futures.Future[SegmentDraws | None]:
+        return self._pool.submit(self._run, index, segment)
 
-    def _run(self, index: int, order: Order) -> Leg | None:
-        with self._cores.turn() as give_way:
+    def _run(self, index: int, segment: Segment) -> SegmentDraws | None:
+        with self._cores.acquired() as give_way:
 
             def keep_going(draws: int) -> bool:
                 self.done[index] = draws
                 give_way(draws)
                 return not self._stop.is_set()
 
-            return None if self._stop.is_set() else run_leg(self._compiled, order, keep_going)
+            return None if self._stop.is_set() else run_segment(self._compiled, segment, keep_going)
 
     def stop(self) -> None:
-        """Have every leg return the draws that it has, and wait for that."""
+        """Have every segment return the draws that it has, and wait for that."""
         self._stop.set()
         self._pool.shutdown()
 
 
-class OnExecutor:
-    """Runs each leg as a task that carries its chain's state out and back, so needs no disk."""
+class ExecutorRunner:
+    """Runs each segment as a task that carries its chain's state out and back, so needs no disk."""
 
-    def __init__(self, compiled: Compiled, executor: futures.Executor) -> None:
+    def __init__(self, compiled: CompiledModel, executor: futures.Executor) -> None:
         self.done: dict[int, int] = {}
         self._compiled, self._executor = compiled, executor
         self._pickled: bytes | None = None
@@ -67,17 +129,37 @@ class OnExecutor:
                     f"The model cannot be pickled for the executor ({error}). "
                     "Leave `executor` out to run it on threads."
                 ) from error
-            self._key = model_key(self._pickled)
+            self._key = hashlib.sha256(self._pickled).digest()
 
-    def submit(self, index: int, order: Order, with_model: bool) -> futures.Future[Leg | None]:
+    def submit(
+        self, index: int, segment: Segment, with_model: bool
+    ) -> futures.Future[SegmentDraws | None]:
         """Without the model, the result is None if the worker turns out not to have it."""
         if self._pickled is None:
-            return self._executor.submit(run_leg, self._compiled, order)
+            return self._executor.submit(run_segment, self._compiled, segment)
         pickled = self._pickled if with_model else None
         # In a partial, Dask does not search the state for its own keys.
-        return self._executor.submit(
-            functools.partial(run_leg_in_worker, self._key, pickled, order)
-        )
+        return self._executor.submit(functools.partial(_run_in_worker, self._key, pickled, segment))
 
     def stop(self) -> None:
-        """Legs that have started run on in their workers."""
+        """Segments that have started run on in their workers."""
+
+
+_models: dict[bytes, CompiledModel] = {}
+_models_lock = threading.Lock()
+
+
+def _run_in_worker(key: bytes, pickled: bytes | None, segment: Segment) -> SegmentDraws | None:
+    """Run a segment in a worker, which compiles each model only once.
+
+    Return None if the model was not sent, and this worker does not have it.
+    """
+    with _models_lock:
+        if key not in _models:
+            if pickled is None:
+                return None
+            if len(_models) == _KEPT_MODELS:
+                del _models[next(iter(_models))]
+            _models[key] = pickle.loads(pickled)
+        model = _models[key]
+    return run_segment(model, segment)

@@ -4,36 +4,41 @@ import logging
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
-from typing import Any
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any
 
 import pymc as pm
-from pymc.util import get_random_generator
+from pymc.util import RandomGenerator, get_random_generator
 
 from pymc_mala._arguments import flag, whole_number
 from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._compat.arviz import InferenceData
+from pymc_mala._compat.pymc import InitVals
 from pymc_mala._sampling import prepare
+from pymc_mala._sampling.final_checks import check_convergence, warn_of_chains
 from pymc_mala._sampling.keywords import quietly, take_keywords
-from pymc_mala._sampling.memory import Memory
-from pymc_mala._sampling.progress import Bar
-from pymc_mala._sampling.results import Converter
-from pymc_mala._sampling.review import check_convergence, warn_of_chains
-from pymc_mala._sampling.run import Keeper, Run
-from pymc_mala._sampling.runners import OnExecutor, OnThreads, as_executor
-from pymc_mala._sampling.stopping import pursue, resolve_goal
+from pymc_mala._sampling.progress import ProgressBar
+from pymc_mala._sampling.results import ResultBuilder
+from pymc_mala._sampling.run import Run
+from pymc_mala._sampling.runners import DaskClient, ExecutorRunner, ThreadRunner, as_executor
+from pymc_mala._sampling.stopping import run_until, stopping_rule
+from pymc_mala._sampling.trace import MemoryTrace, Trace
 from pymc_mala._steps.langevin import MALA, KineticMALA, sampler_of
+
+if TYPE_CHECKING:
+    from pymc_mala._compat.zarr import StoreLocation
 
 _log = logging.getLogger("pymc.mala")
 
-_TUNE, _CHAINS = 1000, 4
+_TUNE, _CHAINS = 1000, 4  # PyMC's warm-up, and the chains that it recommends
 
 
 class _ChainError(RuntimeError):
     """A chain raised. ``chain`` is its index. ``idata`` holds the finished chains, if any."""
 
     chain: int
-    idata: Any
+    idata: InferenceData | None
 
 
 def sample(
@@ -43,23 +48,23 @@ def sample(
     chains: int | None = _CHAINS,
     cores: int | None = None,
     step: MALA | KineticMALA | None = None,
-    random_seed: Any = None,
-    initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
+    random_seed: RandomGenerator = None,
+    initvals: InitVals = None,
     var_names: Sequence[str] | None = None,
     progressbar: bool | str = True,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     model: pm.Model | None = None,
-    store: Any = None,
+    store: "StoreLocation | None" = None,
     min_ess: float | None = None,
     max_draws: int | None = None,
     target_accept: float | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
     quiet: bool = False,
-    compile_kwargs: Mapping[str, Any] | None = None,
-    **kwargs: Any,
-) -> Any:
+    compile_kwargs: Mapping[str, object] | None = None,
+    **kwargs: object,
+) -> InferenceData:
     """Run the chains that ``pm.sample`` would, without its per-draw Python loop.
 
     Parameters
@@ -121,59 +126,59 @@ def sample(
     tune = None if tune is None else whole_number("tune", tune, least=0)
     chains = None if chains is None else whole_number("chains", chains)
     cores = None if cores is None else whole_number("cores", cores)
-    resolve_goal(min_ess, max_draws, draws, chains or _CHAINS)  # refuse before compiling
+    stopping_rule(min_ess, max_draws, draws, chains or _CHAINS)  # refuse before compiling
     executor, rng = as_executor(executor), get_random_generator(random_seed)
 
     with quietly(quiet), ExitStack() as stack:
         step = prepare.resolve_step(step, model, target_accept, compile_kwargs)
         target, method = sampler_of(step).target, type(step).__name__
-        converter = Converter(target, var_names, discard_tuned_samples, idata_kwargs)
-        if min_ess is not None and not converter.free:
+        builder = ResultBuilder(target, var_names, discard_tuned_samples, idata_kwargs)
+        if min_ess is not None and not builder.free:
             raise ValueError(
                 "`min_ess` judges the stored free variables, and `var_names` has none."
             )
-        compiled = prepare.compile_outputs(step, converter.variables)
+        compiled = prepare.compile_outputs(step, builder.variables)
 
-        stored: dict[str, Any] = {}
-        if store is not None:
-            from pymc_mala._sampling.store.store import Store  # zarr is an extra
+        opened = None
+        if store is not None:  # zarr is an extra
+            from pymc_mala._sampling.store.store import Store
+            from pymc_mala._sampling.store.trace import StoredTrace
 
-            store = Store(store)
-            stack.callback(store.close)
-            stored = store.settings
+            opened = stack.enter_context(closing(Store(store)))
+        stored = {} if opened is None else opened.settings
         if tune is None:
             tune = stored.get("tune", _TUNE)
         if chains is None:
             chains = stored.get("chains", _CHAINS if cores is None else max(2, cores))
         if random_seed is None and stored:
             rng = prepare.seed_from_text(stored["random_seed"])
-        seed, goal = prepare.seed_as_text(rng), resolve_goal(min_ess, max_draws, draws, chains)
+        seed, rule = prepare.seed_as_text(rng), stopping_rule(min_ess, max_draws, draws, chains)
         rngs = rng.spawn(chains)
-        tasks = prepare.make_tasks(step, compiled, rngs, initvals, tune, converter.keep_warmup)
+        setups = prepare.chain_setups(step, compiled, rngs, initvals, tune, builder.keep_warmup)
 
-        runner: OnThreads | OnExecutor
+        runner: ThreadRunner | ExecutorRunner
         if executor is None:
-            runner = OnThreads(compiled, min(chains, cores or _cpus()))
+            runner = ThreadRunner(compiled, min(chains, cores or _cpus()))
         else:
-            runner = OnExecutor(compiled, executor)
-        keeper: Keeper
-        if store is None:
-            if converter.options:
-                converter.template(compiled, tasks)  # wrong dims or coords fail now
-            keeper = Memory(tasks, converter, goes_on=goal is not None)
+            runner = ExecutorRunner(compiled, executor)
+        trace: Trace
+        if opened is None:
+            if builder.options:
+                builder.template(compiled, setups)  # wrong dims or coords fail now
+            trace = MemoryTrace(setups, builder, goes_on=rule is not None)
         else:
-            keeper, tasks = store, store.begin(compiled, tasks, converter, method, seed)
-            stack.callback(store.save_checks)
+            trace = StoredTrace(opened, compiled, setups, builder, method, seed)
+            stack.callback(trace.save_checks)
 
-        shortfall, bar = None, Bar(not quiet and progressbar, theme, chains)
+        shortfall, bar = None, ProgressBar(not quiet and progressbar, theme, chains)
         if not isinstance(executor, ProcessPoolExecutor):  # forked workers would keep the limit
             # threadpoolctl ignores the chains' threads while this one has set a limit of its own.
             stack.enter_context(one_blas_thread())
-        with bar, Run(runner, tasks, keeper, bar) as run:
-            if goal is None:
+        with bar, Run(runner, trace, bar) as run:
+            if rule is None:
                 run.advance(draws)
             else:
-                shortfall = pursue(goal, run, converter.free)
+                shortfall = run_until(rule, run, builder.free)
 
         idata = run.result()
         if idata is not None:
@@ -190,15 +195,17 @@ def sample(
         if run.interrupted:
             _log.warning("Sampling was interrupted. The result holds the draws so far.")
         elif compute_convergence_checks and not quiet:
-            check_convergence(idata, converter.free, keeper)
-    return converter.add_densities(idata)
+            check_convergence(idata, builder.free, trace.checks)
+    return builder.add_densities(idata)
 
 
 def _cpus() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _chain_error(errors: Mapping[int, BaseException], chains: int, idata: Any) -> _ChainError:
+def _chain_error(
+    errors: Mapping[int, BaseException], chains: int, idata: InferenceData | None
+) -> _ChainError:
     first, finished = min(errors), chains - len(errors)
     others = f" So did chains {sorted(errors)[1:]}." if len(errors) > 1 else ""
     kept = f" The {finished} that finished are in this error's `idata`." if finished else ""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pymc_mala._arguments import positive_number, whole_number
-from pymc_mala._compat.arviz import datasets
+from pymc_mala._compat.arviz import InferenceData, datasets
 from pymc_mala._diagnostics.diagnose import LARGEST_R_HAT
-from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, Verdict, Worst, measure
-from pymc_mala._sampling.run import Keeper, Run
+from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, WorstCoordinate, measure
+from pymc_mala._sampling.run import Run
+from pymc_mala._sampling.trace import Trace
 
 # Each check comes after this many times the draws of the one before. Few checks cost little, and
 # give the estimates few chances to be lucky.
@@ -18,7 +19,7 @@ _GROWTH, _LEAST_GROWTH = 1.25, 50
 _WORST_EFFICIENCY, _MOST_MULTIPLE, _LEAST_MAX_DRAWS = 100, 10, 10_000
 
 
-class Goal(NamedTuple):
+class StoppingRule(NamedTuple):
     """The ESS to reach, with the fewest and the most draws in a chain."""
 
     ess: float
@@ -33,13 +34,15 @@ class Goal(NamedTuple):
             length = max(math.ceil(_GROWTH * length), length + _LEAST_GROWTH)
         yield self.max_draws
 
-    def is_missed(self, worst: Mapping[str, Worst]) -> bool:
+    def is_missed(self, worst: Mapping[str, WorstCoordinate]) -> bool:
         if not worst:
             return False
         return _least_ess(worst).value < self.ess or worst[R_HAT].value > LARGEST_R_HAT
 
 
-def resolve_goal(min_ess: Any, max_draws: Any, draws: int, chains: int) -> Goal | None:
+def stopping_rule(
+    min_ess: float | None, max_draws: int | None, draws: int, chains: int
+) -> StoppingRule | None:
     """Check the arguments, and return None if the run has a fixed length."""
     if min_ess is None:
         if max_draws is not None:
@@ -49,23 +52,23 @@ def resolve_goal(min_ess: Any, max_draws: Any, draws: int, chains: int) -> Goal 
     if max_draws is None:
         slowest = math.ceil(_WORST_EFFICIENCY * ess / chains)
         max_draws = max(slowest, _MOST_MULTIPLE * draws, _LEAST_MAX_DRAWS)
-    return Goal(ess, draws, whole_number("max_draws", max_draws, least=draws))
+    return StoppingRule(ess, draws, whole_number("max_draws", max_draws, least=draws))
 
 
-def pursue(goal: Goal, run: Run, names: Sequence[str]) -> str | None:
-    """Advance until the variables reach the goal. If they never do, return the warning."""
-    worst: dict[str, Worst] = {}
-    for length in goal.lengths():
+def run_until(rule: StoppingRule, run: Run, names: Sequence[str]) -> str | None:
+    """Advance until the variables meet the rule. If they never do, return the warning."""
+    worst: dict[str, WorstCoordinate] = {}
+    for length in rule.lengths():
         run.advance(length)
         if run.errors:
             return None
-        worst = _judge(goal, run.keeper, names, length, list(worst.values()))
+        worst = _judge(rule, run.trace, names, length, list(worst.values()))
         if worst:
-            reached = f"ESS {_least_ess(worst).value:.0f} of {goal.ess:g}"
+            reached = f"ESS {_least_ess(worst).value:.0f} of {rule.ess:g}"
             run.bar.note(f"{reached}, R-hat {worst[R_HAT].value:.3f}")
-            if not goal.is_missed(worst):
+            if not rule.is_missed(worst):
                 return None
-        elif datasets(run.result())["sample_stats"]["n_accepted"].values.any(axis=1).all():
+        elif _every_chain_moved(run.result()):
             return None  # all are constant, and not because a chain is stuck
     found = "every draw is the same, and a chain never moved"
     if worst:
@@ -75,38 +78,42 @@ def pursue(goal: Goal, run: Run, names: Sequence[str]) -> str | None:
             f"{r_hat.value:.3f}, of {_label(r_hat)}"
         )
     return (
-        f"Sampling stopped at max_draws={goal.max_draws}, short of min_ess={goal.ess:g} with an "
+        f"Sampling stopped at max_draws={rule.max_draws}, short of min_ess={rule.ess:g} with an "
         f"R-hat of at most {LARGEST_R_HAT}: {found}. See what `diagnose` finds, or raise "
         "`max_draws`."
     )
 
 
-def recall(keeper: Keeper, draws: int) -> Verdict | None:
-    """Return what was measured of this many draws, in this call or in an earlier one."""
-    if str(draws) not in keeper.checks:
-        return None
-    worst, complete = keeper.checks[str(draws)]
-    return Verdict({kind: Worst(*fields) for kind, fields in worst.items()}, complete)
-
-
 def _judge(
-    goal: Goal, keeper: Keeper, names: Sequence[str], draws: int, suspects: Sequence[Worst]
-) -> dict[str, Worst]:
-    is_last = draws == goal.max_draws  # its warning names the very worst
+    rule: StoppingRule,
+    trace: Trace,
+    names: Sequence[str],
+    draws: int,
+    suspects: Sequence[WorstCoordinate],
+) -> dict[str, WorstCoordinate]:
+    is_last = draws == rule.max_draws  # its warning names the very worst
 
-    def is_bad(worst: Mapping[str, Worst]) -> bool:
-        return not is_last and goal.is_missed(worst)
+    def is_bad(worst: Mapping[str, WorstCoordinate]) -> bool:
+        return not is_last and rule.is_missed(worst)
 
-    verdict = recall(keeper, draws)
-    if verdict is None or TAIL not in verdict.worst or not (verdict.complete or is_bad(verdict[0])):
-        verdict = measure(keeper.posterior(names, draws), (BULK, TAIL, R_HAT), is_bad, suspects)
-        keeper.checks[str(draws)] = verdict
-    return verdict.worst
+    measured = trace.checks.get(draws)
+    if (
+        measured is None
+        or TAIL not in measured.worst
+        or not (measured.complete or is_bad(measured.worst))
+    ):
+        measured = measure(trace.posterior(names, draws), (BULK, TAIL, R_HAT), is_bad, suspects)
+        trace.checks[draws] = measured
+    return measured.worst
 
 
-def _least_ess(worst: Mapping[str, Worst]) -> Worst:
+def _every_chain_moved(idata: InferenceData) -> bool:
+    return bool(datasets(idata)["sample_stats"]["n_accepted"].values.any(axis=1).all())
+
+
+def _least_ess(worst: Mapping[str, WorstCoordinate]) -> WorstCoordinate:
     return min(worst[BULK], worst[TAIL])
 
 
-def _label(worst: Worst) -> str:
+def _label(worst: WorstCoordinate) -> str:
     return worst.name + (str(list(worst.place)) if worst.place else "")

@@ -14,7 +14,7 @@ import zarr
 from pymc_mala import KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
 from pymc_mala._model.target import Target
-from pymc_mala._sampling.store import records
+from pymc_mala._sampling.store import npz
 from pymc_mala._steps.old_maps import _misread_chols
 from tests.compat.test_stored import FORMAT_2, load
 from tests.data import write_wrong_maps
@@ -108,9 +108,9 @@ def test_so_it_is_in_a_pickle(running):
 def test_so_it_is_in_a_store(running, tmp_path):
     run_fast(running[0], 5, store=tmp_path, **CALL)
     path = tmp_path / ".pymc_mala" / "chain-0.npz"
-    state = records.decode(path.read_bytes())
+    state = npz.decode(path.read_bytes())
     for key in each_slip([state, state["progress"], state["progress"]["chain"]["points"]]):
-        path.write_bytes(records.encode(state))
+        path.write_bytes(npz.encode(state))
         with pytest.raises(ValueError, match=f"is damaged.*'{key}'"):
             run_fast(running[0], 6, store=tmp_path, **CALL)
 

@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 
 from pymc_mala import KineticMALA, sample
 from pymc_mala._compat import migrations
-from pymc_mala._sampling.store import store
+from pymc_mala._sampling.store import store, trace
 from tests.data.write_store import CutsOneChainShort
 from tests.harness import drive
 
@@ -83,7 +83,7 @@ def _write_store(form, centred):
     if path.with_suffix(".zip").exists():
         return
     options = {"store": path, "quiet": True, "discard_tuned_samples": False, **CALL}
-    with CutsOneChainShort(1) as pool, mock.patch.object(store, "_LEG_VALUES", 12_000):
+    with CutsOneChainShort(1) as pool, mock.patch.object(trace, "_SEGMENT_VALUES", 12_000):
         try:
             sample(20, step=build_step(centred), executor=pool, **options)
         except RuntimeError as error:

@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mala import KineticMALA, sample
-from pymc_mala._sampling.store import store
+from pymc_mala._sampling.store import store, trace
 
 Y = np.array([-1.0, 0.5, 2.0])
 CALL = {"tune": 300, "chains": 2, "discard_tuned_samples": False, "random_seed": 1}
@@ -40,7 +40,7 @@ class CutsOneChainShort(ThreadPoolExecutor):
 def main():
     path = Path(__file__).parent / f"store-{store.FORMAT}"
     shutil.rmtree(path, ignore_errors=True)
-    with CutsOneChainShort(1) as pool, mock.patch.object(store, "_LEG_VALUES", 1500):
+    with CutsOneChainShort(1) as pool, mock.patch.object(trace, "_SEGMENT_VALUES", 1500):
         try:
             sample(20, step=build_step(), store=path, executor=pool, quiet=True, **CALL)
         except RuntimeError as error:

@@ -5,7 +5,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 from pymc_mala import KineticMALA
-from pymc_mala._sampling.store import store
+from pymc_mala._sampling.store import trace
 from tests.harness import run_fast
 from tests.sampling.runs import CALL, build_model
 
@@ -42,5 +42,5 @@ def processes():
 @pytest.fixture
 def frequent_saves(monkeypatch):
     """Save after every 50 or so stored draws of the shared model."""
-    monkeypatch.setattr(store, "_LEG_VALUES", 3000)
-    monkeypatch.setattr(store, "_SAVE_SECONDS", 0.0)
+    monkeypatch.setattr(trace, "_SEGMENT_VALUES", 3000)
+    monkeypatch.setattr(trace, "_SAVE_SECONDS", 0.0)

@@ -63,13 +63,13 @@ def test_none_for_tune_or_chains(step):
     "options", [{"compile_kwargs": {"mode": "FAST_COMPILE"}}, {"backend": "fast_compile"}]
 )
 def test_the_default_step_takes_its_settings(model, options, monkeypatch):
-    steps, make_tasks = [], prepare.make_tasks
+    steps, chain_setups = [], prepare.chain_setups
 
     def spy(step, *rest):
         steps.append(step)
-        return make_tasks(step, *rest)
+        return chain_setups(step, *rest)
 
-    monkeypatch.setattr(prepare, "make_tasks", spy)
+    monkeypatch.setattr(prepare, "chain_setups", spy)
     idata = run_fast(None, 3, tune=3, chains=1, model=model, target_accept=0.8, **options)
     assert (idata.sample_stats["target_accept"] == 0.8).all()
     assert prepare.sampler_of(steps[0]).target.compile_kwargs == {"mode": "FAST_COMPILE"}

@@ -10,7 +10,7 @@ import zarr
 
 from pymc_mala import MALA, diagnose
 from pymc_mala._compat import arviz
-from pymc_mala._sampling import measures, review, stopping
+from pymc_mala._sampling import final_checks, measures, stopping
 from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, measure
 from tests.harness import normals, run_fast
 from tests.sampling.runs import CALL, assert_same_run, assert_start_of_run
@@ -32,7 +32,7 @@ def reached(step):
 
 def test_it_stops_at_the_first_check_that_passes(step, reached):
     draws = reached.posterior.sizes["draw"]
-    checks = [n for n in stopping.Goal(600, 100, 10**5).lengths() if n <= draws]
+    checks = [n for n in stopping.StoppingRule(600, 100, 10**5).lengths() if n <= draws]
     assert checks[:3] == [100, 150, 200]
     assert checks[-1] == draws
     assert [meets(reached, 600, draws=n) for n in checks] == [n == draws for n in checks]
@@ -62,7 +62,7 @@ def test_with_a_store_it_resumes_and_measures_nothing_twice(step, reached, tmp_p
     monkeypatch.undo()
     run_fast(step, 100, store=tmp_path, **GOAL | {"min_ess": 1200})
     monkeypatch.setattr(stopping, "measure", None)
-    monkeypatch.setattr(review, "measure", None)
+    monkeypatch.setattr(final_checks, "measure", None)
     found = run_fast(step, 100, store=tmp_path, compute_convergence_checks=True, **GOAL)
     assert_same_run(found, reached)
 
@@ -77,7 +77,7 @@ def test_max_draws_stops_it_with_a_warning(step, caplog):
 
 def test_default_max_draws():
     cases = [(1000, 1000, 4), (10, 10, 4), (100, 5000, 4)]
-    found = [stopping.resolve_goal(ess, None, *rest).max_draws for ess, *rest in cases]
+    found = [stopping.stopping_rule(ess, None, *rest).max_draws for ess, *rest in cases]
     assert found == [25_000, 10_000, 50_000]
 
 
@@ -129,7 +129,7 @@ def test_the_progress_bar_shows_the_ess(step, capsys, monkeypatch):
     assert f"ESS {least:.0f} of 600" in capsys.readouterr().out
 
 
-def test_blocks_give_arvizs_worst_values(monkeypatch):
+def test_chunks_give_arvizs_worst_values(monkeypatch):
     monkeypatch.setattr(measures, "_READ_VALUES", 4 * 400)
     monkeypatch.setattr(measures, "_MEASURED_VALUES", 3 * 400)
     monkeypatch.setattr(measures, "_PATIENCE", 0)

@@ -15,7 +15,7 @@ import zarr
 
 from pymc_mala import MALA
 from pymc_mala._compat import migrations
-from pymc_mala._sampling.store.keys import Rules
+from pymc_mala._sampling.store.keys import KeyRules
 from tests.harness import run_fast
 from tests.sampling.runs import assert_same_run, groups, open_with_xarray
 
@@ -131,7 +131,7 @@ def test_a_drive_that_refuses_what_windows_does(named, tmp_path, monkeypatch):
 
 
 def test_a_name_that_is_anothers_key():
-    rules, names = Rules(ignores_case=True, like_windows=True), ["", "a/b", "a%2fb", "n" * 300]
+    rules, names = KeyRules(ignores_case=True, like_windows=True), ["", "a/b", "a%2fb", "n" * 300]
     for _ in range(3):
         keys = rules.keys(names)
         assert len({key.lower() for key in keys.values()} - {""}) == len(names)

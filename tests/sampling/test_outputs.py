@@ -68,7 +68,9 @@ class Doubles(Op):
 
 
 def test_python_op_is_entered_by_one_thread_at_a_time(monkeypatch):
-    monkeypatch.setattr("pymc_mala._sampling.job._BATCH_VALUES", 200)  # so that outputs interleave
+    monkeypatch.setattr(
+        "pymc_mala._sampling.segment._BATCH_VALUES", 200
+    )  # so that outputs interleave
     with pm.Model():
         doubled = pm.Deterministic("doubled", Doubles()(pm.Normal("x", shape=2)))
         pm.Normal("y", doubled, observed=[0.0, 1.0])

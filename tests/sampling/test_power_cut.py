@@ -9,8 +9,8 @@ import zarr
 
 from pymc_mala import MALA
 from pymc_mala._compat.disk import Folder
-from pymc_mala._sampling.store import records, store
-from pymc_mala._sampling.store.lock import OWN
+from pymc_mala._sampling.store import npz, trace
+from pymc_mala._sampling.store.lock import PRIVATE_FOLDER
 from tests.harness import normals, run_fast
 from tests.sampling.power import Disk, restore
 from tests.sampling.runs import assert_same_run
@@ -29,7 +29,7 @@ def watch(step, top, monkeypatch, location=str):
     """Return the disk after a run of 5 draws that grew to 10."""
     top.mkdir()
     with monkeypatch.context() as patch:
-        disk = Disk(top, patch, early=[RUN, f"{RUN}/{OWN}"])
+        disk = Disk(top, patch, early=[RUN, f"{RUN}/{PRIVATE_FOLDER}"])
         try:
             for draws in 5, 10:
                 run_fast(step, draws, store=location(str(top / RUN)), **CALL)
@@ -40,8 +40,12 @@ def watch(step, top, monkeypatch, location=str):
 
 
 def saved(tree):
-    state = tree.get(f"{RUN}/{OWN}/chain-0.npz")
-    return records.decode(state)["done"] if state and f"{RUN}/{OWN}/creating" not in tree else None
+    state = tree.get(f"{RUN}/{PRIVATE_FOLDER}/chain-0.npz")
+    return (
+        npz.decode(state)["done"]
+        if state and f"{RUN}/{PRIVATE_FOLDER}/creating" not in tree
+        else None
+    )
 
 
 def stage(tree):
@@ -55,13 +59,13 @@ def test_every_write_that_was_not_synced_is_lost(small, tmp_path, monkeypatch):
     # Of the cuts that claim the same, the first has the least to show for it.
     cuts = list({stage(tree): tree for tree in reversed(disk.cuts)}.values())
     assert {saved(tree) for tree in cuts} == {None, 0, 5, 10}
-    loaded, load = [], store.Store._load
+    loaded, load = [], trace.StoredTrace._load
 
     def spy(self, *arguments):
         load(self, *arguments)
-        loaded.append(self.marks[0].done)
+        loaded.append(self.checkpoints[0].done)
 
-    monkeypatch.setattr(store.Store, "_load", spy)
+    monkeypatch.setattr(trace.StoredTrace, "_load", spy)
     for index, tree in enumerate(cuts):
         restore(tree, tmp_path / str(index))
         loaded.clear()

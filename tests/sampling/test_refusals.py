@@ -15,9 +15,9 @@ import zarr
 
 from pymc_mala import MALA, KineticMALA, as_model
 from pymc_mala._compat import migrations
-from pymc_mala._compat.zarr import open_shelf
-from pymc_mala._sampling.store import lock, records
-from pymc_mala._sampling.store.store import Store
+from pymc_mala._compat.zarr import open_files
+from pymc_mala._sampling.store import lock, npz
+from pymc_mala._sampling.store.trace import StoredTrace
 from tests.harness import python_normal, run_fast
 from tests.sampling.runs import CALL, Y, assert_same_run, build_model, contents
 
@@ -136,7 +136,7 @@ def test_a_folder_that_holds_something_else(step, tmp_path):
     assert_refused(tmp_path / "notes", r"holds something else, such as 'thesis.tex'", step)
     zarr.open_group(str(tmp_path / "other.zarr"), mode="w").create_group("posterior")
     assert_refused(tmp_path / "other.zarr", "holds something else", step)
-    assert not list(tmp_path.rglob(lock.OWN))
+    assert not list(tmp_path.rglob(lock.PRIVATE_FOLDER))
     with pytest.raises(ValueError, match="is a file"):
         run_fast(step, store=tmp_path / "notes" / "thesis.tex")
     with pytest.raises(ValueError, match="Pass a Zarr store"):
@@ -192,8 +192,8 @@ def test_parts_from_another_time_or_chain(path, original, step, tmp_path):
 
 
 def test_newer_formats(path, step):
-    state = records.decode((path / STATE).read_bytes())
-    (path / STATE).write_bytes(records.encode(state | {"format": migrations.FORMAT + 1}))
+    state = npz.decode((path / STATE).read_bytes())
+    (path / STATE).write_bytes(npz.encode(state | {"format": migrations.FORMAT + 1}))
     assert_refused(path, "is newer.*chains of format.*Upgrade", step, **CALL)
     assert json.loads((path / ".zattrs").read_text()) == {"pymc_mala_store_format": 2}
     (path / ".zattrs").write_text('{"pymc_mala_store_format": 3}')
@@ -213,14 +213,14 @@ def test_a_store_holds_no_pickle_and_none_is_opened(path, step):
 
 @pytest.mark.parametrize("kind", ["folder", "memory"])
 def test_a_store_that_another_thread_is_writing(tmp_path, kind, monkeypatch):
-    entered, go_on, add = threading.Event(), threading.Event(), Store.add
+    entered, go_on, add = threading.Event(), threading.Event(), StoredTrace.add
 
     def wait(*arguments):
         entered.set()
         assert go_on.wait(timeout=120)
         add(*arguments)
 
-    monkeypatch.setattr(Store, "add", wait)
+    monkeypatch.setattr(StoredTrace, "add", wait)
     where = tmp_path if kind == "folder" else zarr.storage.MemoryStore()
     other = MALA(model=python_normal())
     with ThreadPoolExecutor(1) as pool:
@@ -235,22 +235,22 @@ def test_a_store_that_another_thread_is_writing(tmp_path, kind, monkeypatch):
 
 
 def test_leases_lapse_and_a_lost_one_stops_its_writer():
-    shelf, key = open_shelf(zarr.storage.MemoryStore()), f"{lock.OWN}/lease.json"
+    files, key = open_files(zarr.storage.MemoryStore()), f"{lock.PRIVATE_FOLDER}/lease.json"
 
     def leave(host, pid, age):
         lease = {"host": host, "pid": pid, "time": time.time() - age, "token": "theirs"}
-        shelf.put(key, json.dumps(lease).encode())
+        files.put(key, json.dumps(lease).encode())
 
     leave("elsewhere", 1, age=-1000)
     with pytest.raises(ValueError, match="process 1 on elsewhere is writing"):
-        lock.Lock(shelf)
+        lock.Lock(files)
     leave("elsewhere", 1, age=61)
-    lock.Lock(shelf).release()
-    assert shelf.get(key) is None
+    lock.Lock(files).release()
+    assert files.get(key) is None
     leave(socket.gethostname(), 2**22 + 1, age=-1000)  # no process has this number
-    held = lock.Lock(shelf)
+    held = lock.Lock(files)
     leave("elsewhere", 1, age=0)
     with pytest.raises(ValueError, match="is locked"):
         held.renew()
     held.release()
-    assert shelf.get(key) is not None
+    assert files.get(key) is not None

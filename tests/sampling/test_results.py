@@ -16,7 +16,7 @@ from pymc_mala import MALA
 from pymc_mala._compat import arviz, lookup
 from pymc_mala._compat import pymc as compat
 from pymc_mala._compat.arviz import datasets
-from pymc_mala._sampling import measures, review
+from pymc_mala._sampling import final_checks, measures
 from pymc_mala._sampling.results import kept_chains
 from pymc_mala._steps.langevin import sampler_of
 from tests.harness import run, run_fast
@@ -131,6 +131,6 @@ def test_warnings_are_pymcs(chains, draws, column, divergences, messages, caplog
         log_warnings(run_convergence_checks(idata, model))
         expected = list(caplog.record_tuples)
         caplog.clear()
-        review.check_convergence(idata, ["x"], SimpleNamespace(checks={}))
+        final_checks.check_convergence(idata, ["x"], {})
     assert caplog.record_tuples == expected
     assert len(expected) == messages

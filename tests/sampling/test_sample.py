@@ -19,7 +19,7 @@ from pymc_mala import MALA, KineticMALA, sample
 from pymc_mala._backend import function
 from pymc_mala._chain import blas
 from pymc_mala._kernel import loop
-from pymc_mala._sampling import job
+from pymc_mala._sampling import runners
 from tests.harness import assert_pima, normals, python_normal, run, run_fast
 from tests.sampling.runs import assert_same_run, build_model, groups
 
@@ -116,11 +116,11 @@ def test_models_and_steps_that_need_pm_sample(model):
 
 
 def forget_models():
-    job._models.clear()
+    runners._models.clear()
 
 
 def count_models():
-    return len(job._models)
+    return len(runners._models)
 
 
 def test_one_seed_gives_the_same_draws_on_every_executor(pima, processes, client):
@@ -204,7 +204,7 @@ def test_ctrl_c_in_warmup():
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_cores_limits_the_chains_that_run_at_once(cores, monkeypatch):
-    monkeypatch.setattr("pymc_mala._sampling.turns._TURN_SECONDS", 0.0)
+    monkeypatch.setattr("pymc_mala._sampling.runners._TIME_SLICE", 0.0)
     running, counts, kernel = set(), [], loop.run
     together, met = threading.Barrier(cores), threading.Event()
 

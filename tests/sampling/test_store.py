@@ -19,10 +19,10 @@ import zarr
 
 from pymc_mala import MALA, KineticMALA, diagnose
 from pymc_mala._chain.chain import Chain
-from pymc_mala._sampling import job
-from pymc_mala._sampling.runners import OnThreads
-from pymc_mala._sampling.store import column, records, store
+from pymc_mala._sampling import runners
+from pymc_mala._sampling.runners import ThreadRunner
 from pymc_mala._sampling.store import groups as stored_groups
+from pymc_mala._sampling.store import npz, rows, trace
 from tests.data import write_store
 from tests.harness import assert_moments, normals, python_normal, run, run_fast
 from tests.sampling.runs import (
@@ -42,14 +42,14 @@ def path(tmp_path):
 
 @pytest.fixture
 def begun(monkeypatch):
-    """The number of draws that each leg in this process began at."""
-    starts, run_leg = [], job.run_leg
+    """The number of draws that each segment in this process began at."""
+    starts, run_segment = [], runners.run_segment
 
-    def spy(compiled, order, *rest):
-        starts.append(order.mark.done)
-        return run_leg(compiled, order, *rest)
+    def spy(compiled, segment, *rest):
+        starts.append(segment.start.done)
+        return run_segment(compiled, segment, *rest)
 
-    monkeypatch.setattr("pymc_mala._sampling.runners.run_leg", spy)
+    monkeypatch.setattr("pymc_mala._sampling.runners.run_segment", spy)
     return starts
 
 
@@ -67,8 +67,8 @@ def test_result_and_store_are_those_of_a_run_in_memory(step, path, discard):
     assert tree.posterior.attrs["sampling_time"] == found.posterior.attrs["sampling_time"] > 0
 
 
-def test_legs_may_end_anywhere_even_in_a_draw(model, path, monkeypatch, method, begun):
-    monkeypatch.setattr(store, "_LEG_SECONDS", 0.0)
+def test_segments_may_end_anywhere_even_in_a_draw(model, path, monkeypatch, method, begun):
+    monkeypatch.setattr(trace, "_SEGMENT_SECONDS", 0.0)
     step, call = method(model=model, steps_per_draw=3), CALL | {"tune": 40, "chains": 1}
     found = run_fast(step, 10, store=path, **call)
     assert len(begun) > len(set(begun)) == 50
@@ -161,14 +161,14 @@ def test_a_full_disk_loses_nothing(step, whole, path, monkeypatch, frequent_save
 
 @pytest.mark.parametrize("writes", [1, 45, 150])
 def test_ctrl_c_in_a_save(step, whole, path, monkeypatch, frequent_saves, begun, writes):
-    count, write = itertools.count(1), column.Column._write
+    count, write = itertools.count(1), rows.RowWriter._write
 
     def interrupt(*arguments):
         if next(count) == writes:
             signal.raise_signal(signal.SIGINT)
         write(*arguments)
 
-    monkeypatch.setattr(column.Column, "_write", interrupt)
+    monkeypatch.setattr(rows.RowWriter, "_write", interrupt)
     so_far = run_fast(step, 300, store=path, **CALL)
     assert 0 < assert_start_of_run(so_far, whole) < 120 + 300
     begun.clear()
@@ -177,7 +177,7 @@ def test_ctrl_c_in_a_save(step, whole, path, monkeypatch, frequent_saves, begun,
 
 
 def test_ctrl_c_in_a_warmup_that_is_not_kept(path, monkeypatch):
-    calls, stopping, stop = itertools.count(), threading.Event(), OnThreads.stop
+    calls, stopping, stop = itertools.count(), threading.Event(), ThreadRunner.stop
 
     def pause(x):
         if next(calls) == 150:
@@ -189,7 +189,7 @@ def test_ctrl_c_in_a_warmup_that_is_not_kept(path, monkeypatch):
         stopping.set()
         stop(runner)
 
-    monkeypatch.setattr(OnThreads, "stop", announce)
+    monkeypatch.setattr(ThreadRunner, "stop", announce)
     step = KineticMALA(model=python_normal(pause), steps_per_draw=2)
     call = {"tune": 300, "chains": 1}
     with pytest.raises(KeyboardInterrupt, match="goes on from here"):
@@ -235,7 +235,7 @@ def test_a_dead_dask_workers_chain_goes_on_from_its_last_save(client, tmp_path, 
                 marker.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    monkeypatch.setattr(store, "_LEG_VALUES", 20 * 20)  # about 20 draws
+    monkeypatch.setattr(trace, "_SEGMENT_VALUES", 20 * 20)  # about 20 draws
     step, call = KineticMALA(model=python_normal(die_once), steps_per_draw=1), CALL | {"chains": 1}
     found = run_fast(step, 300, store=tmp_path / "run", executor=client, **call)
     assert marker.exists()
@@ -244,7 +244,7 @@ def test_a_dead_dask_workers_chain_goes_on_from_its_last_save(client, tmp_path, 
 
 
 def test_wide_run_is_neither_held_in_memory_nor_read(path, monkeypatch):
-    monkeypatch.setattr(store, "_LEG_VALUES", 2**17)
+    monkeypatch.setattr(trace, "_SEGMENT_VALUES", 2**17)
     monkeypatch.setattr(stored_groups, "_BUFFERED_VALUES", 2**17)
     size, draws = 3000, 4000
     step = MALA(model=normals(np.zeros(size), 1), step_size=0.3, steps_per_draw=1)
@@ -292,12 +292,12 @@ def test_odd_labels_names_and_shapes(path):
 def test_records_keep_plain_data_exactly():
     arrays = {"f": np.asfortranarray(np.eye(2, 3, dtype="f4")), "nan": np.array(np.nan)}
     scalars = {"big": 2**70, "inf": -np.inf, "third": 1 / 3, "yes": True, "text": "é", "none": {}}
-    found = records.decode(records.encode({"arrays": arrays, "scalars": scalars}))
+    found = npz.decode(npz.encode({"arrays": arrays, "scalars": scalars}))
     assert repr(found["scalars"]) == repr(scalars)
     for name, array in arrays.items():
         np.testing.assert_array_equal(found["arrays"][name], array, strict=True)
     with pytest.raises(TypeError, match="not plain data"):
-        records.encode({"objects": np.array([None])})
+        npz.encode({"objects": np.array([None])})
 
 
 @pytest.mark.parametrize(

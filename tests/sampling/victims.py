@@ -15,7 +15,7 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor
 
 from pymc_mala import KineticMALA
-from pymc_mala._sampling.store import store
+from pymc_mala._sampling.store import trace
 from tests.harness import run_fast
 from tests.sampling.runs import CALL, build_model
 
@@ -43,13 +43,13 @@ def stuck(step, path):
         print(os.getpid(), flush=True)
         time.sleep(600)
 
-    store.Store.add = stay
+    trace.StoredTrace.add = stay
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         run_fast(step, 300, store=path, executor=pool, **CALL)
 
 
 def main():
-    store._LEG_VALUES, store._LEG_SECONDS, store._SAVE_SECONDS = 1500, 0.001, 0.0
+    trace._SEGMENT_VALUES, trace._SEGMENT_SECONDS, trace._SAVE_SECONDS = 1500, 0.001, 0.0
     step = KineticMALA(model=build_model())
     run_fast(step, 5, **CALL)
     for line in sys.stdin:

@@ -9,15 +9,18 @@ import json
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from pymc_mala._compat.zarr import Shelf, lazy_variable
-from pymc_mala._sampling.blocks import block_shape
-from pymc_mala._sampling.store.keys import Rules
+from pymc_mala._compat.zarr import StoreFiles, lazy_variable
+from pymc_mala._sampling.chunks import chunk_shape
+from pymc_mala._sampling.store.keys import KeyRules
 from pymc_mala._sampling.store.labels import NAME_ATTRIBUTE, storable
+
+if TYPE_CHECKING:
+    import zarr
 
 # A chunk holds about this many numbers. One that is too narrow for that holds _MOST_ROWS draws.
 _CHUNK_VALUES, _MOST_ROWS = 2**16, 2**14
@@ -30,7 +33,7 @@ _ENDLESS = 2**31
 _CONSOLIDATED, _DIMS = ".zmetadata", "_ARRAY_DIMENSIONS"
 
 
-class Spec(NamedTuple):
+class ArraySpec(NamedTuple):
     """An array. Along ``draw``, its shape here is 0."""
 
     group: str
@@ -63,7 +66,7 @@ class Spec(NamedTuple):
         ]
         return [".".join(map(str, place)) or "0" for place in itertools.product(*grid)]
 
-    def metadata(self, draws: int) -> dict[str, Any]:
+    def metadata(self, draws: int) -> dict[str, object]:
         """Return its ``.zarray``. A store's own is never trusted, since a codec can run code."""
         if np.dtype(self.dtype).hasobject:
             raise ValueError(f"{self.path} holds Python objects")
@@ -88,7 +91,9 @@ def checksum(values: np.ndarray, so_far: int = 0) -> int:
     return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data, so_far)
 
 
-def plan(template: Mapping[str, xr.Dataset], chains: int, rules: Rules) -> list[Spec]:
+def array_specs(
+    template: Mapping[str, xr.Dataset], chains: int, rules: KeyRules
+) -> list[ArraySpec]:
     """Return the arrays that hold a run. ``template`` has its groups, with one draw."""
     width = sum(variable.size for variable in template["posterior"].data_vars.values()) // chains
     wide_rows = min(_WIDE_ROWS, max(1, _BUFFERED_VALUES // max(1, width)))
@@ -99,13 +104,13 @@ def plan(template: Mapping[str, xr.Dataset], chains: int, rules: Rules) -> list[
         keys = rules.keys(map(str, [*first, *dataset.data_vars]))
         for name, variable in dataset.variables.items():
             values, dims = storable(variable), list(map(str, variable.dims))
-            shape, chunks = list(values.shape), list(block_shape(values.shape, _CHUNK_VALUES))
+            shape, chunks = list(values.shape), list(chunk_shape(values.shape, _CHUNK_VALUES))
             place = group, str(name), keys[str(name)]
-            spec = Spec(*place, dims, values.dtype.str, shape, chunks, checksum(values))
+            spec = ArraySpec(*place, dims, values.dtype.str, shape, chunks, checksum(values))
             if spec.holds_draws:
                 rows = _CHUNK_VALUES // max(1, math.prod(shape[2:]))
                 rows = min(_MOST_ROWS, max(wide_rows, rows))
-                chunks = [1, rows, *block_shape(shape[2:], _CHUNK_VALUES // rows)]
+                chunks = [1, rows, *chunk_shape(shape[2:], _CHUNK_VALUES // rows)]
                 spec = spec._replace(shape=[chains, 0, *shape[2:]], chunks=chunks, checksum=0)
             elif spec.grows:
                 spec = spec._replace(shape=[0], chunks=[_MOST_ROWS], checksum=0)
@@ -113,27 +118,27 @@ def plan(template: Mapping[str, xr.Dataset], chains: int, rules: Rules) -> list[
     return specs
 
 
-class Groups:
+class StoredGroups:
     """The arrays and their metadata."""
 
-    def __init__(self, shelf: Shelf, specs: list[Spec], first_draw: int) -> None:
-        self._shelf, self.specs, self._first_draw = shelf, specs, first_draw
+    def __init__(self, files: StoreFiles, specs: list[ArraySpec], first_draw: int) -> None:
+        self._files, self.specs, self._first_draw = files, specs, first_draw
         self._documents: dict[str, Any] = {}  # as in the consolidated metadata
         self._stale: set[str] = set()  # the keys that a killed run left different from it
         self._arrays = {
-            spec.path: shelf.array(spec.path, spec.metadata(_ENDLESS), writable=True)
+            spec.path: files.array(spec.path, spec.metadata(_ENDLESS), writable=True)
             for spec in specs
         }
 
-    def array(self, spec: Spec) -> Any:
+    def array(self, spec: ArraySpec) -> "zarr.Array":
         """Return an array with no end to its draws."""
         return self._arrays[spec.path]
 
-    def lazy(self, spec: Spec, draws: int) -> xr.Variable:
+    def lazy(self, spec: ArraySpec, draws: int) -> xr.Variable:
         """Return the first draws, published or not."""
-        return lazy_variable(spec.dims, self._shelf.array(spec.path, spec.metadata(draws)))
+        return lazy_variable(spec.dims, self._files.array(spec.path, spec.metadata(draws)))
 
-    def create(self, template: Mapping[str, xr.Dataset], attributes: dict[str, Any]) -> None:
+    def create(self, template: Mapping[str, xr.Dataset], attributes: dict[str, object]) -> None:
         """Write the groups, with no draws."""
         documents: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": attributes}
         for group, dataset in template.items():
@@ -153,21 +158,23 @@ class Groups:
         self._replace(documents)
 
     def publish(self, lengths: Mapping[str, int], seconds: float) -> None:
-        """Show readers this many draws of each growing group."""
-        documents = {}
+        """Let readers see this many draws of each growing group."""
+        documents: dict[str, object] = {}
         for spec in self.specs:
             if not spec.grows:
                 continue
             length = lengths[spec.group]
             documents[f"{spec.path}/.zarray"] = spec.metadata(length)
             if not spec.holds_draws:
-                if (shown := self._shown(spec, self._documents)) < length:
-                    self.array(spec)[shown:length] = self._first_draw + np.arange(shown, length)
+                if (published := self._published(spec, self._documents)) < length:
+                    self.array(spec)[published:length] = self._first_draw + np.arange(
+                        published, length
+                    )
                 key = f"{spec.group}/.zattrs"
                 documents[key] = self._documents[key] | {"sampling_time": seconds}
         self._replace(documents)
 
-    def _replace(self, documents: dict[str, Any]) -> None:
+    def _replace(self, documents: Mapping[str, object]) -> None:
         changed = {
             key: document
             for key, document in documents.items()
@@ -177,20 +184,20 @@ class Groups:
             self._documents |= changed
             whole = {"zarr_consolidated_format": 1, "metadata": self._documents}
             for stage in changed, {_CONSOLIDATED: whole}:
-                self._shelf.sync()  # all that a document counts is on the disk before it
+                self._files.sync()  # all that a document counts is on the disk before it
                 for key, document in stage.items():
                     text = json.dumps(document, default=lambda value: np.asarray(value).tolist())
-                    self._shelf.put(key, text.encode())
-            self._shelf.sync()
+                    self._files.put(key, text.encode())
+            self._files.sync()
             self._stale.clear()
 
     @staticmethod
-    def _shown(spec: Spec, documents: Mapping[str, Any]) -> int:
+    def _published(spec: ArraySpec, documents: Mapping[str, Any]) -> int:
         shape = documents[f"{spec.path}/.zarray"]["shape"]
         return shape[spec.dims.index("draw")] if spec.grows else 0
 
     def _read(self, key: str) -> Any:
-        data = self._shelf.get(key)
+        data = self._files.get(key)
         if data is None:
             raise ValueError(f"{key} is missing")
         try:
@@ -201,7 +208,7 @@ class Groups:
     def verify(self, lengths: Mapping[str, int]) -> None:
         """Read the metadata and the fixed arrays, and raise if they are not what was written.
 
-        ``lengths`` has the draws that every chain has saved. Readers may have been shown fewer.
+        ``lengths`` has the draws that every chain has saved. Fewer may have been published.
         """
         self._documents = self._read(_CONSOLIDATED)["metadata"]
         keys = [".zgroup"]
@@ -211,22 +218,25 @@ class Groups:
         self._stale = {key for key in separate if separate[key] != self._documents[key]}
         for spec in self.specs:
             for documents in separate, self._documents:
-                shown, found = self._shown(spec, documents), documents[f"{spec.path}/.zarray"]
+                published, found = (
+                    self._published(spec, documents),
+                    documents[f"{spec.path}/.zarray"],
+                )
                 if (
-                    any(found.get(key) != value for key, value in spec.metadata(shown).items())
+                    any(found.get(key) != value for key, value in spec.metadata(published).items())
                     or documents[f"{spec.path}/.zattrs"].get(_DIMS) != spec.dims
-                    or shown > lengths.get(spec.group, 0)
+                    or published > lengths.get(spec.group, 0)
                 ):
                     raise ValueError(f"the metadata of {spec.path} do not match the run's record")
             if not spec.grows:
                 self.check(spec, [()], spec.checksum)
             elif not spec.holds_draws:
-                labels = self._first_draw + np.arange(shown, dtype=spec.dtype)
-                self.check(spec, [(slice(0, shown),)], checksum(labels))
+                labels = self._first_draw + np.arange(published, dtype=spec.dtype)
+                self.check(spec, [(slice(0, published),)], checksum(labels))
 
-    def check(self, spec: Spec, parts: Sequence[tuple[slice, ...]], expected: int) -> None:
+    def check(self, spec: ArraySpec, parts: Sequence[tuple[slice, ...]], expected: int) -> None:
         """Raise unless these parts of an array, end to end, have the checksum."""
-        found, present = 0, set(self._shelf.names(spec.path))
+        found, present = 0, set(self._files.names(spec.path))
         for part in parts:
             # zarr makes up the values of a chunk that is missing, and they could be right.
             if missing := set(spec.chunk_keys(part)) - present:

@@ -23,7 +23,7 @@ from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._layout import Point
 from pymc_mala._model.target import Target
-from pymc_mala._sampling.job import Compiled, Task
+from pymc_mala._sampling.segment import ChainSetup, CompiledModel
 
 # The points lie about this far from the first chain's start, in each continuous coordinate.
 _DISTANCES = 0.01, 0.3, 1.0
@@ -33,8 +33,8 @@ _TUNED = "tuned"
 
 
 def describe(
-    compiled: Compiled,
-    tasks: Sequence[Task],
+    compiled: CompiledModel,
+    setups: Sequence[ChainSetup],
     template: Mapping[str, xr.Dataset],
     method: str,
     seed: str,
@@ -70,28 +70,30 @@ def describe(
         "numbers": _labels(sorted(numbers)),
         "settings": {
             "step": method,
-            "chains": len(tasks),
-            "tune": tasks[0].tune,
-            "discard_tuned_samples": not tasks[0].keep_warmup,
+            "chains": len(setups),
+            "tune": setups[0].tune,
+            "discard_tuned_samples": not setups[0].keep_warmup,
             "random_seed": seed,
             "jitter": jitter,
             **to_plain(given),
         },
-        "starts": np.array([task.position for task in tasks]),
+        "starts": np.array([setup.position for setup in setups]),
     }
 
 
-def probe(compiled: Compiled, task: Task, points: np.ndarray | None = None) -> dict[str, Any]:
+def probe(
+    compiled: CompiledModel, setup: ChainSetup, points: np.ndarray | None = None
+) -> dict[str, Any]:
     """Return points, by default new ones, and summaries of what the model computes at them."""
     target = compiled.sampler.target
     if points is None:
         noise = np.random.default_rng(0).uniform(-1, 1, (len(_DISTANCES), target.layout.size))
         for where, _, dtype in target.layout.parts.values():
             noise[:, where] *= dtype.kind == "f"
-        points = task.position + np.array(_DISTANCES)[:, None] * noise
+        points = setup.position + np.array(_DISTANCES)[:, None] * noise
     with exclusive(), one_blas_thread(), np.errstate(all="ignore"):
         terms = _terms(target, points)
-        first, second = (_outputs(compiled, task, points, seed) for seed in (1, 2))
+        first, second = (_outputs(compiled, setup, points, seed) for seed in (1, 2))
     # The noise of a random Deterministic may change with PyMC's version, so it is left out.
     fixed = {name: sums for name, sums in first.items() if _same(sums, second[name], 0.0)}
     return {"points": points, "terms": terms, "outputs": fixed}
@@ -111,8 +113,8 @@ def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     # A setting that only one of two releases knows is no change.
     for name in _differing(stored["settings"], now["settings"]):
         was, value = (run["settings"][name] for run in (stored, now))
-        shown = "" if name == "random_seed" else f" ({_show(was)} then, and {_show(value)} now)"
-        return f"other settings: `{name}` changed{shown}"
+        detail = "" if name == "random_seed" else f" ({_show(was)} then, and {_show(value)} now)"
+        return f"other settings: `{name}` changed{detail}"
     if names := sorted(stored["stored"].keys() ^ now["stored"].keys()):
         return (
             f"another model, or other settings of `var_names`: only one of the two stores {names}"
@@ -144,11 +146,11 @@ def difference_in_values(stored: Mapping[str, Any], now: Mapping[str, Any]) -> s
     return None
 
 
-def _differing(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+def _differing(stored: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
     return [name for name in stored if name in now and not _equal(stored[name], now[name])]
 
 
-def _equal(was: Any, now: Any) -> bool:
+def _equal(was: object, now: object) -> bool:
     if isinstance(was, dict) and isinstance(now, dict):
         return not _differing(was, now)
     if isinstance(was, np.ndarray) and isinstance(now, np.ndarray):
@@ -157,22 +159,22 @@ def _equal(was: Any, now: Any) -> bool:
     return bool(was == now)
 
 
-def _show(setting: Any) -> str:
+def _show(setting: object) -> str:
     return "a matrix" if isinstance(setting, dict) else str(setting)
 
 
-def _value(variable: Any) -> Any:
+def _value(variable: Constant | SharedVariable) -> object:
     return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     """Return a hash of an array's numbers, whatever their type. Other objects are all alike."""
-    if scipy.sparse.issparse(value):
+    if isinstance(value, scipy.sparse.sparray | scipy.sparse.spmatrix):
         entries = value.tocoo()
         return _labels(map(_digest, (entries.data, entries.row, entries.col)))
     if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biufc":
         return ""
-    array: Any = np.asarray(value)
+    array: np.ndarray = np.asarray(value)
     if array.dtype.kind in "bf" or (array.dtype.kind in "iu" and np.all(abs(array) < 2**53)):
         array = array.astype(float, copy=False)
     digest = hashlib.sha256(repr([length for length in array.shape if length != 1]).encode())
@@ -180,7 +182,7 @@ def _digest(value: Any) -> str:
     return digest.hexdigest()
 
 
-def _labels(values: Any) -> str:
+def _labels(values: Iterable[object]) -> str:
     if isinstance(values, np.ndarray) and values.dtype.kind in "mM":  # pandas' unit varies
         values = values.astype(f"{values.dtype.kind}8[us]")
     return hashlib.sha256("\0".join(map(str, values)).encode()).hexdigest()
@@ -227,13 +229,13 @@ def _terms(target: Target, points: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _outputs(
-    compiled: Compiled, task: Task, points: np.ndarray, seed: int
+    compiled: CompiledModel, setup: ChainSetup, points: np.ndarray, seed: int
 ) -> dict[str, np.ndarray]:
     outputs = compiled.outputs
     rows: list[Point | None] = [None] * len(points)
     for index, point in enumerate(points):
-        values = outputs.allocate(task.layout, 1)
+        values = outputs.allocate(setup.layout, 1)
         with contextlib.suppress(Exception):
-            outputs.writer(task.layout, values, seed)(point[None], 0)
+            outputs.writer(setup.layout, values, seed)(point[None], 0)
             rows[index] = values
     return _summaries([variable.name for variable in outputs.variables], rows)

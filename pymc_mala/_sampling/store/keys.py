@@ -7,14 +7,14 @@ import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pymc_mala._compat.zarr import Shelf
+from pymc_mala._compat.zarr import StoreFiles
 
 _LONGEST, _KEPT = 255, 100  # bytes: of a file's name, and of a name that gets a hash
 _NOWHERE = r"[/\\\x00-\x1f\ud800-\udfff]|^\.|^z(?=arr\.json$)"
 _NOT_ON_WINDOWS = r'[<>:"|?*]|[. ]$|^(?=(?i:con|prn|aux|nul|com\d|lpt\d) *(\.|$)).'
 
 
-class Rules(NamedTuple):
+class KeyRules(NamedTuple):
     """What a store does with keys."""
 
     ignores_case: bool
@@ -22,17 +22,17 @@ class Rules(NamedTuple):
     expands_patterns: bool = False
 
     @classmethod
-    def of(cls, shelf: Shelf, key: str) -> "Rules":
+    def of(cls, files: StoreFiles, key: str) -> "KeyRules":
         """Try a store out, beside a key in lower case that it holds."""
         like_windows = sys.platform == "win32"
-        if shelf.folder is not None and not like_windows:  # such as a FAT drive, or a share
+        if files.folder is not None and not like_windows:  # such as a FAT drive, or a share
             try:
-                shelf.put(probe := f'{key}<>:"|?*', b"")
+                files.put(probe := f'{key}<>:"|?*', b"")
             except OSError:
                 like_windows = True
             else:
-                shelf.delete(probe)
-        return cls(shelf.get(key.upper()) is not None, like_windows, shelf.expands_patterns)
+                files.delete(probe)
+        return cls(files.get(key.upper()) is not None, like_windows, files.expands_patterns)
 
     def keys(self, names: Iterable[str]) -> dict[str, str]:
         """Return a key of its own for each name. Of two that clash, the first keeps its name."""

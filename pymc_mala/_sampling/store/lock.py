@@ -8,21 +8,27 @@ import sys
 import threading
 import time
 import uuid
-from typing import Any
+from typing import TypedDict
 
-from pymc_mala._compat.zarr import Shelf
+import filelock
 
-if sys.platform != "win32":
-    import fcntl
+from pymc_mala._compat.zarr import StoreFiles
 
 # The folder in a store that holds all that is not an ArviZ group.
-OWN = ".pymc_mala"
-_LEASE = f"{OWN}/lease.json"
+PRIVATE_FOLDER = ".pymc_mala"
+_LEASE = f"{PRIVATE_FOLDER}/lease.json"
 # Every save renews a lease. One that is this old was left by a process that died elsewhere.
 _LEASE_SECONDS = 60.0
 
 _mutex = threading.Lock()
 _held: set["Lock"] = set()
+
+
+class _Lease(TypedDict):
+    host: str
+    pid: int
+    time: float
+    token: str
 
 
 class Lock:
@@ -31,8 +37,8 @@ class Lock:
     The system frees its lock when the process dies, however that happens.
     """
 
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf = shelf
+    def __init__(self, files: StoreFiles) -> None:
+        self._files = files
         self._file: int | None = None
         self._token = uuid.uuid4().hex
         with _mutex:
@@ -52,50 +58,57 @@ class Lock:
     def release(self) -> None:
         _held.discard(self)
         if self._file is not None:
+            with contextlib.suppress(OSError):  # closing frees it too, but Windows may take a while
+                filelock.unlock_descriptor(self._file)
             os.close(self._file)
             return
         with contextlib.suppress(OSError):  # then the lease lapses by itself
             if self._holds_lease():
-                self._shelf.delete(_LEASE)
+                self._files.delete(_LEASE)
 
     def _busy(self, writer: str) -> ValueError:
         return ValueError(
-            f"The store {self._shelf.name} is locked: {writer} is writing to it. Wait for that run "
+            f"The store {self._files.name} is locked: {writer} is writing to it. Wait for that run "
             "or stop it. `xarray.open_datatree` can read the store meanwhile."
         )
 
     def _lock_file(self) -> bool:
         """Return False where there is no folder, or its file system has no locks."""
-        if self._shelf.folder is None or sys.platform == "win32":
+        if self._files.folder is None:
             return False
-        path = self._shelf.folder / OWN / "lock"
+        path = self._files.folder / PRIVATE_FOLDER / "lock"
         path.parent.mkdir(parents=True, exist_ok=True)
         read_only = path.exists() and not os.access(path, os.W_OK)
+        # The file is opened here, since a FileLock cannot take one that may only be read.
         file = os.open(path, os.O_RDONLY if read_only else os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
+            is_ours = filelock.lock_descriptor(file, blocking=False)
+        except OSError:
             os.close(file)
-            if isinstance(error, BlockingIOError):
-                raise self._busy("another live process or thread") from None
             return False
+        if not is_ours:
+            os.close(file)
+            raise self._busy("another live process or thread")
         self._file = file
         return True
 
-    def _read_lease(self) -> dict[str, Any]:
+    def _read_lease(self) -> _Lease | None:
         with contextlib.suppress(ValueError):
-            return json.loads(self._shelf.get(_LEASE) or b"{}")
-        return {}
+            return json.loads(self._files.get(_LEASE) or b"null")
+        return None
 
     def _holds_lease(self) -> bool:
-        return self._read_lease().get("token") == self._token
+        lease = self._read_lease()
+        return lease is not None and lease.get("token") == self._token
 
     def _write_lease(self) -> None:
-        lease = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time()}
-        self._shelf.put(_LEASE, json.dumps(lease | {"token": self._token}).encode())
+        lease = _Lease(
+            host=socket.gethostname(), pid=os.getpid(), time=time.time(), token=self._token
+        )
+        self._files.put(_LEASE, json.dumps(lease).encode())
 
 
-def _is_live(lease: dict[str, Any]) -> bool:
+def _is_live(lease: _Lease) -> bool:
     if lease["host"] == socket.gethostname():
         if lease["pid"] == os.getpid():
             return any(lock._token == lease["token"] for lock in tuple(_held))

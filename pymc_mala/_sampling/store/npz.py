@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 _TREE, _ARRAY = "tree", "$array"
 
 
-def encode(data: dict[str, Any]) -> bytes:
+def encode(data: Mapping[str, object]) -> bytes:
     """Return the file. Its array ``tree`` is JSON text, which refers to the others by name."""
     arrays: dict[str, Any] = {}
 
-    def refer(value: Any) -> Any:
+    def refer(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray) or value.dtype.hasobject:

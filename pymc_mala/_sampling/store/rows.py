@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from pymc_mala._sampling.store.groups import Groups, Spec, checksum
+from pymc_mala._sampling.store.groups import ArraySpec, StoredGroups, checksum
 
 
-class Column:
-    """Gathers rows until they fill their chunks, so that few chunks are written twice.
+class RowWriter:
+    """Gathers draws until they fill their chunks, so that few chunks are written twice.
 
     Only rows past the last save are ever changed, so a kill cannot harm what was saved.
     """
 
-    def __init__(self, groups: Groups, spec: Spec, chain: int, rows: int, crc: int) -> None:
+    def __init__(
+        self, groups: StoredGroups, spec: ArraySpec, chain: int, rows: int, crc: int
+    ) -> None:
         self._groups, self._spec, self._chain = groups, spec, slice(chain, chain + 1)
         self._written, self._waiting = rows, list[np.ndarray]()
         self._height = spec.chunks[1]

@@ -2,16 +2,13 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from pymc_mala._compat.arviz import datasets
+from pymc_mala._compat.arviz import InferenceData, datasets
 from pymc_mala._diagnostics.diagnose import ESS_PER_CHAIN, FEWEST_DRAWS, LARGEST_R_HAT
 from pymc_mala._diagnostics.monitor import ChainMonitor
-from pymc_mala._sampling.measures import BULK, R_HAT, measure
-from pymc_mala._sampling.run import Keeper
-from pymc_mala._sampling.stopping import recall
+from pymc_mala._sampling.measures import BULK, R_HAT, Convergence, measure
 
 _log = logging.getLogger("pymc.mala")
 
@@ -19,7 +16,7 @@ _FEWEST_CHAINS = 4  # that PyMC recommends
 _SOURCE = "See https://arxiv.org/abs/1903.08008 for details"
 
 
-def warn_of_chains(idata: Any, method: str) -> None:
+def warn_of_chains(idata: InferenceData, method: str) -> None:
     """Log the warnings that the step would give of each chain under ``pm.sample``."""
     stats = datasets(idata).get("sample_stats")
     if stats is None:
@@ -31,14 +28,18 @@ def warn_of_chains(idata: Any, method: str) -> None:
     ):
         totals |= {name: total(stats[name].variable[:].values, axis=1) for name in names}
     for row, chain in enumerate(stats["chain"].values):
-        for text in ChainMonitor().update(
-            {name: values[row].item() for name, values in totals.items()}
-        ):
+        own = {name: values[row].item() for name, values in totals.items()}
+        for text in ChainMonitor().update(own):
             _log.warning("%s chain %d %s", method, chain, text)
 
 
-def check_convergence(idata: Any, names: Sequence[str], keeper: Keeper) -> None:
-    """Log what PyMC's checks would of these free variables, in their words and to their logger."""
+def check_convergence(
+    idata: InferenceData, names: Sequence[str], checks: dict[int, Convergence]
+) -> None:
+    """Log what PyMC's checks would of these free variables, in their words and to their logger.
+
+    ``checks`` holds what has been measured of the first so many draws, and gains what is here.
+    """
     groups, log = datasets(idata), logging.getLogger("pymc.stats.convergence")
     chains, draws = (groups["posterior"].sizes[dim] for dim in ("chain", "draw"))
     if count := int(groups["sample_stats"]["diverging"].variable[:].values.sum()):
@@ -57,18 +58,18 @@ def check_convergence(idata: Any, names: Sequence[str], keeper: Keeper) -> None:
             f"We recommend running at least {_FEWEST_CHAINS} chains for robust computation of "
             "convergence diagnostics"
         )
-    verdict = recall(keeper, draws)
-    if names and (verdict is None or not verdict.complete):
+    measured = checks.get(draws)
+    if names and (measured is None or not measured.complete):
         posterior = {name: groups["posterior"][name].variable for name in names}
-        keeper.checks[str(draws)] = verdict = measure(posterior, (BULK, R_HAT))
-    if verdict is None or not verdict.worst:
+        checks[draws] = measured = measure(posterior, (BULK, R_HAT))
+    if measured is None or not measured.worst:
         return
-    if verdict.worst[R_HAT].value > LARGEST_R_HAT:
+    if measured.worst[R_HAT].value > LARGEST_R_HAT:
         log.info(
             f"The rhat statistic is larger than {LARGEST_R_HAT} for some parameters. This "
             f"indicates problems during sampling. {_SOURCE}"
         )
-    if verdict.worst[BULK].value < ESS_PER_CHAIN * chains:
+    if measured.worst[BULK].value < ESS_PER_CHAIN * chains:
         log.error(
             f"The effective sample size per chain is smaller than {ESS_PER_CHAIN} for some "
             "parameters.  A higher number is needed for reliable rhat and ess computation. "
