@@ -14,7 +14,7 @@ from pymc_mala._arguments import positive_number
 from pymc_mala._kernel.factor import DENSE
 from pymc_mala._preconditioner.jax import blackjax, jax, jnp, named_sizes, ravel_pytree
 from pymc_mala._preconditioner.jax import inverse_mass_matrix as as_metric
-from pymc_mala._preconditioner.preconditioner import MatrixLike, Preconditioner
+from pymc_mala._preconditioner.preconditioner import LowRankMetric, MatrixLike, Preconditioner
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -64,7 +64,9 @@ def _build_kernel() -> Callable[..., tuple[MALAState, MALAInfo]]:
     return kernel
 
 
-def _factor(matrix: Array | Preconditioner | None, tree: ArrayLikeTree, position: Array) -> _Multiply:
+def _factor(
+    matrix: Array | LowRankMetric | Preconditioner | None, tree: ArrayLikeTree, position: Array
+) -> _Multiply:
     """Return the product with R or Rᵀ, in the position's dtype."""
     metrics = blackjax.mcmc.metrics
     if matrix is None:
@@ -76,8 +78,8 @@ def _factor(matrix: Array | Preconditioner | None, tree: ArrayLikeTree, position
             return _by_root(factor.basis, position)
         matrix = as_metric(factor)
     if isinstance(matrix, metrics.LowRankInverseMassMatrix):
-        matrix = type(matrix)(*[jnp.asarray(part, position.dtype) for part in matrix])
-        shape = np.shape(matrix.sigma)
+        parts = [jnp.asarray(part, position.dtype) for part in matrix]
+        matrix, shape = type(matrix)(*parts), parts[0].shape
     elif callable(matrix) or isinstance(matrix, metrics.Metric):
         raise TypeError(
             "`inverse_mass_matrix` must be a vector, a matrix or a LowRankInverseMassMatrix. "

@@ -1,12 +1,15 @@
 """A store refuses all that is not its own run, and is then as it was."""
 
+import errno
 import json
+import os
 import shutil
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import filelock
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -19,7 +22,7 @@ from pymc_mala._compat.zarr import open_files
 from pymc_mala._sampling.store import lock, npz
 from pymc_mala._sampling.store.trace import StoredTrace
 from tests.harness import python_normal, run_fast
-from tests.sampling.runs import CALL, Y, assert_same_run, build_model, contents
+from tests.sampling.runs import CALL, Y, assert_same_run, assert_start_of_run, build_model, contents
 
 # The interpreter evaluates these models, so that none of them costs a compilation.
 INTERPRETED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -232,6 +235,33 @@ def test_a_store_that_another_thread_is_writing(tmp_path, kind, monkeypatch):
         finally:
             go_on.set()
     assert_same_run(run_fast(other, 5, store=where, **TINY), first.result())
+
+
+def test_a_finished_run_opens_where_it_may_only_be_read(path, step, whole, monkeypatch):
+    open_file = os.open
+
+    def read_only(name, flags, *rest, **options):
+        if str(name).startswith(str(path)) and flags & (os.O_RDWR | os.O_WRONLY):
+            raise PermissionError(name)
+        return open_file(name, flags, *rest, **options)
+
+    before = contents(path)
+    monkeypatch.setattr(os, "open", read_only)
+    monkeypatch.setattr(os, "access", lambda name, mode: mode != os.W_OK)
+    assert assert_start_of_run(run_fast(step, 50, store=path, **CALL), whole) == 120 + 50
+    assert contents(path) == before
+
+
+def test_a_drive_with_no_locks_gets_a_lease(tmp_path, monkeypatch):
+    def no_locks(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(filelock, "lock_descriptor", no_locks)
+    held = lock.Lock(open_files(tmp_path))
+    with pytest.raises(ValueError, match=f"process {os.getpid()} on"):
+        lock.Lock(open_files(tmp_path))
+    held.release()
+    lock.Lock(open_files(tmp_path)).release()
 
 
 def test_leases_lapse_and_a_lost_one_stops_its_writer():
