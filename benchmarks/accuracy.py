@@ -1,20 +1,22 @@
 """Check both samplers, at their defaults, against the bar that every run should meet."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 import pymc_mala
-from benchmarks import measures
+from benchmarks import funnels, measures
 from benchmarks.models import MIXED, POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
+from benchmarks.samplers import gradients
 
 LEAST_ESS, LARGEST_R_HAT, LARGEST_ERROR = 400, 1.01, 4.5
 _FUNNELS = [f"{name} centred" for name in ("funnel", "schools", "uneven", "still_walk")]
-MODELS = [*SUITE, *_FUNNELS, *MIXED]
+MODELS = [*SUITE, *_FUNNELS, *funnels.MODELS, *MIXED]
 
 
 def _marginalised(name: str) -> dict[str, np.ndarray]:
@@ -27,6 +29,11 @@ def _marginalised(name: str) -> dict[str, np.ndarray]:
     return measures.scalars(idata.posterior, [variable.name for variable in model.free_RVs])
 
 
+def findings(kinds: Counter[str]) -> str:
+    """Return each kind of finding, with the number of runs that had it."""
+    return ", ".join(f"{kind} ({count})" for kind, count in kinds.items()) or "none"
+
+
 def study(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str:
     """Return a table of the worst figures over the seeds."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -34,9 +41,11 @@ def study(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str
     for name in names:
         model, reference = POSTERIORS[name].build(database), name in MIXED and _marginalised(name)
         for method in pymc_mala.MALA, pymc_mala.KineticMALA:
-            step, runs = method(model=model, discrete=True), []
+            step, runs, kinds = method(model=model, discrete=True), [], Counter[str]()
             for seed in range(1, seeds + 1):
-                idata = pymc_mala.sample(step=step, random_seed=seed, quiet=True)
+                idata = pymc_mala.sample(
+                    step=step, random_seed=seed, quiet=True, discard_tuned_samples=False
+                )
                 error = measures.reference_error(name, idata.posterior, database)
                 if reference:
                     ours = measures.scalars(
@@ -47,11 +56,22 @@ def study(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str
                     )
                 report = pymc_mala.diagnose(idata)
                 least = min(report.ess_bulk.value, report.ess_tail.value)
-                runs.append([least, report.r_hat.value, error, not report.ok])
-            ess, r_hat, errors, flags = np.transpose(runs)
+                runs.append([least, report.r_hat.value, error, 1000 * least / gradients(idata)])
+                kinds.update({finding.kind for finding in report.findings})
+            ess, r_hat, errors, rates = np.transpose(runs)
             met = (ess >= LEAST_ESS) & (r_hat <= LARGEST_R_HAT) & ~(errors > LARGEST_ERROR)
             worst = number(ess.min()), f"{r_hat.max():.3f}", number(errors.max())
-            rows.append([name, method.__name__, *worst, str(met.sum()), f"{flags.sum():.0f}"])
+            rows.append(
+                [
+                    name,
+                    method.__name__,
+                    *worst,
+                    number(rates.min()),
+                    str(met.sum()),
+                    findings(kinds),
+                ]
+            )
             logging.getLogger(__name__).info(" ".join(rows[-1]))
-    header = ["", "", "ESS", "R-hat", "error", f"seeds of {seeds} that meet the bar", "flagged"]
+    header = ["", "", "ESS", "R-hat", "error", "ESS per 1,000 gradients"]
+    header += [f"seeds of {seeds} that meet the bar", "findings"]
     return table(header, rows) + "\n"

@@ -24,6 +24,15 @@ class LogScale(NamedTuple):
     sd: float
     low: float
 
+    @classmethod
+    def on_grid(
+        cls, of: Callable[[Any], np.ndarray], grid: np.ndarray, weights: np.ndarray
+    ) -> "LogScale":
+        """Summarise a density that is given, up to a factor, on an even grid."""
+        weights = weights / weights.sum()
+        mean, low = weights @ grid, np.interp(TAIL, weights.cumsum() - weights / 2, grid)
+        return cls(of, mean, np.sqrt(weights @ (grid - mean) ** 2), low)
+
     def errors(self, posterior: Any) -> np.ndarray:
         """Return three series, as (chain, draw, 3), whose exact means are all 0."""
         standard = (self.of(posterior) - self.mean) / self.sd
@@ -37,14 +46,11 @@ def _normal_model(name: str, prior: Any, y: np.ndarray, fixed: Any, scaled: Any)
     white, grid = np.linalg.solve(root, y) @ vectors, np.linspace(-25, 10, 70_001)
     variances = 1 + np.exp(2 * grid)[:, None] * np.maximum(values, 0)
     logp = prior.logpdf(np.exp(grid)) + grid - (np.log(variances) + white**2 / variances).sum(1) / 2
-    weights = np.exp(logp - logp.max()) / np.exp(logp - logp.max()).sum()
-    mean, low = weights @ grid, np.interp(TAIL, weights.cumsum() - weights / 2, grid)
-    return LogScale(
-        lambda p: np.log(p[name].values), mean, np.sqrt(weights @ (grid - mean) ** 2), low
-    )
+    return LogScale.on_grid(lambda p: np.log(p[name].values), grid, np.exp(logp - logp.max()))
 
 
-def _groups(prior: Any, data: dict[str, np.ndarray]) -> LogScale:
+def groups(prior: Any, data: dict[str, np.ndarray]) -> LogScale:
+    """For a Normal hierarchy with this prior on tau, and N(0, 5) on its mean."""
     fixed = 25 + np.diag(data["sigma"] ** 2)
     return _normal_model("tau", prior, data["y"], fixed, np.eye(len(fixed)))
 
@@ -57,7 +63,7 @@ def _still_walk() -> LogScale:
 
 LOG_SCALES: dict[str, Callable[[], LogScale]] = {
     "funnel": lambda: LogScale(lambda p: p["v"].values, 0, 3, stats.norm(0, 3).ppf(TAIL)),
-    "schools": lambda: _groups(stats.halfcauchy(0, 5), SCHOOLS),
-    "uneven": lambda: _groups(stats.halfnorm(0, 2), hard.uneven_data()),
+    "schools": lambda: groups(stats.halfcauchy(0, 5), SCHOOLS),
+    "uneven": lambda: groups(stats.halfnorm(0, 2), hard.uneven_data()),
     "still_walk": _still_walk,
 }

@@ -8,7 +8,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from benchmarks.exact import LOG_SCALES
+from benchmarks.funnels import log_scales
 from benchmarks.models import POSTERIORS, stiff_covariance
 from benchmarks.posteriordb import PosteriorDB
 
@@ -71,8 +71,8 @@ def reference_error(name: str, posterior: Any, database: PosteriorDB | None) -> 
     if name == "stiff_gaussian":
         x = posterior["x"].to_numpy() - 1
         return _error(np.dstack([x, x**2 - np.diag(stiff_covariance())]))
-    if log_scale := LOG_SCALES.get(name.partition(" ")[0]):
-        return _error(log_scale().errors(posterior))
+    if scales := log_scales(name):
+        return _error(np.dstack([scale.errors(posterior) for scale in scales]))
     if (reference := POSTERIORS[name].reference) and database:
         draws = database.reference(reference)
         ours = scalars(posterior, {key.partition("[")[0] for key in draws})

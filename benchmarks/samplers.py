@@ -29,13 +29,19 @@ def _lengths(draws: int | None) -> dict[str, int]:
     return {} if draws is None else {"draws": draws, "tune": draws}
 
 
-def _run(idata: Any) -> Run:
+def gradients(idata: Any) -> float:
+    """Return the gradients of warm-up and sampling, or NaN if the sampler does not count them."""
     groups = idata.warmup_sample_stats, idata.sample_stats
-    counted = "n_steps" in idata.sample_stats
-    gradients = sum(group["n_steps"].values.sum() for group in groups) if counted else np.nan
+    name = "n_gradients" if "n_gradients" in idata.sample_stats else "n_steps"
+    counted = name in idata.sample_stats
+    total = sum(group[name].values.sum() for group in groups) if counted else np.nan
     if "map_gradients" in idata.sample_stats:
-        gradients += idata.sample_stats["map_gradients"].values[:, -1].sum()
-    return Run(idata.posterior, float(gradients))
+        total += idata.sample_stats["map_gradients"].values[:, -1].sum()
+    return float(total)
+
+
+def _run(idata: Any) -> Run:
+    return Run(idata.posterior, gradients(idata))
 
 
 def _through(sample: Callable[..., Any], step: Any, model: pm.Model, **options: Any) -> Compiled:
