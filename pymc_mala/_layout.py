@@ -7,13 +7,14 @@ import numpy as np
 
 # The value of each of a model's variables, by name, as in PyMC.
 Point = dict[str, np.ndarray]
+Shape = tuple[int, ...]
 
 
 class Layout:
     """Named arrays laid end to end in one float64 vector, each in C order."""
 
     def __init__(self, names: Sequence[str], example: Mapping[str, np.ndarray]) -> None:
-        self.parts: dict[str, tuple[slice, tuple[int, ...], np.dtype]] = {}
+        self.parts: dict[str, tuple[slice, Shape, np.dtype]] = {}
         self.size = 0
         for name in names:
             value = np.asarray(example[name])

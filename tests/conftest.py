@@ -2,6 +2,8 @@ import functools
 import os
 import signal
 
+from pymc_mala._model.compiler import Compiler
+
 # One thread each: workers already fill the cores. JAX gets several devices to shard over.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -40,8 +42,9 @@ def snapshots():
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in "__init__", "_plain_form", "_mapped_form", "_compile_conditionals":
-            patch.setattr(Target, name, watched(getattr(Target, name)))
+        for name in "_plain", "_mapped", "_compile_conditionals":
+            patch.setattr(Compiler, name, watched(getattr(Compiler, name)))
+        patch.setattr(Target, "__init__", watched(Target.__init__))
         yield taken
 
 

@@ -1,5 +1,8 @@
 """Statistical checks whose tolerances come from Monte Carlo error, and shared models."""
 
+import doctest
+import sys
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -152,7 +155,7 @@ def compiled(model):
 
 def program_of(target):
     """Return the density's compiled program, or None if PyTensor's function evaluates it."""
-    return target._form(False).function.compiled().program
+    return target.compiler.form(False).function.compiled().program
 
 
 def logp_at(target, *position):
@@ -167,3 +170,12 @@ def drive(step, point, draws):
         values.append(point["x"])
         rows.append(row)
     return point, np.array(values), rows
+
+
+def run_example(owner, **names):
+    """Run the example in a docstring. Return the value of its last line, if that has one."""
+    names = {"np": np, "pm": pm, "pt": pt, **vars(sys.modules[owner.__module__]), **names}
+    lines = [each.source for each in doctest.DocTestParser().get_examples(owner.__doc__ or "")]
+    assert lines, f"{owner.__name__} needs an example in its docstring"
+    exec("".join(lines[:-1]) + f"last = {lines[-1]}", names)
+    return names["last"]

@@ -6,10 +6,10 @@ In an innermost loop, one that depends on the loop's axis is a vector with a lan
 from collections.abc import Mapping
 
 from pymc_mala._backend import instructions
+from pymc_mala._backend.fission import TILE
 from pymc_mala._backend.instructions import in_memory, literal, type_of
 from pymc_mala._backend.memory import Loop, Node, Storage, Write
-from pymc_mala._backend.module import Block, Module
-from pymc_mala._backend.stages import TILE
+from pymc_mala._backend.module import BasicBlock, Module
 from pymc_mala._backend.values import INDEX, Value, affine, flat_index, terms_of
 
 
@@ -18,7 +18,7 @@ class Expressions:
 
     def __init__(self, module: Module, uses: Mapping[Node, int]) -> None:
         self.module, self._uses = module, uses
-        self.blocks: dict[Loop | Value | None, Block] = {None: module.body}
+        self.blocks: dict[Loop | Value | None, BasicBlock] = {None: module.body}
         self.axes: tuple[Value, ...] = ()
         # Values that are read from memory: those of an earlier nest, and of an earlier stage.
         self.reuses: dict[Value, Storage] = {}
@@ -27,14 +27,14 @@ class Expressions:
     def _is_read(self, value: Value) -> bool:
         return value in self.reuses or value in self.takes
 
-    def in_tile(self, block: Block, storage: Storage) -> str:
+    def in_tile(self, block: BasicBlock, storage: Storage) -> str:
         """Return a pointer to where a stage passes on this vector of a value."""
         place = self.module.once(block, f"and i64 {block.names[self.axes[-1], 0]}, {TILE - 1}")
         return self.module.add(
             block, f"getelementptr double, ptr {self.module.pointer(storage)}, i64 {place}"
         )
 
-    def block_of(self, value: Value) -> Block:
+    def block_of(self, value: Value) -> BasicBlock:
         """Return the block that computes a value."""
         if value.axes:
             return self.blocks[next(x for x in reversed(self.axes) if x in value.axes)]
@@ -86,14 +86,14 @@ class Expressions:
         outside = list(self.blocks.values())[-2]
         return self._repeated(outside, name, value.dtype, lanes)
 
-    def _repeated(self, block: Block, name: str, dtype: str, lanes: int) -> str:
+    def _repeated(self, block: BasicBlock, name: str, dtype: str, lanes: int) -> str:
         kind, once = type_of(dtype, lanes), self.module.once
         first = once(block, f"insertelement {kind} poison, {type_of(dtype)} {name}, i32 0")
         return once(
             block, f"shufflevector {kind} {first}, {kind} poison, <{lanes} x i32> zeroinitializer"
         )
 
-    def _written(self, value: Value, block: Block) -> str:
+    def _written(self, value: Value, block: BasicBlock) -> str:
         op, dtype, lanes, module = value.op, value.dtype, block.lanes, self.module
         kind = type_of(dtype, lanes)
         if op == "constant":
@@ -139,7 +139,7 @@ class Expressions:
         return module.operation(block, op, source, lanes, *operands)
 
     def _sum(
-        self, block: Block, lanes: int, names: list[str], factors: tuple[int, ...], offset: int
+        self, block: BasicBlock, lanes: int, names: list[str], factors: tuple[int, ...], offset: int
     ) -> str:
         def number(n: int) -> str:
             return (
@@ -158,13 +158,15 @@ class Expressions:
             total = once(block, f"add {kind} {total}, {term}")
         return total
 
-    def _any(self, block: Block, test: str) -> str:
+    def _any(self, block: BasicBlock, test: str) -> str:
         if not block.lanes:
             return test
         bits = self.module.add(block, f"bitcast <{block.lanes} x i1> {test} to i{block.lanes}")
         return self.module.add(block, f"icmp ne i{block.lanes} {bits}, 0")
 
-    def _rarely(self, block: Block, value: Value, test: str, usual: str, *operands: str) -> str:
+    def _rarely(
+        self, block: BasicBlock, value: Value, test: str, usual: str, *operands: str
+    ) -> str:
         module, kind = self.module, type_of("float64", block.lanes)
         start, rare, end = (module.new_name() for _ in range(3))
         needed = self._any(block, test)
@@ -226,14 +228,14 @@ class Expressions:
             pointer = self.module.once(block, f"{step} {pointer}, i64 {moved}")
         return self.module.once(block, f"{step} {pointer}, i64 {offset}") if offset else pointer
 
-    def reversed(self, block: Block, name: str, kind: str) -> str:
+    def reversed(self, block: BasicBlock, name: str, kind: str) -> str:
         """Return a vector with its lanes in the other order."""
         order = instructions.vector([*map(str, range(block.lanes))][::-1], "int32")
         return self.module.add(
             block, f"shufflevector {kind} {name}, {kind} poison, <{block.lanes} x i32> {order}"
         )
 
-    def load(self, block: Block, storage: Storage, index: Value) -> str:
+    def load(self, block: BasicBlock, storage: Storage, index: Value) -> str:
         """Read an element, or one for each lane of the block."""
         lanes, add, dtype = block.lanes, self.module.add, in_memory(storage.dtype)
         kind, stride = type_of(dtype, lanes), self.stride(index) if lanes else 1

@@ -80,7 +80,7 @@ class FlatFunction:
         count = len(graph.outputs)
         self._graph = graph._replace(outputs=results[:count], gradients=results[count:])
         self._shared = [x for x in graph_inputs(results) if isinstance(x, SharedVariable)]
-        self._compiled: _Compiled | None = None
+        self._compiled: _Build | None = None
         self._said: set[str] = set()
         self.compiled()
 
@@ -88,14 +88,14 @@ class FlatFunction:
         """Return the present values of the shared variables."""
         return present_values(self._shared)
 
-    def compiled(self) -> "_Compiled":
+    def compiled(self) -> "_Build":
         """Return the program for today's data. Its machine code is reused if it is the same."""
         with compiling():
             data, old = self.data(), self._compiled
             checksums = [_checksum(x) for x in data]  # an array may be changed in place
             if old and all(map(operator.is_, old.data, data)) and old.checksums == checksums:
                 return old
-            self._compiled = _Compiled(self._program(data), data, checksums)
+            self._compiled = _Build(self._program(data), data, checksums)
             return self._compiled
 
     def _program(self, data: Sequence[object]) -> Program | None:
@@ -181,7 +181,7 @@ class FlatFunction:
         return {key: value for key, value in state.items() if key != "_fallback"}
 
 
-class _Compiled(NamedTuple):
+class _Build(NamedTuple):
     program: Program | None
     data: Sequence[object]
     checksums: Sequence[int]

@@ -21,7 +21,7 @@ CACHE_LINE = 64
 
 
 @dataclass(eq=False)
-class Block:
+class BasicBlock:
     """The body of a loop or of the function, with the names of what it has computed so far."""
 
     lanes: int = 0  # how many positions it takes at once, if it is an innermost loop
@@ -33,7 +33,7 @@ class Module:
     """``entries`` follow the arguments in the table. The work array has ``work_size`` bytes."""
 
     def __init__(self, arguments: int) -> None:
-        self.body = Block()
+        self.body = BasicBlock()
         self.entries: list[np.ndarray | Routine] = []
         self.errors: list[Exception] = []
         self.work_size, self._first_entry = 0, FIRST_ARGUMENT + arguments
@@ -45,18 +45,18 @@ class Module:
         """Return a name for a value or a label."""
         return f"%v{next(self._numbers)}"
 
-    def add(self, block: Block, instruction: str) -> str:
+    def add(self, block: BasicBlock, instruction: str) -> str:
         """Append an instruction, and return the name of its result."""
         block.lines.append(f"{(name := self.new_name())} = {instruction}")
         return name
 
-    def once(self, block: Block, instruction: str) -> str:
+    def once(self, block: BasicBlock, instruction: str) -> str:
         """Append an instruction that reads no memory, unless the block has it."""
         if instruction not in block.names:
             block.names[instruction] = self.add(block, instruction)
         return block.names[instruction]
 
-    def operation(self, block: Block, op: str, dtype: str, lanes: int, *operands: str) -> str:
+    def operation(self, block: BasicBlock, op: str, dtype: str, lanes: int, *operands: str) -> str:
         """Append an operation on scalars or vectors of one type."""
         kind, templates = type_of(dtype, lanes), instructions.TEMPLATES[dtype[0]]
         if op not in templates:
@@ -126,7 +126,7 @@ class Module:
             self.body.names[target] = name
         return self.body.names[target]
 
-    def report(self, block: Block, failed: str, error: Exception | None) -> None:
+    def report(self, block: BasicBlock, failed: str, error: Exception | None) -> None:
         """Set the status if something failed, unless it is set already."""
         if error is not None and error not in self.errors:
             self.errors.append(error)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from pymc_mala._backend import instructions
 from pymc_mala._backend.expressions import Expressions
+from pymc_mala._backend.fission import TILE, stages_of
 from pymc_mala._backend.functions import log
 from pymc_mala._backend.instructions import in_memory, literal, type_of
 from pymc_mala._backend.memory import Call, Loop, Node, Storage, Write
-from pymc_mala._backend.module import Block, Module
+from pymc_mala._backend.module import BasicBlock, Module
 from pymc_mala._backend.reductions import LOG_OF_PRODUCT, identity
 from pymc_mala._backend.schedule import Nest, Schedule
-from pymc_mala._backend.stages import TILE, stages_of
 from pymc_mala._backend.tensors import SHORT
 from pymc_mala._backend.values import INDEX, Value, constant, flat_index
 
@@ -59,7 +59,7 @@ class _Writer(Expressions):
                     block, write.storage, write.index, self.name(write.value), write.combine
                 )
 
-    def _call(self, call: Call, block: Block) -> None:
+    def _call(self, call: Call, block: BasicBlock) -> None:
         pointers = ", ".join(
             f"ptr {self.address(x.storage, offset)}" for x, offset in call.pointers
         )
@@ -70,7 +70,9 @@ class _Writer(Expressions):
         else:
             block.lines.append(f"call void {target}({pointers})")
 
-    def _repeat(self, outer: Block, body: Block, carried: Sequence[_Carried], again: str) -> None:
+    def _repeat(
+        self, outer: BasicBlock, body: BasicBlock, carried: Sequence[_Carried], again: str
+    ) -> None:
         """Append a loop that runs once, and then for as long as ``again`` holds."""
         before, start, end, after = (self.module.new_name() for _ in range(4))
         lines = outer.lines
@@ -84,16 +86,16 @@ class _Writer(Expressions):
         lines += [f"br i1 {again}, label {start}, label {after}", f"{after[1:]}:"]
 
     def _count(
-        self, body: Block, name: str, first: str, step: int, end: str
+        self, body: BasicBlock, name: str, first: str, step: int, end: str
     ) -> tuple[_Carried, str]:
         following = self.module.add(body, f"add nuw nsw i64 {name}, {step}")
         again = self.module.add(body, f"icmp slt i64 {following}, {end}")
         return _Carried(name, "i64", first, following), again
 
-    def _steps(self, loop: Loop, outer: Block) -> None:
+    def _steps(self, loop: Loop, outer: BasicBlock) -> None:
         module, count, carries = self.module, self.name(loop.count), self._schedule.carries[loop]
         firsts = [self.name(x.needs[0]) for x in carries]  # type: ignore[arg-type]
-        self.blocks[loop] = body = Block()
+        self.blocks[loop] = body = BasicBlock()
         body.names |= {x: module.new_name() for x in (loop.step, *carries)}
         self.tasks(loop)
         carried = [
@@ -110,18 +112,18 @@ class _Writer(Expressions):
         self._repeat(outer, body, [counter, *carried], again)
         outer.lines += [f"br label {after}", f"{after[1:]}:"]
 
-    def _nest(self, nest: Nest, level: int, outer: Block) -> None:
+    def _nest(self, nest: Nest, level: int, outer: BasicBlock) -> None:
         if level == len(nest.axes) - 1:
             self._innermost(nest, outer)
             return
         axis, position = nest.axes[level], self.module.new_name()
-        self.blocks[axis] = body = Block(names={axis: position})
+        self.blocks[axis] = body = BasicBlock(names={axis: position})
         self._nest(nest, level + 1, body)
         counter, again = self._count(body, position, "0", 1, str(axis.detail[0]))
         del self.blocks[axis]
         self._repeat(outer, body, [counter], again)
 
-    def _innermost(self, nest: Nest, outer: Block) -> None:
+    def _innermost(self, nest: Nest, outer: BasicBlock) -> None:
         """Write the loop that takes several positions at a time.
 
         If those do not divide the length, the loop is first run for one vector, of which only the
@@ -132,7 +134,7 @@ class _Writer(Expressions):
         length = axis.detail[0]
         lanes = 2 * SHORT if length >= _WIDE_FROM and nest.size <= _LARGEST_WIDE_LOOP else SHORT
         *earlier, last = stages_of(nest, self._schedule.uses, lanes)
-        odd, tests, tile = length % lanes, type_of("bool", lanes), Block()
+        odd, tests, tile = length % lanes, type_of("bool", lanes), BasicBlock()
         start, end, counts = module.new_name() if odd or earlier else "0", str(length), ""
         if earlier:
             end = module.add(tile, f"add i64 {start}, {TILE}")
@@ -149,7 +151,7 @@ class _Writer(Expressions):
             counts = module.add(tile, f"select i1 {is_first}, {tests} {some}, {tests} {every}")
         for stage in *earlier, last:
             position, self.takes = module.new_name(), stage.takes
-            self.blocks[axis] = body = Block(lanes, names={(axis, 0): position})
+            self.blocks[axis] = body = BasicBlock(lanes, names={(axis, 0): position})
             for value, storage in stage.gives.items():
                 given = f"{type_of(value.dtype, lanes)} {self.name(value)}"
                 body.lines.append(f"store {given}, ptr {self.in_tile(body, storage)}, align 1")
@@ -186,7 +188,7 @@ class _Writer(Expressions):
                 total = self._across(outer, op, write.value.dtype, parts[0].following, lanes)
             self._store(outer, write.storage, write.index, total, None if write.starts else op)
 
-    def _writes(self, nest: Nest, body: Block, counts: str) -> dict[Write, list[_Carried]]:
+    def _writes(self, nest: Nest, body: BasicBlock, counts: str) -> dict[Write, list[_Carried]]:
         """Make a nest's writes, and return the totals that stay in registers until its end."""
         totals, lanes = {}, body.lanes
         for write in nest.writes:
@@ -203,7 +205,7 @@ class _Writer(Expressions):
             self._store(body, storage, flat_index(nest.axes)[0], self.name(saved), None)
         return totals
 
-    def _running_total(self, body: Block, op: str, write: Write) -> list[_Carried]:
+    def _running_total(self, body: BasicBlock, op: str, write: Write) -> list[_Carried]:
         """Combine a value with those before. A long product keeps its power of 2 apart."""
         module, lanes, total = self.module, body.lanes, self.module.new_name()
         dtype, how, operands = write.value.dtype, op, [write.value]
@@ -233,7 +235,7 @@ class _Writer(Expressions):
             _Carried(power, whole, "zeroinitializer", more),
         ]
 
-    def _logarithm(self, block: Block, fractions: str, powers: str, lanes: int) -> str:
+    def _logarithm(self, block: BasicBlock, fractions: str, powers: str, lanes: int) -> str:
         module = self.module
         product = self._across(block, "mul", "float64", fractions, lanes)
         power = module.add(
@@ -249,7 +251,7 @@ class _Writer(Expressions):
             module.add(block, module.library_call(log, 0, [product])),
         )
 
-    def _across(self, block: Block, op: str, dtype: str, name: str, lanes: int) -> str:
+    def _across(self, block: BasicBlock, op: str, dtype: str, name: str, lanes: int) -> str:
         """Combine the lanes of a vector, in the same order on every CPU."""
         add = self.module.add
         while lanes > 1:
@@ -265,7 +267,7 @@ class _Writer(Expressions):
         return name
 
     def _store(
-        self, block: Block, storage: Storage, index: Value, name: str, combine: str | None
+        self, block: BasicBlock, storage: Storage, index: Value, name: str, combine: str | None
     ) -> None:
         """Store a scalar, or each lane of a vector in turn."""
         module, lanes, dtype = self.module, block.lanes, in_memory(storage.dtype)

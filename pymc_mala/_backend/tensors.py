@@ -25,8 +25,8 @@ from pymc_mala._backend.values import (
     select,
     terms_of,
 )
+from pymc_mala._layout import Shape
 
-Shape: TypeAlias = tuple[int, ...]
 Index: TypeAlias = tuple[Value, ...]
 
 SHORT = 4  # the longest axis that is unrolled. A longer one fills a vector register.

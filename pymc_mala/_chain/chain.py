@@ -35,9 +35,6 @@ _SAVED = "generator record points warmup maps factor_is_current discrete tuning 
 class Chain:
     """A Markov chain with its tuning and its random numbers."""
 
-    # What the map's parameters belong to. The chain only carries this, for whoever resumes it.
-    maps: dict[str, Any] | None
-
     def __init__(
         self,
         settings: Settings,
@@ -51,10 +48,8 @@ class Chain:
         self._points[0, POSITION], self._state.transition.logp, self._points[0, GRAD] = start
         self._points[0, MOMENTUM] = rng.standard_normal(len(position))
         self._state.transition.uniform = rng.uniform(-1, 1)
-        self._warmup = Warmup(
-            settings, self._state, start, density.is_conditional, density.map, density.sweeps
-        )
-        self._sweeps, self.tuning, self.maps = density.sweeps, True, {}
+        self._warmup = Warmup(settings, self._state, start, density)
+        self._density, self.tuning = density, True
         own = WarmupStats(settings.target_accept, reparameterised=density.map is not None)
         self.warmup_stats = own._asdict() | dict.fromkeys(_stuck_names(density), -1)
 
@@ -78,11 +73,6 @@ class Chain:
         return self._warmup.factor
 
     @property
-    def map(self) -> np.ndarray | None:
-        """The parameters of the change of variables, if there is one."""
-        return self._warmup.map
-
-    @property
     def centre(self) -> np.ndarray | None:
         """A typical point, if there is a change of variables."""
         return self._warmup.centre
@@ -94,31 +84,33 @@ class Chain:
         """
         here = self._points[self._state.transition.here]
         if position is not None:
-            family, (position, values) = density.map, np.split(position, [len(self._scales)])
+            chain_map, (position, values) = density.map, np.split(position, [len(self._scales)])
             if density.sweeps is not None:
                 density.sweeps.arrays.values[:] = values
             here[POSITION] = (
-                position if family is None else family.from_model(position, here[POSITION])
+                position if chain_map is None else chain_map.from_model(position, here[POSITION])
             )
         self._state.transition.logp = density(here[POSITION][None], here[GRAD][None])
         self._state.caller.whitened = self._state.caller.waiting = self._state.caller.stale = False
         return self._state.transition.logp
 
-    def _take_up_map(self, density: LogDensity) -> None:
-        """Give the density the map that warm-up chose. The chain stays at the same point."""
-        family, parameters = density.map, self.map
-        if family is not None and parameters is not None and family.parameters is not parameters:
-            z = self._points[self._state.transition.here, POSITION]
-            z[:] = family.translate(z[None], parameters)[0]
-            family.adopt(parameters)
-            self.refresh(density)
+    def _change_map(self, density: LogDensity, parameters: np.ndarray | None) -> None:
+        """Give the map the parameters that warm-up chose. The chain stays at the same point."""
+        chain_map = density.map
+        if chain_map is None or parameters is None or (parameters == chain_map.parameters).all():
+            return
+        z = self._points[self._state.transition.here, POSITION]
+        z[:] = chain_map.translate(z[None], parameters)[0]
+        chain_map.parameters[:] = parameters
+        self.refresh(density)
 
     def stop_tuning(self, density: LogDensity) -> None:
         """Freeze every setting."""
         state = self._state
         self.tuning = False
-        self.warmup_stats.update(self._warmup.freeze(state))
-        self._take_up_map(density)
+        found_in_warmup, parameters = self._warmup.freeze(state, density.map)
+        self.warmup_stats.update(found_in_warmup)
+        self._change_map(density, parameters)
         if (sweeps := density.sweeps) is not None and self._warmup.draws:
             z = self._points[state.transition.here, POSITION].copy()
             found = sweeps.stuck_elements(density, z, self.factor)
@@ -153,11 +145,10 @@ class Chain:
         while done < len(draws):
             end = len(draws)
             if self.tuning:
-                end = min(
-                    end, done + warmup.draws_left_in_window(state, density.map, density.sweeps)
-                )
-                self.warmup_stats["map_gradients"] = warmup.map_gradients
-                self._take_up_map(density)
+                if warmup.draws == warmup.plan.end:
+                    self._change_map(density, warmup.next_window(state, density))
+                    self.warmup_stats["map_gradients"] = warmup.map_gradients
+                end = min(end, done + warmup.draws_left_in_window(state, density.map))
             if self._run(density, draws[:end], stats[:end]) != loop.FINISHED:
                 end = state.caller.draw
             if density.map is not None and end > done and not discarded:
@@ -205,47 +196,61 @@ class Chain:
 
     def save(self) -> dict[str, Any]:
         """Return the whole state as named, plain data, which shares the chain's arrays."""
+        chain_map, sweeps = self._density.map, self._density.sweeps
         return {
             "generator": self._generator.state,
             "record": to_plain(records.fields(self._state)),
             "points": {name: self._points[:, row] for name, row in _SAVED_ROWS.items()},
-            "warmup": to_plain(self._warmup),
-            "maps": self.maps,
+            "warmup": to_plain(self._warmup) | {"map": chain_map and chain_map.parameters},
+            "maps": chain_map.saved_maps() if chain_map else {},
             "factor_is_current": self._factor is self._warmup.factor,
-            "discrete": {} if self._sweeps is None else self._sweeps.save(),
+            "discrete": sweeps.save() if sweeps else {},
             "tuning": self.tuning,
             "labels": to_plain(self.warmup_stats),
         }
 
     @classmethod
-    def restore(cls, saved: dict[str, Any]) -> "Chain":
-        """Return an independent chain from what ``save`` returned. Then ``bind`` its density."""
+    def restore(cls, saved: Mapping[str, Any], density: LogDensity, size: int) -> "Chain":
+        """Return an independent chain from what ``save`` returned, on a density of this size.
+
+        The density must have the maps that the chain had.
+        """
         chain, generator = cls.__new__(cls), np.random.SFC64(0)
-        check_keys(saved, _SAVED.split(), "chain")
         check_nested_keys(saved["generator"], generator.state, "generator")
         generator.state = saved["generator"]
         chain._attach(generator)
         check_nested_keys(saved["record"], records.fields(chain._state), "record")
         check_keys(saved["points"], _SAVED_ROWS, "points")
         records.fill(chain._state, saved["record"])
-        chain._warmup = warmup = from_plain(Warmup, saved["warmup"])
+        chain._warmup = warmup = from_plain(
+            Warmup, {key: x for key, x in saved["warmup"].items() if key != "map"}
+        )
         chain._factor = warmup.factor if saved["factor_is_current"] else None
         chain._allocate(warmup.size)
         chain._scales[:] = warmup.factor.scales
         for name, row in _SAVED_ROWS.items():
             chain._points[:, row] = saved["points"][name]
         chain.tuning, chain.warmup_stats = saved["tuning"], dict(saved["labels"])
-        chain.maps = saved["maps"]
+        chain._bind(density, size, saved["discrete"])
+        if density.map is not None:
+            density.map.parameters[:] = saved["warmup"]["map"]
         return chain
 
-    def bind(self, density: LogDensity, size: int, discrete: Mapping[str, np.ndarray]) -> None:
+    @staticmethod
+    def saved_parameters(saved: Mapping[str, Any]) -> int:
+        """Return how many parameters a saved chain's map has. Raise if it lacks a key."""
+        check_keys(saved, _SAVED.split(), "chain")
+        check_keys(saved["warmup"], [*Warmup.__annotations__, "map"], "Warmup")
+        return 0 if saved["warmup"]["map"] is None else len(saved["warmup"]["map"])
+
+    def _bind(self, density: LogDensity, size: int, discrete: Mapping[str, np.ndarray]) -> None:
         """Give a density the saved discrete values. Raise unless it fits the restored chain."""
         if size != self._warmup.size:
             raise ValueError(
                 f"This state has {self._warmup.size} continuous dimensions, and the step has "
                 f"{size}. Build the step for the model that the state came from."
             )
-        self._sweeps = sweeps = density.sweeps
+        self._density, sweeps = density, density.sweeps
         check_keys(discrete, sweeps.save() if sweeps else (), "discrete")
         check_keys(self.warmup_stats, [*WarmupStats._fields, *_stuck_names(density)], "labels")
         if sweeps is not None:

@@ -1,13 +1,58 @@
 """What a chain needs of its target. The folders above this one provide it from a PyMC model."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Protocol, TypedDict
 
 import numpy as np
 
-from pymc_mala._chain.remapping import Map
 from pymc_mala._kernel import sweep
 from pymc_mala._kernel.factor import Factor
+
+# It writes the gradient at each row of its first argument to its second.
+Gradient = Callable[[np.ndarray, np.ndarray], float]
+
+
+class SavedMap(TypedDict):
+    """One block of a change of variables, as a saved state lists it."""
+
+    kind: str
+    variable: str
+    places: np.ndarray
+    parameters: int  # their number
+
+
+class Map(Protocol):
+    """An exact map from the chain's z to the model's position, and the owner of its parameters."""
+
+    parameters: np.ndarray  # which may be changed in place
+    is_latent: np.ndarray  # for each coordinate. The others change only in their own shape.
+
+    def saved_maps(self) -> dict[str, SavedMap]:
+        """Return what the parameters belong to."""
+
+    def context(self) -> np.ndarray:
+        """Return other steps' variables, on which the map may depend."""
+
+    def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
+        """Turn rows of z, and their log densities, into the model's own."""
+
+    def from_model(self, position: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return the z of a position, given one that may already be it."""
+
+    def translate(
+        self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the same points' z under other parameters."""
+
+    def learn(
+        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return parameters that suit these rows better, and the rows' z under them."""
+
+    def gradients(
+        self, density: Gradient, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
+    ) -> np.ndarray:
+        """Return a density's gradient at each row of z, under other parameters."""
 
 
 class Sweeps(Protocol):
@@ -25,9 +70,7 @@ class Sweeps(Protocol):
     def period(self, relaxation: float) -> int:
         """Return the transitions between sweeps, if the chain takes this many to follow one."""
 
-    def stuck_elements(
-        self, density: Callable[..., float], z: np.ndarray, factor: Factor
-    ) -> list[int]:
+    def stuck_elements(self, density: Gradient, z: np.ndarray, factor: Factor) -> list[int]:
         """Return, for each variable, the flat position of an element that is stuck, or else −1."""
 
     def fail(self, status: int) -> None:

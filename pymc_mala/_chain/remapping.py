@@ -1,49 +1,17 @@
 """Warm-up's part in a learnt change of variables: when to take up a new map."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
+
+from pymc_mala._chain.protocols import LogDensity
 
 # A map is learnt from about this many rows. Learning holds some twenty arrays of their size, so
 # beyond _MOST_VALUES numbers it makes do with fewer.
 _ENOUGH_ROWS, _FEWEST_ROWS, _MOST_VALUES = 128, 22, 2**21
 # The least change that is worth a new map, and what noise adds to it for each coordinate.
 _WORTHWHILE, _NOISE = 0.1, 5e-4
-
-
-class Map(Protocol):
-    """A family of exact maps from the chain's z to the model's position."""
-
-    parameters: np.ndarray
-    is_latent: np.ndarray  # for each coordinate. The others change only in their own shape.
-
-    def adopt(self, parameters: np.ndarray) -> None:
-        """Use this member of the family from now on."""
-
-    def context(self) -> np.ndarray:
-        """Return other steps' variables, on which the map may depend."""
-
-    def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
-        """Turn rows of z, and their log densities, into the model's own."""
-
-    def from_model(self, position: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Return the z of a position, given one that may already be it."""
-
-    def translate(
-        self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Return the same points' z under other parameters."""
-
-    def learn(
-        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return parameters that suit these rows better, and the rows' z under them."""
-
-    def gradients(
-        self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
-    ) -> np.ndarray:
-        """Return the gradient at each row of z, under other parameters."""
 
 
 class Remapped(NamedTuple):
@@ -55,17 +23,18 @@ class Remapped(NamedTuple):
 
 
 def remap(
-    family: Map, rows: np.ndarray, contexts: np.ndarray | None, settled: bool
+    density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None, settled: bool
 ) -> tuple[Remapped | None, int]:
     """Return a better map for a window's rows, if there is one, and the gradients spent."""
-    size = rows.shape[1] // 2
+    chain_map, size = density.map, rows.shape[1] // 2
+    assert chain_map is not None
     z, grad = rows[:, :size], rows[:, size:-1]
     by_row = contexts is None or len(contexts) == len(rows)
     wanted = min(_ENOUGH_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // size))
     every = math.ceil(len(rows) / wanted) if by_row else 1
     few = z[::every], grad[::every], None if contexts is None else contexts[::every]
-    moved, latent = (z[-1] != z[0]).any(), family.is_latent
-    proposal = family.learn(*few, settled) if moved else None
+    moved, latent = (z[-1] != z[0]).any(), chain_map.is_latent
+    proposal = chain_map.learn(*few, settled) if moved else None
     if proposal is None:
         return None, 0
     parameters, new_z = proposal
@@ -73,8 +42,8 @@ def remap(
         if (z[0] == new_z[0])[~latent].all() and not _differ(z[::every], new_z):
             return None, 0
         if every > 1:
-            new_z = family.translate(z, parameters, contexts)
-        new_grad = family.gradients(new_z, parameters, contexts)
+            new_z = chain_map.translate(z, parameters, contexts)
+        new_grad = chain_map.gradients(density, new_z, parameters, contexts)
         # Var z · Var g is 1 for a coordinate that is normal and independent of the others.
         change = np.log(new_z.var(0) * new_grad.var(0) / (z.var(0) * grad.var(0)))
         # A map that frees the scales is worth correlations among its own elements, which M undoes.

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_mala._chain import geometry, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.descent import Start
-from pymc_mala._chain.protocols import Sweeps
-from pymc_mala._chain.remapping import Map, remap
+from pymc_mala._chain.protocols import LogDensity, Map
+from pymc_mala._chain.remapping import remap
 from pymc_mala._chain.schedule import WarmupStatus
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
@@ -63,7 +63,6 @@ class Warmup:
     last: _FinishedWindow | None
     window: Window
     plan: schedule.WindowPlan
-    map: np.ndarray | None  # the parameters of the change of variables, if there is one
     map_gradients: int
     centre: np.ndarray | None  # with a map, the mean of the window that M was learnt from
 
@@ -72,10 +71,9 @@ class Warmup:
         settings: Settings,
         state: State,
         start: Start,
-        conditional: bool,
-        family: Map | None,
-        sweeps: Sweeps | None,
+        density: LogDensity,
     ) -> None:
+        sweeps = density.sweeps
         if not start.grad.size:  # the transitions then do nothing
             settings = settings._replace(step_size=1.0, preconditioner=Factor.diagonal(start.grad))
             settings = settings._replace(damping=settings.damping or _FIRST_DAMPING)
@@ -84,11 +82,10 @@ class Warmup:
         if sweeps is not None:
             relaxation = schedule.normal_time(start.grad.size, settings.is_kinetic)
             state.warmup.period = sweeps.period(relaxation)
-        self.conditional = conditional
+        self.conditional = density.is_conditional
         self.size = len(start.grad)
         self.draws = self.map_gradients = 0
-        self.map = None if family is None else family.parameters
-        self.centre = None if family is None else start.position
+        self.centre = None if density.map is None else start.position
         given = settings.preconditioner
         self.factor = given if isinstance(given, Factor) else geometry.initial_factor(start.grad)
         self.time = schedule.normal_time(max(1, self.size), kinetic=False)  # until it is measured
@@ -101,16 +98,20 @@ class Warmup:
         state.warmup.damping = settings.damping or _FIRST_DAMPING
         self._open_window(state, None, WarmupStatus.UNSETTLED)
 
-    def draws_left_in_window(self, state: State, family: Map | None, sweeps: Sweeps | None) -> int:
-        """Return the draws to run before asking again. A full window is first learnt from."""
-        if self.draws == self.plan.end:
-            learns = self.settings.needs_tuning
-            status = self._learn(state, family) if learns else WarmupStatus.SETTLED
-            self._open_window(state, self.plan, status)
-            if sweeps is not None and self.draws <= _SETTLING_DRAWS:
-                sweeps.arrays.moves[:] = 0
-        if family is not None and self.conditional:
-            self._note_context(state, family.context())
+    def next_window(self, state: State, density: LogDensity) -> np.ndarray | None:
+        """Learn from the full window, and open another. Return the map's new parameters, if any."""
+        status, parameters = WarmupStatus.SETTLED, None
+        if self.settings.needs_tuning:
+            status, parameters = self._learn(state, density)
+        self._open_window(state, self.plan, status)
+        if density.sweeps is not None and self.draws <= _SETTLING_DRAWS:
+            density.sweeps.arrays.moves[:] = 0
+        return parameters
+
+    def draws_left_in_window(self, state: State, chain_map: Map | None) -> int:
+        """Return the draws to run before asking again."""
+        if chain_map is not None and self.conditional:
+            self._note_context(state, chain_map.context())
         return self.plan.end - self.draws
 
     def _note_context(self, state: State, context: np.ndarray) -> None:
@@ -122,20 +123,25 @@ class Warmup:
             contexts = window.contexts
         contexts[state.transition.recorded // window.group % len(contexts)] = context
 
-    def freeze(self, state: State) -> dict[str, bool]:
-        """End warm-up with a step size that was tuned for the M that is left. Return its flags."""
-        settings, last = self.settings, self.last
+    def freeze(
+        self, state: State, chain_map: Map | None
+    ) -> tuple[dict[str, bool], np.ndarray | None]:
+        """End warm-up with a step size that was tuned for the M that is left. Return its flags.
+
+        Return statistics, and the earlier parameters of the map if it must go back to those.
+        """
+        settings, last, parameters = self.settings, self.last, None
         learnt = isinstance(settings.preconditioner, str)
         # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
         unsettled = last is not None and last.summary.drifting
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
         if state.transition.window_steps >= enough and state.transition.recorded >= 2:
-            _, _, final = self._read_window(state)
+            _, _, final = self._read_window(state, chain_map)
             self.time = _pooled_time(final.summary, last.summary if last else None)
             unsettled = final.summary.drifting and (unsettled or last is None)
             last = final
         elif last and learnt and state.warmup.gain:
-            self.factor, self.map = last.factor, last.map
+            self.factor, parameters = last.factor, last.map
             state.transition.step_size = last.step_size
         elif self.draws == 0 and learnt:
             self.factor = Factor.diagonal(np.ones(self.size))
@@ -149,7 +155,7 @@ class Warmup:
         state.warmup.gain = state.warmup.stride = 0
         self.window, self.last = _NO_WINDOW, None
         capped = settings.steps_per_draw is None and wanted > most
-        return {"reached_max_steps": capped, "unsettled": bool(unsettled)}
+        return {"reached_max_steps": capped, "unsettled": bool(unsettled)}, parameters
 
     def _first_step_size(self) -> float:
         return step_size.initial_step_size(self.size, self.settings.target_accept)
@@ -176,31 +182,34 @@ class Warmup:
         now.recorded = now.window_steps = now.window_nonfinite = 0
         now.window_acceptance = 0.0
 
-    def _read_window(self, state: State) -> tuple[np.ndarray, np.ndarray, _FinishedWindow]:
+    def _read_window(
+        self, state: State, chain_map: Map | None
+    ) -> tuple[np.ndarray, np.ndarray, _FinishedWindow]:
         with np.errstate(all="ignore"):
             x, g, summary = self.window.read(state.transition.recorded, self.time)
         steps = state.transition.window_steps
         acceptance = state.transition.window_acceptance / steps
+        parameters = None if chain_map is None else chain_map.parameters.copy()
         return (
             x,
             g,
             _FinishedWindow(
-                self.factor, state.transition.step_size, steps, acceptance, summary, self.map
+                self.factor, state.transition.step_size, steps, acceptance, summary, parameters
             ),
         )
 
-    def _learn(self, state: State, family: Map | None) -> WarmupStatus:
-        """Update everything from the full window."""
-        remapped = None
-        if family is not None:
+    def _learn(self, state: State, density: LogDensity) -> tuple[WarmupStatus, np.ndarray | None]:
+        """Update everything from the full window. Return the map's new parameters too, if any."""
+        remapped = parameters = None
+        if density.map is not None:
             with one_blas_thread():
                 rows, contexts = self.window.filled(state.transition.recorded)
-                remapped, spent = remap(family, rows, contexts, self.plan.draws > _FEW_DRAWS)
+                remapped, spent = remap(density, rows, contexts, self.plan.draws > _FEW_DRAWS)
             self.map_gradients += spent
             self.centre = (rows[:, : self.size] if remapped is None else remapped.z).mean(axis=0)
-        x, g, self.last = self._read_window(state)
+        x, g, self.last = self._read_window(state, density.map)
         if remapped is not None:
-            self.map, x, g = remapped
+            parameters, x, g = remapped
             self.window.centre(x)
             self.window.centre(g)
         summary = self.last.summary
@@ -215,8 +224,8 @@ class Warmup:
         kept = 0.5 / (1 + 10 * change) if settled else 0.0
         state.transition.crossings = max(1.0, kept * state.transition.crossings)
         if settled and remapped is None and self._mixes_well() and not self.conditional:
-            return WarmupStatus.FINISHED
-        return WarmupStatus.SETTLED if settled else WarmupStatus.UNSETTLED
+            return WarmupStatus.FINISHED, None
+        return WarmupStatus.SETTLED if settled else WarmupStatus.UNSETTLED, parameters
 
     def _mixes_well(self) -> bool:
         """Return whether the slowest time is at most about twice that on a standard normal."""

@@ -1,7 +1,6 @@
 """How PyMC 5 and 6 lay out a distribution's node, and prepare a model's graphs."""
 
 import inspect
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -12,6 +11,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
@@ -34,7 +34,7 @@ _JOIN_POWERS = [
 ]
 
 
-def stabilised(logp: Any) -> Any:
+def stabilised(logp: TensorVariable) -> TensorVariable:
     """Return a log density as PyMC rewrites it before taking its gradient."""
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
     logp, tails = _with_joined_powers(_rewritten(logp)), {}
@@ -101,7 +101,7 @@ def _applies(node: Apply | None, scalar_type: type) -> bool:
     return node is not None and isinstance(getattr(node.op, "scalar_op", None), scalar_type)
 
 
-def _logit_of(x: Any, factor: float) -> Any:
+def _logit_of(x: TensorVariable, factor: float) -> TensorVariable | None:
     """Return z if ``x`` is ``factor`` × sigmoid(z), or else None."""
     if _applies(x.owner, ps.Neg):
         return _logit_of(x.owner.inputs[0], -factor)
@@ -112,14 +112,14 @@ def _logit_of(x: Any, factor: float) -> Any:
     return x.owner.inputs[0] if factor == 1 and _applies(x.owner, ps.Sigmoid) else None
 
 
-def _rewritten(logp: Any) -> Any:
+def _rewritten(logp: TensorVariable) -> TensorVariable:
     if _rewrite_pregrad:
         return _rewrite_pregrad(logp)
     _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
     return rewrite_graph(logp, include=("canonicalize", "stabilize"), clone=False)
 
 
-def like(tensor: Any, variable: Any) -> Any:
+def like(tensor: TensorVariable, variable: Variable) -> Variable:
     """Return a plain tensor with a variable's named dimensions, if it has any."""
     if not has_dims(variable):
         return tensor
@@ -128,7 +128,7 @@ def like(tensor: Any, variable: Any) -> Any:
     return as_xtensor(tensor, dims=variable.type.dims)
 
 
-def distribution_of(variable: Any) -> tuple[Any, list[Any]]:
+def distribution_of(variable: Variable) -> tuple[Op, list[TensorVariable]]:
     """Return a random variable's Op and its parameters. Those with named dimensions are aligned."""
     node = variable.owner
     if has_dims(variable) and hasattr(node.op, "core_op"):
@@ -143,17 +143,17 @@ def distribution_of(variable: Any) -> tuple[Any, list[Any]]:
     return node.op, [x for x in plain if isinstance(x.type, pt.TensorType)]
 
 
-def _aligned(parameter: Any, dims: list[str]) -> Any:
+def _aligned(parameter: Variable, dims: list[str]) -> TensorVariable:
     own, tensor = parameter.type.dims, pt.as_tensor(parameter, allow_xtensor_conversion=True)
     return tensor.dimshuffle([own.index(dim) if dim in own else "x" for dim in dims])
 
 
-def is_zero_sum_normal(op: Any) -> bool:
+def is_zero_sum_normal(op: Op) -> bool:
     """Its parameters are sigma and the support's shape."""
     return isinstance(op, _ZeroSumNormalRV)
 
 
-def is_truncated(op: Any) -> bool:
+def is_truncated(op: Op) -> bool:
     """Its last parameters are the lower and the upper bound."""
     return isinstance(op, _TruncatedRV)
 
@@ -166,11 +166,11 @@ def is_markov_chain(op: Op) -> bool:
     )
 
 
-def is_random_walk(op: Any) -> bool:
+def is_random_walk(op: Op) -> bool:
     """Its parameters are the first value, the innovations with time first, and their number."""
     return isinstance(op, _RandomWalkRV)
 
 
-def is_first_order_ar(op: Any) -> bool:
+def is_first_order_ar(op: Op) -> bool:
     """Its parameters are rho, sigma, the first value and the number of steps."""
     return isinstance(op, _AutoRegressiveRV) and op.ar_order == 1

@@ -7,9 +7,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -18,12 +20,15 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_mala._graph.elementwise import through_numpy
 from pymc_mala._graph.overflow import adds_booleans, can_overflow, overflows
 
+# Values of variables: arrays, and also slices and sparse matrices.
+KnownValues = dict[Variable, Any]
+
 
 class UnreadableError(Exception):
     """A part of a graph that cannot be evaluated here."""
 
 
-def substitute(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
+def substitute(outputs: Sequence[Variable], new: dict[Variable, Variable]) -> list[Variable]:
     """Return the outputs with variables replaced. ``new`` gains every rebuilt variable."""
     for node in toposort([x for x in outputs if x not in new], blockers=new):
         inputs = [new.get(x, x) for x in node.inputs]
@@ -37,7 +42,7 @@ def substitute(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
     return [new.get(x, x) for x in outputs]
 
 
-def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+def inner_graph(op: HasInnerGraph) -> tuple[list[Variable], list[Variable]]:
     """Return a copy of the inputs and outputs inside an Op. PyTensor 3's own cannot be rebuilt."""
     new = {x: x.type() for x in op.inner_inputs}
     for node in toposort(op.inner_outputs):
@@ -48,9 +53,11 @@ def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
     return [new[x] for x in op.inner_inputs], [new.get(x, x) for x in op.inner_outputs]
 
 
-def inlined(outputs: Sequence[Any], keeps: Callable[[Op], bool] = lambda op: False) -> list[Any]:
+def inlined(
+    outputs: Sequence[Variable], keeps: Callable[[Op], bool] = lambda op: False
+) -> list[Variable]:
     """Return graphs with each ``OpFromGraph`` written out, but for those that it ``keeps``."""
-    new: dict[Any, Any] = {}
+    new: dict[Variable, Variable] = {}
     for node in toposort(outputs):
         if isinstance(node.op, OpFromGraph) and not keeps(node.op):
             inputs, results = inner_graph(node.op)
@@ -61,7 +68,26 @@ def inlined(outputs: Sequence[Any], keeps: Callable[[Op], bool] = lambda op: Fal
     return substitute(outputs, new)
 
 
-def descendants(variables: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
+def with_scans_rebuilt(
+    outputs: Sequence[Variable],
+    change: Callable[[list[Variable]], list[Variable]],
+    mode: Mode | None = None,
+) -> list[Variable]:
+    """Return graphs with a change made to the step of each ``scan``, and perhaps another mode."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        if isinstance(op := node.op, Scan):
+            inputs, results = inner_graph(op)
+            if (changed := change(results)) != results or mode is not None:
+                typed = [x.type.filter_variable(y) for x, y in zip(results, changed, strict=True)]
+                options = {"mode": mode or op.mode, "truncate_gradient": op.truncate_gradient}
+                loop = Scan(inputs, typed, op.info, name=op.name, **options)
+                rebuilt = loop.make_node(*substitute(node.inputs, new))
+                new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return substitute(outputs, new) if new else list(outputs)
+
+
+def descendants(variables: Sequence[Variable], outputs: Sequence[Variable]) -> set[Variable]:
     """Return the variables, and what is computed from their values on the way to the outputs."""
     found = set(variables)
     for node in toposort(outputs):
@@ -71,7 +97,7 @@ def descendants(variables: Sequence[Any], outputs: Sequence[Any]) -> set[Any]:
     return found
 
 
-def is_foreign(op: Any) -> bool:
+def is_foreign(op: Op) -> bool:
     """Return whether an Op runs code that is neither PyTensor's nor PyMC's."""
     kind = type(getattr(op, "core_op", op))
     return kind.__name__ == "FromFunctionOp" or not kind.__module__.startswith(
@@ -79,7 +105,7 @@ def is_foreign(op: Any) -> bool:
     )
 
 
-def rearranged(node: Any, inputs: Sequence[Any], count: int = 1, start: int = 0) -> np.ndarray:
+def rearranged(node: Apply, inputs: Sequence[object], count: int = 1, start: int = 0) -> np.ndarray:
     """Run a node that only moves entries about, on whole numbers in place of ``count`` inputs."""
     labels = slice(start, start + count)
     wide = [pt.tensor(dtype="int64", shape=x.type.shape) for x in node.inputs[labels]]
@@ -88,7 +114,7 @@ def rearranged(node: Any, inputs: Sequence[Any], count: int = 1, start: int = 0)
     return np.asarray(perform(copy, inputs)[0])
 
 
-def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
+def perform(node: Apply, inputs: Sequence[object]) -> list[object]:
     """Run one of PyTensor's or PyMC's own Ops in Python. A user's might have side effects."""
     op = getattr(node.op, "core_op", node.op)
     if is_foreign(op) or isinstance(op, HasInnerGraph):
@@ -100,7 +126,7 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
                 return [result]
         if dtype.startswith("float"):  # or else the Op's Python code would meet narrow integers
             inputs = [x.astype("float64") if x.dtype.itemsize < 4 else x for x in arrays]
-    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    cells: list[list[object]] = [[None] for _ in node.outputs]
     if isinstance(node.op, Blockwise | Elemwise):  # each keeps what it prepares on its node
         node = node.clone()
     if isinstance(node.op, Blockwise):  # it would compile its inner Op
@@ -110,10 +136,10 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     return [cell[0] for cell in cells]
 
 
-def evaluate(variable: Any, known: dict[Any, Any]) -> Any:
+def evaluate(variable: Variable, known: KnownValues) -> Any:
     """Return a variable's value, from today's data and ``known``, which gains all on the way."""
 
-    def value(x: Any) -> Any:
+    def value(x: Variable) -> Any:
         if x in known:
             return known[x]
         if isinstance(x, Constant):
@@ -127,7 +153,7 @@ def evaluate(variable: Any, known: dict[Any, Any]) -> Any:
     return value(variable)
 
 
-def evaluate_surely(variable: Variable, known: dict[Any, Any]) -> Any:
+def evaluate_surely(variable: Variable, known: KnownValues) -> Any:
     """Do as ``evaluate`` does, but refuse a value that may not be the compiled graph's.
 
     A sum of booleans is refused whatever today's data are, so that new data cannot undo the answer.

@@ -1,19 +1,22 @@
 """Check a graph's indices against what they select from. Compiled code would read past the end."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import ScalarFromTensor
 
 from pymc_mala._compat.pytensor import copied, has_dims, indices_of, lowered
 from pymc_mala._graph.evaluation import (
+    KnownValues,
     UnreadableError,
     evaluate,
     evaluate_surely,
@@ -21,16 +24,20 @@ from pymc_mala._graph.evaluation import (
     substitute,
 )
 
+_Index: TypeAlias = Variable | slice | None
 
-class _Selection(NamedTuple):
-    array: Any
-    indices: list[Any]  # tensors, and slices and None as they are
+
+class _Indexing(NamedTuple):
+    array: TensorVariable
+    indices: list[_Index]
 
 
 class IndexChecks:
     """Every selection by constants or data in some graphs, ready to check on any data."""
 
-    def __init__(self, outputs: Sequence[Any], name_of: Callable[[Any], str | None]) -> None:
+    def __init__(
+        self, outputs: Sequence[Variable], name_of: Callable[[Variable], str | None]
+    ) -> None:
         # Lowering named dimensions drops variables' names, so those variables are lowered too.
         named = [x for x in ancestors(outputs) if has_dims(x) and name_of(x)]
         plain = lowered(
@@ -38,7 +45,7 @@ class IndexChecks:
         )
         names = dict(zip(plain[len(outputs) :], map(name_of, named), strict=True))
 
-        def name(variable: Any) -> str | None:
+        def name(variable: Variable) -> str | None:
             return names.get(variable) or name_of(variable)
 
         self._selections = list(_selections(plain[: len(outputs)]))
@@ -56,10 +63,10 @@ class IndexChecks:
             shapes = rewrite_graph(shapes, include=("ShapeOpt", "canonicalize"))
         self._shapes = dict(zip(unknown, shapes, strict=True))
 
-    def check(self, examples: Mapping[Any, np.ndarray]) -> None:
+    def check(self, examples: Mapping[Variable, np.ndarray]) -> None:
         """Raise an ``IndexError`` for a bad index. ``examples`` give only the inputs' shapes."""
         for_shapes = dict(examples)
-        fixed: dict[Any, Any] = {}
+        fixed: KnownValues = {}
         for (array, indices), (name, index_name) in zip(self._selections, self._names, strict=True):
             try:
                 shape = (
@@ -81,11 +88,13 @@ class IndexChecks:
                 ) from None
 
 
-def _is_variable(index: Any) -> bool:
+def _is_variable(index: _Index) -> TypeGuard[Variable]:
     return hasattr(index, "owner")
 
 
-def _index_value(index: Any, fixed: dict[Any, Any], for_shapes: dict[Any, Any]) -> Any:
+def _index_value(
+    index: _Index, fixed: KnownValues, for_shapes: KnownValues
+) -> slice | np.ndarray | int | None:
     """Return an index's value. One that a variable moves stands as 0, which is always in range."""
     if isinstance(index, slice):  # never out of range
         return slice(None)
@@ -102,11 +111,11 @@ def _index_value(index: Any, fixed: dict[Any, Any], for_shapes: dict[Any, Any]) 
         return 0
 
 
-def _selections(outputs: Sequence[Any]) -> Iterator[_Selection]:
+def _selections(outputs: Sequence[Variable]) -> Iterator[_Indexing]:
     for node in toposort(outputs):
         if (indices := indices_of(node)) is not None:
             if not all(isinstance(index, slice) for index in indices):
-                yield _Selection(node.inputs[0], indices)
+                yield _Indexing(node.inputs[0], indices)
         elif isinstance(node.op, Scan):
             yield from _selections_in_scan(node)
         elif isinstance(node.op, OpFromGraph):
@@ -114,10 +123,10 @@ def _selections(outputs: Sequence[Any]) -> Iterator[_Selection]:
             outer = dict(zip(inputs, node.inputs, strict=True))
             for array, indices in _selections(inner):
                 bound = [substitute([x], outer)[0] if _is_variable(x) else x for x in indices]
-                yield _Selection(substitute([array], outer)[0], bound)
+                yield _Indexing(substitute([array], outer)[0], bound)
 
 
-def _selections_in_scan(node: Any) -> Iterator[_Selection]:
+def _selections_in_scan(node: Apply) -> Iterator[_Indexing]:
     """Yield a loop's selections, with the indices of all its steps at once."""
     op, (inner, results), outer = node.op, inner_graph(node.op), node.inputs
     fixed = dict(zip(op.inner_non_seqs(inner), op.outer_non_seqs(outer), strict=True))
@@ -129,24 +138,25 @@ def _selections_in_scan(node: Any) -> Iterator[_Selection]:
         x: pt.zeros(tuple(y.shape)[1:], x.dtype) for x, y in (sequences | states).items()
     } | fixed
 
-    def at_every_step(index: Any) -> Any:
+    def at_every_step(index: _Index) -> _Index:
         if not _is_variable(index) or not hasattr(index.type, "dtype"):
             return index
-        if index.owner and isinstance(index.owner.op, ScalarFromTensor):
-            index = index.owner.inputs[0]
-        if index.type.dtype == "bool":
-            return substitute([index], dict(fixed))[0]
-        index = vectorize_graph(pt.as_tensor(index), sequences | fixed)
-        return index.ravel()
+        is_scalar = index.owner and isinstance(index.owner.op, ScalarFromTensor)
+        tensor = index.owner.inputs[0] if is_scalar else index
+        if tensor.type.dtype == "bool":
+            return substitute([tensor], dict(fixed))[0]
+        return vectorize_graph(pt.as_tensor(tensor), sequences | fixed).ravel()
 
     for array, indices in _selections(results):
         array = substitute([array], first)[0]
         for axis, index in enumerate(indices):  # apart, since raveled they no longer broadcast
             if _is_variable(index):
-                yield _Selection(array, [*[slice(None)] * axis, at_every_step(index)])
+                yield _Indexing(array, [*[slice(None)] * axis, at_every_step(index)])
 
 
-def _nearest_name(variables: list[Any], name_of: Callable[[Any], str | None]) -> str | None:
+def _nearest_name(
+    variables: list[Variable], name_of: Callable[[Variable], str | None]
+) -> str | None:
     named = [x for x in ancestors(variables) if name_of(x)]
     arrays = [x for x in named if getattr(x.type, "ndim", 0)]
     return name_of((arrays or named)[0]) if named else None

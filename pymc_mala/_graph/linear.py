@@ -3,38 +3,42 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.math import Dot, Sum
 from scipy import sparse
 
 from pymc_mala._compat.pytensor import is_sparse_product
-from pymc_mala._graph.evaluation import UnreadableError, evaluate, evaluate_surely
+from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, evaluate_surely
 from pymc_mala._graph.selection import numbered, scalar_op, select, selects
 
+Matrix: TypeAlias = np.ndarray | sparse.sparray
 
-class Quantity(NamedTuple):
+
+class Coefficient(NamedTuple):
     """A small tensor, or else 1, times some scalars."""
 
-    tensor: Any = None
-    factors: tuple[Any, ...] = ()
+    tensor: TensorVariable | None = None
+    factors: tuple[TensorVariable, ...] = ()
 
-    def flat(self) -> Any:
+    def flat(self) -> TensorVariable:
         """Return it as a float64 vector."""
         vector = pt.ones(1) if self.tensor is None else pt.as_tensor(self.tensor).flatten()
         return pt.mul(vector.astype("float64"), *[x.squeeze() for x in self.factors], 1)
 
 
 class Linear(NamedTuple):
-    """A tensor's shape, and for each quantity a dense or sparse matrix with a row an entry."""
+    """A tensor's shape, and for each coefficient a dense or sparse matrix with a row an entry."""
 
     shape: tuple[int, ...]
-    matrices: dict[Quantity, Any]
+    matrices: dict[Coefficient, Matrix]
 
     def rows(self, rows: np.ndarray) -> "Linear":
         """Return the entries at these flat positions."""
@@ -45,11 +49,11 @@ class Linear(NamedTuple):
     def broadcast(self, shape: tuple[int, ...]) -> "Linear":
         return self.rows(np.broadcast_to(numbered(self.shape), shape))
 
-    def times(self, matrix: Any, shape: tuple[int, ...]) -> "Linear":
+    def times(self, matrix: Matrix, shape: tuple[int, ...]) -> "Linear":
         """Return the product of a matrix and the flat tensor."""
         return Linear(shape, {key: matrix @ m for key, m in self.matrices.items()})
 
-    def scaled(self, factors: Any) -> "Linear":
+    def scaled(self, factors: np.ndarray | float) -> "Linear":
         """Return the product with an array, entry by entry."""
         shape = np.broadcast_shapes(self.shape, np.shape(factors))
         diagonal = sparse.diags_array(np.broadcast_to(factors, shape).ravel().astype(float))
@@ -64,45 +68,46 @@ class Linear(NamedTuple):
 
 
 class LinearReader:
-    """A tensor of up to ``limit`` entries is a quantity, unless it is a function of fewer.
+    """A tensor of up to ``limit`` entries is a coefficient, unless it is a function of fewer.
 
     ``known`` gives the free variables, which serve only to find shapes. To read the same graph on
-    other data, pass the first reader's ``quantities`` in place of a limit. An ``exact`` reader
+    other data, pass the first reader's ``coefficients`` in place of a limit. An ``exact`` reader
     refuses data whose value depends on how PyTensor compiles them.
     """
 
     def __init__(
         self,
-        is_free: Callable[[Any], Any],
-        known: dict[Any, Any],
+        is_free: Callable[[Variable], object],
+        known: KnownValues,
         limit: float = 0,
-        quantities: Any = (),
+        coefficients: Iterable[Coefficient] = (),
         exact: bool = True,
     ) -> None:
         self._evaluate = evaluate_surely if exact else evaluate
         self._is_free, self._known, self._limit = is_free, known, limit
-        self.quantities: set[Quantity] = set(quantities)
-        self._read: dict[Quantity, Linear | None] = {}
+        self.coefficients: set[Coefficient] = set(coefficients)
+        self._read: dict[Coefficient, Linear | None] = {}
 
-    def value(self, x: Any) -> Any:
+    def value(self, x: Variable) -> Matrix:
         return self._evaluate(x, self._known)
 
-    def read(self, x: Any, factors: tuple[Any, ...] = ()) -> Linear:
+    def read(self, x: TensorVariable, factors: tuple[TensorVariable, ...] = ()) -> Linear:
         """Read x times some scalars, or raise ``UnreadableError``."""
-        key = Quantity(x, factors)
+        key = Coefficient(x, factors)
         if key not in self._read:
             self._read[key] = self._choose(key)
         if (linear := self._read[key]) is None:
-            raise UnreadableError(f"{x} is not linear in a few quantities")
+            raise UnreadableError(f"{x} is not linear in a few coefficients")
         return linear
 
-    def _choose(self, key: Quantity) -> Linear | None:
+    def _choose(self, key: Coefficient) -> Linear | None:
         x, factors = key
+        assert x is not None
         if not self._is_free(x):
             value = np.asarray(self.value(x), float)
-            return Linear(value.shape, {Quantity(None, factors): value.reshape(-1, 1)})
+            return Linear(value.shape, {Coefficient(None, factors): value.reshape(-1, 1)})
         shape, linear = getattr(x.type, "shape", ()), None
-        if key not in self.quantities and x.owner and math.prod(n or 2 for n in shape) > 1:
+        if key not in self.coefficients and x.owner and math.prod(n or 2 for n in shape) > 1:
             with contextlib.suppress(UnreadableError):
                 linear = self._through(x.owner, factors)
         if linear is not None:
@@ -111,12 +116,12 @@ class LinearReader:
             shape = np.shape(evaluate(x, self._known))
         size = math.prod(shape)
         fewer = linear is not None and sum(m.shape[1] for m in linear.matrices.values()) < size
-        if key in self.quantities or (size <= self._limit and not fewer):
-            self.quantities.add(key)
+        if key in self.coefficients or (size <= self._limit and not fewer):
+            self.coefficients.add(key)
             return Linear(shape, {key: sparse.eye_array(size, format="csr")})
         return linear
 
-    def _through(self, node: Any, factors: tuple[Any, ...]) -> Linear | None:
+    def _through(self, node: Apply, factors: tuple[TensorVariable, ...]) -> Linear | None:
         op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
         free = [x for x in node.inputs if self._is_free(x)]
         if selects(node, self._is_free):
@@ -152,7 +157,7 @@ class LinearReader:
         return None
 
 
-def _summed(linear: Linear, axes: Any) -> Linear:
+def _summed(linear: Linear, axes: Iterable[int] | None) -> Linear:
     axes = tuple(range(len(linear.shape)) if axes is None else axes)
     kept = numbered(tuple(1 if axis in axes else n for axis, n in enumerate(linear.shape)))
     rows = np.broadcast_to(kept, linear.shape).ravel()
@@ -160,7 +165,7 @@ def _summed(linear: Linear, axes: Any) -> Linear:
     return linear.times(matrix, kept.squeeze(axes).shape)
 
 
-def _product(matrix: Any, linear: Linear, on_right: bool) -> Linear | None:
+def _product(matrix: Matrix, linear: Linear, on_right: bool) -> Linear | None:
     """Return a fixed matrix times the tensor, which is on the right or else on the left."""
     if matrix.ndim != 2 or len(linear.shape) not in (1, 2):
         return None

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -26,22 +26,22 @@ def numbered(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def scalar_op(node: Any) -> Any:
+def scalar_op(node: Apply) -> ps.ScalarOp | None:
     """Return what an elementwise node applies, or else None."""
     return node.op.scalar_op if isinstance(node.op, Elemwise) else None
 
 
-def _is_same(node: Any) -> bool:
+def _is_same(node: Apply) -> bool:
     is_cast = isinstance(scalar_op(node), ps.Cast) and node.outputs[0].dtype.startswith("float")
     return is_cast or isinstance(node.op, _SAME) or isinstance(scalar_op(node), ps.Identity)
 
 
-def selects(node: Any, is_free: Callable[[Any], Any]) -> bool:
+def selects(node: Apply, is_free: Callable[[Variable], object]) -> bool:
     """Return whether a node only selects from its first input, in a way that no variable moves."""
     moves = isinstance(node.op, _MOVES) or _is_same(node)
     return moves and not any(map(is_free, node.inputs[1:]))
 
 
-def select(node: Any, labels: np.ndarray, value: Callable[[Any], Any]) -> np.ndarray:
+def select(node: Apply, labels: np.ndarray, value: Callable[[Variable], object]) -> np.ndarray:
     """Apply such a node to integers in the shape of its first input."""
     return labels if _is_same(node) else rearranged(node, [labels, *map(value, node.inputs[1:])])

@@ -6,10 +6,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
-from pytensor.scan.op import Scan
 
 from pymc_mala._compat.pytensor import copied
-from pymc_mala._graph.evaluation import inner_graph, substitute
+from pymc_mala._graph.evaluation import inner_graph, with_scans_rebuilt
 
 _LOGS = {"Log", "Log1p", "Log2", "Log10", "Log1mexp", "Softplus"}
 # Adding to these, as in 1 − sigmoid(x) or exp(x) − 1, is what the other rewrites look for.
@@ -34,17 +33,7 @@ def stable(outputs: Sequence[Variable], stages: Sequence[str] = _STAGES) -> list
 
 def with_stable_loops(outputs: Sequence[Variable]) -> list[Variable]:
     """Stabilise the step of each ``scan``, which PyTensor's rewrites leave until it compiles."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        if isinstance(op := node.op, Scan):
-            inputs, results = inner_graph(op)
-            if (rewritten := stable(results, _STAGES[:2])) != results:
-                typed = [x.type.filter_variable(y) for x, y in zip(results, rewritten, strict=True)]
-                options = {"mode": op.mode, "truncate_gradient": op.truncate_gradient}
-                loop = Scan(inputs, typed, op.info, name=op.name, **options)
-                rebuilt = loop.make_node(*substitute(node.inputs, new))
-                new.update(zip(node.outputs, rebuilt.outputs, strict=True))
-    return substitute(outputs, new) if new else list(outputs)
+    return with_scans_rebuilt(outputs, lambda step: stable(step, _STAGES[:2]))
 
 
 def stable_inner_graph(op: HasInnerGraph) -> tuple[list[Variable], list[Variable]]:

@@ -114,14 +114,35 @@ class DensityCheck:
     """``terms`` gives those of PyMC's log density, and ``gradient`` makes a reference for that."""
 
     def __init__(
-        self, terms: Reference, gradient: Callable[[], Reference], continuous: Layout, start: Point
+        self,
+        terms: Reference,
+        gradient: Callable[[], Reference],
+        continuous: Layout,
+        discrete: Layout,
+        start: Point,
     ) -> None:
-        self._terms, self._gradient, self._continuous, self._start = (
-            terms,
-            gradient,
-            continuous,
-            start,
-        )
+        self._terms, self._gradient, self._start = terms, gradient, start
+        self._continuous, self._discrete = continuous, discrete
+
+    def wrong_stage(
+        self,
+        without: Callable[[frozenset[Stage], bool], Density],
+        off: frozenset[Stage],
+        has_tall_data: bool,
+    ) -> Stage | None:
+        """Return a stage that disagrees with PyMC, beyond those that are already off.
+
+        ``without`` gives the density without some stages, and with or without its map.
+        """
+        if self._density_agrees(density := without(off, True)):
+            trusted = density.sweeps is None or Stage.DISCRETE in off
+            return None if trusted or self._sweeps_agree(density) else Stage.DISCRETE
+        if density.map is not None and self._density_agrees(without(off, False)):
+            return Stage.MAPS
+        is_reduced = has_tall_data and Stage.TALL not in off
+        if is_reduced and self._density_agrees(without(off | {Stage.TALL}, False)):
+            return Stage.TALL
+        return None if density.program is None else Stage.BACK_END
 
     def _is_pymcs(self, logp: float, point: Point, resolution: float) -> bool:
         def total(terms: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -130,7 +151,7 @@ class DensityCheck:
 
         return _agree([np.array(logp)], self._terms, point, total)
 
-    def density_agrees(self, density: Density) -> bool:
+    def _density_agrees(self, density: Density) -> bool:
         """Return whether a density is PyMC's, and has a finite gradient where PyMC's has."""
         with np.errstate(all="ignore"):
             return all(self._agrees_at(density, x) for x in near(self._continuous, self._start))
@@ -155,9 +176,9 @@ class DensityCheck:
         theirs = self._gradient().as_compiled(point)
         return theirs is None or not all(np.isfinite(x).all() for x in theirs)
 
-    def sweeps_agree(self, density: Density, discrete: Layout) -> bool:
+    def _sweeps_agree(self, density: Density) -> bool:
         """Return whether trial values of discrete variables change the density as in PyMC."""
-        point = next(near(self._continuous, self._start))
+        point, discrete = next(near(self._continuous, self._start)), self._discrete
 
         def agree_from(before: list[np.ndarray] | None) -> bool:
             assert density.sweeps is not None

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_mala._backend.function import BoundDensity, FlatFunction
 from pymc_mala._discrete.sweeps import BoundSweeps
-from pymc_mala._reparam.mapping import BoundMap
+from pymc_mala._reparam.reparameterisation import Reparameterisation, Selection
 
 
 class Source(Protocol):
@@ -17,13 +17,14 @@ class Source(Protocol):
 
     def take_up_data(self) -> None: ...
 
-    def check_new_data(self, reparam: bool) -> None: ...
+    def check_new_data(self, reparam: bool | Selection) -> None: ...
 
 
 class Density(BoundDensity):
     """Its first further inputs are other steps' variables, of these ``names``."""
 
-    map: BoundMap | None = None
+    map: Reparameterisation | None = None
+    reparam: bool | Selection = False  # the maps that were asked for
     sweeps: BoundSweeps | None = None
 
     def __init__(
@@ -43,19 +44,19 @@ class Density(BoundDensity):
         """Take up other variables' values and new data. Return whether either may have changed."""
         for name, value in zip(self._names, self.others, strict=False):
             value[...] = point[name]
-        describe, sweeps = self.map and self.map.describe, self.sweeps
+        quantities, sweeps = self.map and self.map.quantities, self.sweeps
         if not (
             self.is_stale()
             or self._source.has_new_data()
-            or (describe and describe.is_stale())
+            or (quantities and quantities.is_stale())
             or (sweeps and sweeps.is_stale())
         ):
             return self.is_conditional
         self._source.take_up_data()
-        self._source.check_new_data(self.map is not None)
+        self._source.check_new_data(self.reparam)
         self.bind_data()
-        if describe:
-            describe.bind_data()
+        if quantities:
+            quantities.bind_data()
         if sweeps:
             sweeps.bind_data()
         return True

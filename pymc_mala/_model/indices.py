@@ -1,10 +1,10 @@
 """The index checks of a model: of the graph that the user wrote, and of its log density."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.threads import exclusive
@@ -18,9 +18,9 @@ class ModelIndices:
         self._model = model
         self._written: tuple[int, IndexChecks] | None = None
         self._densities: list[IndexChecks] = []
-        self._examples: dict[Any, np.ndarray] = {}
+        self._examples: dict[Variable, np.ndarray] = {}
 
-    def include(self, terms: Sequence[Any], example: Mapping[str, np.ndarray]) -> None:
+    def include(self, terms: Sequence[Variable], example: Mapping[str, np.ndarray]) -> None:
         """Check terms of the log density too, which may index in a distribution's own ``logp``."""
         self._examples = {
             value: np.asarray(example[value.name]) for value in self._model.value_vars
@@ -38,6 +38,6 @@ class ModelIndices:
             for checks in self._written[1], *self._densities:
                 checks.check(self._examples)
 
-    def _name_of(self, variable: Any) -> str | None:
+    def _name_of(self, variable: Variable) -> str | None:
         name = getattr(self._model.values_to_rvs.get(variable, variable), "name", None)
         return name if name in self._model.named_vars else None

@@ -2,11 +2,11 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.util import get_default_varnames
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
@@ -24,7 +24,7 @@ from pymc_mala._model.target import Target
 _BATCH_VALUES = 2**16  # draws are computed in batches of about this many numbers, 512 kB
 
 
-def stored_variables(target: Target, var_names: Sequence[str] | None) -> list[Any]:
+def stored_variables(target: Target, var_names: Sequence[str] | None) -> list[Variable]:
     """Return the free variables and Deterministics to store, as graphs of the value variables."""
     by_name = {variable.name: variable for variable in target.model.unobserved_value_vars}
     names = get_default_varnames(list(by_name), include_transformed=False)
@@ -40,14 +40,14 @@ def stored_variables(target: Target, var_names: Sequence[str] | None) -> list[An
     return [by_name[name] for name in names if name in wanted]
 
 
-def _generators(outputs: Sequence[Any]) -> list[Any]:
+def _generators(outputs: Sequence[Variable]) -> list[Variable]:
     return [x for x in graph_inputs(outputs) if isinstance(x.type, RandomType)]
 
 
 class Outputs:
     """Untransformed variables are slices of a draw. One function of a draw computes the rest."""
 
-    def __init__(self, target: Target, variables: Sequence[Any]) -> None:
+    def __init__(self, target: Target, variables: Sequence[Variable]) -> None:
         self.variables, self._inputs = list(variables), target.layout
         self._computed = [v for v in variables if v.name not in target.layout.parts]
         if not self._computed:

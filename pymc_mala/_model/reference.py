@@ -3,22 +3,20 @@
 import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import graph_inputs, toposort
-from pytensor.scan.op import Scan
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_mala._compat.pymc import compile_for_model
 from pymc_mala._compat.pytensor import lowered, present_values
 from pymc_mala._compat.threads import own_warnings
-from pymc_mala._graph.evaluation import inlined, inner_graph, substitute
+from pymc_mala._graph.evaluation import inlined, with_scans_rebuilt
 
-_Function = Callable[..., list[np.ndarray]]
+_Evaluate = Callable[..., list[np.ndarray]]
 
 
 class Reference:
@@ -43,18 +41,18 @@ class Reference:
         return self._evaluated(lambda: self._default, point)
 
     @functools.cached_property
-    def _unrewritten(self) -> _Function:
+    def _unrewritten(self) -> _Evaluate:
         return self._function(_for_python(lowered(self._outputs)), Mode("py", None))
 
     @functools.cached_property
-    def _default(self) -> _Function:
+    def _default(self) -> _Evaluate:
         return self._function(self._outputs, None)
 
-    def _function(self, outputs: Sequence[Variable], mode: Mode | None) -> _Function:
+    def _function(self, outputs: Sequence[Variable], mode: Mode | None) -> _Evaluate:
         return compile_for_model(self._model, self._inputs, outputs, mode, on_unused_input="ignore")
 
     def _evaluated(
-        self, function: Callable[[], _Function], point: Mapping[str, np.ndarray]
+        self, function: Callable[[], _Evaluate], point: Mapping[str, np.ndarray]
     ) -> list[np.ndarray] | None:
         with (
             contextlib.suppress(Exception),
@@ -65,18 +63,10 @@ class Reference:
             return [np.array(x) for x in function()(*values)]
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k not in ("_unrewritten", "_default")}
 
 
 def _for_python(outputs: Sequence[Variable]) -> list[Variable]:
     """Return graphs in which no Op would compile a graph of its own."""
-    outputs = inlined(outputs)
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        if isinstance(node.op, Scan):
-            inputs, results = inner_graph(node.op)
-            loop = Scan(inputs, _for_python(results), node.op.info, mode=Mode("py", None))
-            rebuilt = loop.make_node(*substitute(node.inputs, new))
-            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
-    return substitute(outputs, new)
+    return with_scans_rebuilt(inlined(outputs), _for_python, Mode("py", None))

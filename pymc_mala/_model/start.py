@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -40,7 +39,7 @@ def jitter_mask(target: Target, jitter: bool, given: Collection[str]) -> np.ndar
     return mask[: target.continuous.size]
 
 
-def _is_support_point(initval: Any) -> bool:
+def _is_support_point(initval: object) -> bool:
     return isinstance(initval, str) and initval != "prior"
 
 

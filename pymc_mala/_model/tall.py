@@ -1,4 +1,4 @@
-"""Normal likelihoods over many rows, whose mean is linear in a few quantities.
+"""Normal likelihoods over many rows, whose mean is linear in a few coefficients.
 
 With one scale σ, and perhaps fixed weights, such a term needs the data only through a sum of
 squares. That is reduced once, and again whenever the data change.
@@ -7,7 +7,6 @@ squares. That is reduced once, and again whenever the data change.
 import contextlib
 import operator
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,8 +14,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV
-from scipy import sparse
 
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
@@ -24,20 +23,22 @@ from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered, present_values
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._graph.evaluation import UnreadableError, descendants, inlined, substitute
-from pymc_mala._graph.linear import LinearReader, Quantity
+from pymc_mala._graph.linear import Coefficient, LinearReader, Matrix
 from pymc_mala._model.least_squares import Columns, sum_of_squares
 
 # The work of a row beyond its products, and that of the reduced term beyond its own, in products.
 _ROW_WORK, _FIXED_WORK = 6, 500
 # The reduction is used if it saves a third, and holds no more than this many numbers on the way.
 _LARGEST_SHARE, _MOST_VALUES = 2 / 3, 2**28
-_ONE = Quantity()
+_ONE = Coefficient()
 
 
 class TallTerm:
     """An observed variable's reduced log density, ``logp``. Raises ``UnreadableError`` if none."""
 
-    def __init__(self, model: pm.Model, variable: Any, point: Mapping[str, np.ndarray]) -> None:
+    def __init__(
+        self, model: pm.Model, variable: TensorVariable, point: Mapping[str, np.ndarray]
+    ) -> None:
         op, parameters = distribution_of(variable)
         if type(op) not in (NormalRV, LogNormalRV) or has_own_logp(op):
             raise UnreadableError("it is not normal")
@@ -60,8 +61,8 @@ class TallTerm:
         matrices, scale, _ = read = self._read(reader)
         if not np.isfinite(read[2]).all():
             raise UnreadableError("its weights or its data are out of range")
-        self._quantities, columns = reader.quantities, Columns(list(matrices.values()))
-        work = sum(m.nnz if sparse.issparse(m) else m.size for m in matrices.values())
+        self._coefficients, columns = reader.coefficients, Columns(list(matrices.values()))
+        work = sum(m.size for m in matrices.values())  # which counts a sparse one's nonzeros
         if columns.reduced_size() + _FIXED_WORK > _LARGEST_SHARE * (work + _ROW_WORK * rows):
             raise UnreadableError("it is no cheaper")
         if rows * columns.shared_count > _MOST_VALUES:
@@ -76,10 +77,12 @@ class TallTerm:
         back = {new: pt.specify_shape(as_tensor(x), new.type.shape) for x, new in shaped.items()}
         [self.logp] = substitute([pt.where(sigma > 0, logp, -np.inf)], back)
 
-    def _data(self) -> list[Any]:
+    def _data(self) -> list[object]:
         return present_values(self._sources)
 
-    def _read(self, reader: LinearReader) -> tuple[dict[Quantity, Any], Quantity, list[float]]:
+    def _read(
+        self, reader: LinearReader
+    ) -> tuple[dict[Coefficient, Matrix], Coefficient, list[float]]:
         """Return the weighted residuals' matrices, the scale, and the rows' count and constant."""
         mean, scale, observed = (reader.read(x) for x in self._graphs)
         if len(scale.matrices) != 1 or list(observed.matrices) != [_ONE]:
@@ -88,7 +91,7 @@ class TallTerm:
         [(key, weights)], y = scale.broadcast(shape).matrices.items(), observed.broadcast(shape)
         if weights.shape[1] != 1:
             raise UnreadableError("it has several scales")
-        weights = (weights.toarray() if sparse.issparse(weights) else weights).reshape(shape)
+        weights = (weights if isinstance(weights, np.ndarray) else weights.toarray()).reshape(shape)
         with np.errstate(all="ignore"):
             values = np.log(y.matrices[_ONE]) if self._logged else y.matrices[_ONE]
             constant = -np.log(np.sqrt(2 * np.pi) * weights).sum() - self._logged * values.sum()
@@ -110,8 +113,8 @@ class TallTerm:
         """Reduce the data again, if they have changed."""
         with exclusive():
             if self.is_stale():
-                known, quantities = dict(self._examples), self._quantities
-                reader = LinearReader(self._free.__contains__, known, quantities=quantities)
+                known, coefficients = dict(self._examples), self._coefficients
+                reader = LinearReader(self._free.__contains__, known, coefficients=coefficients)
                 try:
                     matrices, _, numbers = self._read(reader)
                 except UnreadableError:
@@ -125,7 +128,7 @@ class TallTerm:
                 self._seen = self._data()
 
 
-def tall_terms(model: pm.Model, point: Mapping[str, np.ndarray]) -> dict[Any, TallTerm]:
+def tall_terms(model: pm.Model, point: Mapping[str, np.ndarray]) -> dict[TensorVariable, TallTerm]:
     """Return the observed variables that are cheaper reduced."""
     found = {}
     for variable in model.observed_RVs:

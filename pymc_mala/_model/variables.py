@@ -1,8 +1,9 @@
 """Which variables a step samples."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_mala._compat.assignment import step_of_its_own
 
@@ -10,7 +11,9 @@ from pymc_mala._compat.assignment import step_of_its_own
 MAX_SIZE = 10_000_000
 
 
-def resolve_vars(model: pm.Model, variables: Any, discrete: bool = False) -> list[Any]:
+def resolve_vars(
+    model: pm.Model, variables: Variable | Sequence[Variable] | None, discrete: bool = False
+) -> list[Variable]:
     """Return the value variables that ``vars`` names: by default, all that suit the step."""
     claimed = claimed_by_other_steps(model)
     if variables is None:
@@ -25,7 +28,7 @@ def resolve_vars(model: pm.Model, variables: Any, discrete: bool = False) -> lis
         variables = [variables]
     if not variables:
         raise ValueError("`vars` is empty. Name at least one variable, or leave `vars` out.")
-    resolved: list[Any] = []
+    resolved: list[Variable] = []
     for variable in variables:
         value = _value_variable(model, variable)
         if value not in model.continuous_value_vars and not discrete:
@@ -41,7 +44,7 @@ def resolve_vars(model: pm.Model, variables: Any, discrete: bool = False) -> lis
     return resolved
 
 
-def claimed_by_other_steps(model: pm.Model) -> dict[Any, str]:
+def claimed_by_other_steps(model: pm.Model) -> dict[Variable, str]:
     """Return the continuous value variables that only another step can sample, and say which."""
     claimed = {}
     for value in model.continuous_value_vars:
@@ -51,7 +54,7 @@ def claimed_by_other_steps(model: pm.Model) -> dict[Any, str]:
     return claimed
 
 
-def _value_variable(model: pm.Model, variable: Any) -> Any:
+def _value_variable(model: pm.Model, variable: Variable) -> Variable:
     if not hasattr(variable, "owner"):
         raise TypeError(f"`vars` must hold the model's variables, and it holds {variable!r}.")
     value = model.rvs_to_values.get(variable, variable)

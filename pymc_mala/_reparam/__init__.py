@@ -1,1 +1,1 @@
-"""The learnt change of variables: latent blocks, found in a model's graph, and their maps."""
+"""Changes of variables that straighten a model's funnels. ``kinds/`` has a file for each."""

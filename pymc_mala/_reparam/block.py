@@ -1,92 +1,108 @@
-"""A latent block: elements of one variable that share a map.
+"""The interface of a kind of map. A block is the elements of a variable that share one.
 
-Each kind of block maps the sampler's z to the prior's standard residual u, and that to the model's
-value. The prior is evaluated in u, since recovering u from the value loses every digit where the
-scale is tiny. The map depends on pseudo-observations (c, b) that stand in for the data, and is
-exact for any of them. See Gorinova, Moore and Hoffman (arXiv:1906.03028) for partial centring, and
-Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929) for maps from an approximate conditional.
+Each kind maps the chain's z to the prior's standardised residual u, and that to the model's value.
+The prior is evaluated in u, since recovering u from the value loses every digit where the scale is
+tiny. The map depends on parameters that warm-up learns, and is exact for any of them. Most are
+pseudo-observations (c, b), which take the place of the data. See Gorinova, Moore and Hoffman
+(arXiv:1906.03028) for partial centring, and Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929) for
+maps from an approximate conditional distribution.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from pymc_mala._layout import Shape
+from pymc_mala._reparam.candidate import Candidate
+from pymc_mala._reparam.effects import Effect
 from pymc_mala._reparam.elements import pick, take
+from pymc_mala._reparam.priors import Elementwise, Prior
 
-# A block's arrays at many points, each with the points along its first axis.
-Shown = dict[str, np.ndarray]
-# From a tensor over stand-ins to the same over the sampler's coordinates.
-Convert = Callable[[Any], Any]
+# The quantities of a block's formula at many points, each with the points along its first axis.
+Quantities = dict[str, np.ndarray]
+# From an expression of ``ModelGraph`` to the same as a function of the chain's z.
+InZ = Callable[[TensorVariable], TensorVariable]
 
 
 class Mapped(NamedTuple):
     """A block's part of the graph."""
 
-    value: Any  # flat, in the order of the block's index, like u
-    u: Any
-    prior: Any  # the log density of u, or None if the variable keeps its own
-    log_jacobian: Any  # log |du/dz|
-    # What the block's NumPy methods need, beside u and its prior's slope. Each is a scalar, or
-    # holds one or more arrays of the index's shape.
-    shown: dict[str, Any]
+    value: TensorVariable  # flat, in the order of the block's index, like u
+    u: TensorVariable
+    prior: TensorVariable | None  # the log density of u, or None if the variable keeps its own
+    log_jacobian: TensorVariable  # log |du/dz|
+    # What the block's NumPy methods need. Each is a scalar, or holds whole arrays of the index's
+    # shape. They are also given "u", and "prior_score", which is the gradient of the prior in u.
+    quantities: dict[str, TensorVariable]
 
 
 @dataclass(eq=False)
 class Block(ABC):
-    """A block's tensors, over the stand-ins of ``ModelGraph``."""
+    """A kind's docstring ends with a small model that it maps, on which the shared tests run."""
 
-    is_latent: ClassVar = True
+    # A latent block replaces its variable's prior. The other kinds reshape a variable that
+    # latent blocks depend on, and are looked for once all of those are known.
+    is_latent: ClassVar[bool] = True
 
-    variable: Any
-    shape: tuple[int, ...]  # of the variable's value
+    variable: TensorVariable
+    shape: Shape  # of the variable's unconstrained value
     index: np.ndarray  # the block's flat positions in it
-    prior: Any = None
-    effect: Any = None  # an ``Effect``
-    shift: Any = None  # the sum of those of the effect's shifts that the block uses
-    weight: Any = None  # the likelihood's precision, which multiplies c and b
+    prior: Prior | None
+    effect: Effect
+    shift: TensorVariable | None = None  # the sum of those of the effect's shifts that it uses
+    weight: TensorVariable | None = None  # the likelihood's precision, which multiplies c and b
 
-    def parameter_shapes(self) -> list[tuple[int, ...]]:
-        """Return the shapes of c, b and any further parameters."""
+    @classmethod
+    @abstractmethod
+    def recognise(cls, candidate: Candidate) -> Self | None:
+        """Return a block if this kind suits some of the candidate's elements."""
+
+    @abstractmethod
+    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
+        """Map the block, given the flat z of its whole variable."""
+
+    @abstractmethod
+    def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
+        """Return the z that gives u under any parameters, which lie end to end."""
+
+    @abstractmethod
+    def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Return new parameters, from the gradients in z that were seen under ``parameters``."""
+
+    def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
+        """Return the u that gives these values."""
+        return (values - quantities["location"]) / quantities["scale"]
+
+    def log_scales(self, quantities: Quantities) -> np.ndarray:
+        """Return terms that broadcast to the index, and whose sum is log |d value/du|."""
+        return np.log(quantities["scale"])
+
+    def parameter_shapes(self) -> list[Shape]:
+        """Return the shapes of the parameters, which all start at 0."""
         return [(self.index.size,)] * 3
 
-    def by_element(self, vector: Any, absent: float, convert: Convert) -> Any:
-        """Return a scalar, or a vector over the variable, at the block's elements."""
-        if vector is None:
-            return pt.constant(absent, dtype="float64")
-        return convert(take(vector, self.index.ravel()))
+    @classmethod
+    def of(cls, candidate: Candidate, index: np.ndarray, prior: Prior | None = None) -> Self:
+        """Return the block of some of a candidate's elements."""
+        effect = candidate.effect._replace(owners=None)  # which may be as long as the data
+        return cls(candidate.variable, candidate.shape, index, prior or candidate.prior, effect)
 
-    def own(self, whole: Any) -> Any:
+    def own(self, whole: TensorVariable) -> TensorVariable:
         """Return the block's part of the variable's flat z."""
         return pt.atleast_1d(take(whole, self.index.ravel()))
 
-    def own_prior(self, convert: Convert) -> Any:
+    def own_prior(self, in_z: InZ) -> Elementwise:
         """Return an elementwise prior at the block's elements."""
-        return self.prior.apply(lambda x: convert(pick(x, self.shape, self.index.ravel())))
+        assert isinstance(self.prior, Elementwise)
+        return self.prior.apply(lambda x: in_z(pick(x, self.shape, self.index.ravel())))
 
-    @abstractmethod
-    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
-        """Map the block, given the flat z of its whole variable."""
-
-    @staticmethod
-    def log_scales(shown: Shown) -> np.ndarray:
-        """Return terms that broadcast to the index, and whose sum is log |d value/du|."""
-        return np.log(shown["scale"])
-
-    @staticmethod
-    @abstractmethod
-    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
-        """Return the u that gives these values."""
-
-    @staticmethod
-    @abstractmethod
-    def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
-        """Return the z that gives u under any c and b."""
-
-    @staticmethod
-    @abstractmethod
-    def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Return c and b, from the gradients in z that were seen under ``parameters``."""
+    def by_element(self, vector: TensorVariable | None, absent: float, in_z: InZ) -> TensorVariable:
+        """Return a scalar, or a vector over the variable, at the block's elements."""
+        if vector is None:
+            return pt.constant(absent, dtype="float64")
+        return in_z(take(vector, self.index.ravel()))

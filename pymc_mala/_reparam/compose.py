@@ -1,55 +1,62 @@
 """Put a model's blocks together into one change of variables, as a graph."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.selection import numbered
-from pymc_mala._layout import Layout
+from pymc_mala._layout import Layout, Point, Shape
 from pymc_mala._reparam.block import Block, Mapped
 from pymc_mala._reparam.elements import take
 from pymc_mala._reparam.find import find_blocks
-from pymc_mala._reparam.graph import ModelGraph
-from pymc_mala._reparam.mapping import Part
+from pymc_mala._reparam.model_graph import ModelGraph
+from pymc_mala._reparam.reparameterisation import Placement, Selection
 
 
 class Composed(NamedTuple):
     """The change of variables, over ``inputs``: one in place of each of the step's variables."""
 
-    inputs: list[Any]
-    parameters: list[Any]  # each block's c and b
-    parts: list[Part]
-    values: dict[Any, Any]  # for ``substitute``, from the model's value variables
-    priors: dict[Any, Any]  # the term that replaces each latent variable's
-    log_jacobian: Any  # log |du/dz|
-    description: list[Any]  # 0, the model's position, log |du/dz|, and what the blocks show
+    inputs: list[Variable]
+    parameters: list[TensorVariable]
+    placements: list[Placement]
+    values: dict[Variable, Variable]  # for ``substitute``, from the model's value variables
+    priors: dict[TensorVariable, TensorVariable]  # the term that replaces each latent variable's
+    log_jacobian: TensorVariable  # log |du/dz|
+    quantities: list[TensorVariable]  # the model's position, log |du/dz|, and then the blocks'
 
 
 def compose(
-    model: pm.Model, variables: Sequence[Any], swept: Sequence[Any], point: Mapping[str, np.ndarray]
+    model: pm.Model,
+    continuous: Sequence[Variable],
+    discrete: Sequence[Variable],
+    point: Point,
+    only: Selection | None = None,
 ) -> Composed | None:
-    """Return the change of variables for a step, or None if its variables have no latent block.
+    """Return the change of a step's value variables, or None if they have no latent block.
 
-    It depends on none of ``swept``, so those are updated given the model's own variables.
+    It depends on none of ``discrete``, so those are updated given the model's own variables.
     """
-    graph, layout = ModelGraph(model, point), Layout([x.name for x in variables], point)
-    levels = find_blocks(model, graph, {x: layout.parts[x.name][1] for x in variables}, swept)
+    graph, layout = ModelGraph(model, point), Layout([x.name for x in continuous], point)
+    shapes = {model.values_to_rvs[x]: layout.parts[x.name][1] for x in continuous}
+    levels = find_blocks(graph, shapes, [model.values_to_rvs[x] for x in discrete], only)
     if not levels:
         return None
-    inputs = {value: value for value in variables}
-    values: dict[Any, Any] = {}
-    priors, log_jacobians, shown, parts, parameters = {}, [], [], [], []
-    start, shown_start = 0, layout.size + 1
+    inputs = {value: value for value in continuous}
+    values: dict[Variable, Variable] = {}
+    priors, log_jacobians, quantities, placements, parameters = {}, [], [], [], []
+    start, column = 0, layout.size + 1
 
-    def convert(expression: Any) -> Any:
+    def in_z(expression: TensorVariable) -> TensorVariable:
         return substitute(graph.in_values([expression]), values)[0]
 
     for level, blocks in enumerate(levels):
@@ -58,43 +65,42 @@ def compose(
             where, shape, _ = layout.parts[value.name]
             inputs[value] = z = pt.tensor(dtype="float64", shape=(math.prod(shape),))
             for block in (block for block in blocks if block.variable is variable):
-                shapes = block.parameter_shapes()
-                own = slice(start, start := start + sum(map(math.prod, shapes)))
-                parameters += [pt.tensor(dtype="float64", shape=each) for each in shapes]
-                pieces[block] = mapped = block.forward(z, parameters[-len(shapes) :], convert)
+                sizes = block.parameter_shapes()
+                own = slice(start, start := start + sum(map(math.prod, sizes)))
+                parameters += [pt.tensor(dtype="float64", shape=each) for each in sizes]
+                pieces[block] = mapped = block.forward(z, parameters[-len(sizes) :], in_z)
                 log_jacobians.append(mapped.log_jacobian)
-                places = {}
-                for name, (array, form) in _shown(block, mapped).items():
-                    place = slice(shown_start, shown_start := shown_start + math.prod(form))
-                    places[name] = place, form
-                    shown.append(array)
-                index = where.start + block.index
-                parts.append(Part(type(block), variable.name, level, index, own, shapes, places))
+                columns = {}
+                for name, (array, form) in _quantities(block, mapped).items():
+                    columns[name] = slice(column, column := column + math.prod(form)), form
+                    quantities.append(array)
+                placements.append(Placement(block, level, where.start + block.index, own, columns))
             if block.is_latent:
                 priors[variable] = pt.add(*[x.prior for x in pieces.values()], 0.0)
             whole = _assembled(z, pieces, shape).astype(value.type.dtype)
             values[value] = like(pt.specify_shape(whole, shape), value)
-    position = [as_tensor(values.get(x, x)) for x in variables]
+    position = [as_tensor(values.get(x, x)) for x in continuous]
     log_jacobian = pt.add(*log_jacobians, 0.0)
-    description = [pt.constant(0.0), *position, log_jacobian, *shown]
+    quantities = [*position, log_jacobian, *quantities]
     return Composed(
-        list(inputs.values()), parameters, parts, values, priors, log_jacobian, description
+        list(inputs.values()), parameters, placements, values, priors, log_jacobian, quantities
     )
 
 
-def _shown(block: Block, mapped: Mapped) -> dict[str, tuple[Any, tuple[int, ...]]]:
-    """Return what a block shows, each with a shape that broadcasts against its index."""
-    arrays, shown = mapped.shown | {"u": mapped.u}, {}
+def _quantities(block: Block, mapped: Mapped) -> dict[str, tuple[TensorVariable, Shape]]:
+    """Return a block's quantities, each with a shape that broadcasts against its index."""
+    arrays, shaped = mapped.quantities | {"u": mapped.u}, {}
     if block.is_latent:
-        arrays["slope"] = pt.specify_shape(pytensor.grad(mapped.prior, mapped.u), block.index.size)
+        score = pytensor.grad(mapped.prior, mapped.u)
+        arrays["prior_score"] = pt.specify_shape(score, block.index.size)
     for name, array in arrays.items():
         count = math.prod(array.type.shape) // block.index.size
         form = (1,) * block.index.ndim if count == 0 else block.index.shape
-        shown[name] = array, (count, *form) if count > 1 else form
-    return shown
+        shaped[name] = array, (count, *form) if count > 1 else form
+    return shaped
 
 
-def _assembled(z: Any, pieces: dict[Block, Mapped], shape: tuple[int, ...]) -> Any:
+def _assembled(z: TensorVariable, pieces: dict[Block, Mapped], shape: Shape) -> TensorVariable:
     """Return a variable's value from those of its blocks. An element in none is its z."""
     order = np.concatenate([block.index.ravel() for block in pieces])
     if len(pieces) == 1 and order.size == math.prod(shape):

@@ -6,13 +6,14 @@
 read here decides only the speed, and may be approximate.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Join
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot, Sum
@@ -20,7 +21,7 @@ from pytensor.tensor.math import Dot, Sum
 from pymc_mala._graph.evaluation import UnreadableError, inner_graph, rearranged, substitute
 from pymc_mala._graph.selection import scalar_op, select, selects
 from pymc_mala._reparam.elements import mean_per_element, per_element
-from pymc_mala._reparam.graph import ModelGraph
+from pymc_mala._reparam.model_graph import ModelGraph
 
 # The most correlated effects in a group. The cost of their map grows with the cube of this.
 LARGEST_GROUP = 12
@@ -32,32 +33,38 @@ class Mix(NamedTuple):
     """A running sum along each of the ``rows``, or ``matrix`` applied to each row."""
 
     rows: np.ndarray
-    matrix: Any
-    inner: Any
-    drift: Any
-    persistence: Any = None  # what a running sum keeps of its last value, if not all
+    matrix: TensorVariable | None
+    inner: TensorVariable | None
+    drift: TensorVariable | None
+    persistence: TensorVariable | None = (
+        None  # what a running sum keeps of its last value, if not all
+    )
 
 
 class Effect(NamedTuple):
     """The path so far. Its tensors are scalars, or vectors over the variable's elements."""
 
-    tensor: Any  # where the path has got to
+    tensor: TensorVariable  # where the path has got to
     owners: np.ndarray | None  # None once the elements are mixed beyond telling
     covered: np.ndarray  # the elements that take this path
-    scale: Any = None
-    shifts: tuple[tuple[Any, Any], ...] = ()  # each addend in the model, and its value by element
+    scale: TensorVariable | None = None
+    shifts: tuple[
+        tuple[TensorVariable, TensorVariable], ...
+    ] = ()  # each addend in the model, and its value by element
     mix: Mix | None = None
     varies: bool = False  # whether the effect's prior depends on other variables
     aligned: bool = True  # whether what is added from here on adds to the effect as it stands
     added: bool = False
-    head: Any = None  # what was joined in front of the elements
+    head: TensorVariable | None = None  # what was joined in front of the elements
 
 
 class Tracer:
     """Finds the effects of one variable."""
 
-    def __init__(self, graph: ModelGraph, stand_in: Any, size: int, may_mix: bool) -> None:
-        self._graph, self._variable, self._size = graph, stand_in, size
+    def __init__(
+        self, graph: ModelGraph, placeholder: TensorVariable, size: int, may_mix: bool
+    ) -> None:
+        self._graph, self._variable, self._size = graph, placeholder, size
         self._may_mix, self._steps = may_mix, 0
 
     def effects(self, effect: Effect) -> list[Effect]:
@@ -84,7 +91,7 @@ class Tracer:
             effect = effect._replace(shifts=effect.shifts + further)
         return [effect]
 
-    def _step(self, effect: Effect, node: Any) -> Effect | None:
+    def _step(self, effect: Effect, node: Apply | TensorVariable) -> Effect | None:
         self._steps += 1
         if not isinstance(node, Apply) or len(node.outputs) > 1 or self._steps > _MOST_STEPS:
             return None
@@ -94,7 +101,7 @@ class Tracer:
             return None
         return following and following._replace(tensor=node.outputs[0])
 
-    def _through(self, effect: Effect, node: Any) -> Effect | None:
+    def _through(self, effect: Effect, node: Apply) -> Effect | None:
         graph, op = self._graph, getattr(node.op, "core_op", node.op)
         position = node.inputs.index(effect.tensor)
         others = [x for i, x in enumerate(node.inputs) if i != position]
@@ -141,11 +148,13 @@ class Tracer:
         assert effect.owners is not None
         return np.broadcast_to(effect.owners, self._graph.shape(effect.tensor))
 
-    def _by_element(self, expression: Any, owners: np.ndarray | None) -> Any:
+    def _by_element(
+        self, expression: TensorVariable, owners: np.ndarray | None
+    ) -> TensorVariable | None:
         owners = np.zeros((), dtype=np.int64) if owners is None else owners
         return per_element(self._graph, expression, owners, self._size)
 
-    def _multiply(self, effect: Effect, factors: list[Any]) -> Effect:
+    def _multiply(self, effect: Effect, factors: list[TensorVariable]) -> Effect:
         for factor in factors:
             value, varies = self._by_element(factor, effect.owners), self._graph.sources(factor)
             if value is None and factor.owner and isinstance(scalar_op(factor.owner), ps.Mul):
@@ -157,7 +166,9 @@ class Tracer:
                 effect = effect._replace(scale=scale, varies=effect.varies or bool(varies))
         return effect._replace(head=None)
 
-    def _add(self, effect: Effect, others: list[Any], minus: bool, position: int) -> Effect | None:
+    def _add(
+        self, effect: Effect, others: list[TensorVariable], minus: bool, position: int
+    ) -> Effect | None:
         if not (effect.varies and effect.aligned) or (minus and position == 1):
             return None
         shifts = effect.shifts
@@ -169,7 +180,7 @@ class Tracer:
                 shifts += ((addend, -value if minus else value),)
         return effect._replace(shifts=shifts, added=True, head=None)
 
-    def _join(self, effect: Effect, node: Any) -> Effect | None:
+    def _join(self, effect: Effect, node: Apply) -> Effect | None:
         parts = [x for x in node.inputs if x.ndim]
         if effect.owners is None or len(parts) != 2 or parts[1] is not effect.tensor:
             return None
@@ -192,7 +203,7 @@ class Tracer:
         if index is None:
             return None
         drift = pt.add(*[value for _, value in effect.shifts], 0.0) if effect.shifts else None
-        shifts: tuple[tuple[Any, Any], ...] = ()
+        shifts: tuple[tuple[TensorVariable, TensorVariable], ...] = ()
         if effect.head is not None:
             total = effect.head.sum(axis=axis or 0, keepdims=True)
             if (start := self._by_element(total, effect.owners)) is not None:
@@ -202,7 +213,7 @@ class Tracer:
             mix=mix, scale=None, shifts=shifts, varies=True, added=False, head=None
         )
 
-    def _recursion(self, effect: Effect, node: Any) -> Effect | None:
+    def _recursion(self, effect: Effect, node: Apply) -> Effect | None:
         """Read a scan of ``drift + gain · shock + persistence · previous`` from a few values."""
         op, index = node.op, self._rows(effect, 0)
         shocks, starts = op.outer_seqs(node.inputs), op.outer_sitsot(node.inputs)
@@ -216,7 +227,7 @@ class Tracer:
         (shock, previous, *rest), [result] = inner_graph(op)
         fixed = dict(zip(rest, op.outer_non_seqs(node.inputs), strict=True))
 
-        def at(*values: float) -> Any:
+        def at(*values: float) -> TensorVariable:
             given = {
                 x: pt.constant(v, dtype=x.dtype)
                 for x, v in zip((shock, previous), values, strict=True)
@@ -234,7 +245,7 @@ class Tracer:
         owners, shifts = np.r_[-1, self._owners(effect)], ((first, first),)
         return Effect(None, owners, effect.covered, None, shifts, mix, varies=True)
 
-    def _product(self, effect: Effect, matrix: Any, on_left: bool) -> Effect | None:
+    def _product(self, effect: Effect, matrix: TensorVariable, on_left: bool) -> Effect | None:
         mixed = effect._replace(owners=None, aligned=False)
         if not self._graph.sources(matrix):
             return mixed
@@ -255,7 +266,7 @@ class Tracer:
         return scaled._replace(owners=None, aligned=False)
 
 
-def _addends(expressions: list[Any]) -> list[Any]:
+def _addends(expressions: list[TensorVariable]) -> list[TensorVariable]:
     """Return the terms of nested sums."""
     leaves, pending = [], expressions[::-1]
     while pending:

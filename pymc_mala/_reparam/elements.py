@@ -5,22 +5,24 @@ Moving that array through the same Ops, by NumPy, makes all spellings of one sel
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
 from scipy.sparse import csr_array
 
 from pymc_mala._graph.evaluation import UnreadableError
-from pymc_mala._graph.linear import Quantity
+from pymc_mala._graph.linear import Coefficient
 from pymc_mala._graph.selection import numbered, scalar_op, select, selects
-from pymc_mala._reparam.graph import ModelGraph
+from pymc_mala._layout import Shape
+from pymc_mala._reparam.model_graph import ModelGraph
 
 # More coefficients than this, such as crossed effects, tend to average to little.
 _MOST_COEFFICIENTS = 16
 
 
-def take(tensor: Any, positions: np.ndarray) -> Any:
+def take(tensor: TensorVariable, positions: np.ndarray) -> TensorVariable:
     """Return ``tensor.flat[positions]`` in the cheapest way, and a scalar if they are all alike."""
     if tensor.ndim == 0:
         return tensor
@@ -35,11 +37,11 @@ def take(tensor: Any, positions: np.ndarray) -> Any:
     return pt.specify_shape(part, positions.shape)
 
 
-def _coordinates(tensor: Any, positions: Any) -> tuple[Any, ...]:
+def _coordinates(tensor: TensorVariable, positions: np.ndarray) -> tuple[np.ndarray, ...]:
     return (positions,) if tensor.ndim == 1 else np.unravel_index(positions, tensor.type.shape)
 
 
-def pick(parameter: Any, shape: tuple[int, ...], positions: np.ndarray) -> Any:
+def pick(parameter: TensorVariable, shape: Shape, positions: np.ndarray) -> TensorVariable:
     """Do as ``take`` does, for a tensor that broadcasts to ``shape``."""
     parameter = parameter.astype("float64")
     if all(parameter.type.broadcastable):
@@ -50,7 +52,9 @@ def pick(parameter: Any, shape: tuple[int, ...], positions: np.ndarray) -> Any:
     return take(parameter, np.broadcast_to(numbered(parameter.type.shape), shape).flat[positions])
 
 
-def per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, size: int) -> Any:
+def per_element(
+    graph: ModelGraph, expression: TensorVariable, owners: np.ndarray, size: int
+) -> TensorVariable | None:
     """Return what an expression is for each of ``size`` elements, as ``take`` would.
 
     The expression broadcasts against ``owners``. Return None if two entries of one owner differ.
@@ -63,8 +67,12 @@ def per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, size: in
 
 
 def _per_element(
-    graph: ModelGraph, expression: Any, positions: np.ndarray, owners: np.ndarray, size: int
-) -> Any:
+    graph: ModelGraph,
+    expression: TensorVariable,
+    positions: np.ndarray,
+    owners: np.ndarray,
+    size: int,
+) -> TensorVariable | None:
     def shared(values: np.ndarray) -> np.ndarray | None:
         result = np.full(size, values[0])
         result[owners] = values
@@ -92,7 +100,9 @@ def _per_element(
     return node.op(*parts) if arithmetic and None not in parts else None
 
 
-def mean_per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, size: int) -> Any:
+def mean_per_element(
+    graph: ModelGraph, expression: TensorVariable, owners: np.ndarray, size: int
+) -> TensorVariable | None:
     """Return the mean of predictors times coefficients over each element's entries, or None.
 
     The predictors are averaged now, so the result costs nothing for each entry.
@@ -107,9 +117,25 @@ def mean_per_element(graph: ModelGraph, expression: Any, owners: np.ndarray, siz
     means = linear.times(csr_array((shares, (owners, positions)), shape), (size,))
     terms = []
     for (tensor, factors), matrix in means.matrices.items():
-        vector = Quantity(
+        vector = Coefficient(
             tensor if tensor is None else graph.with_fixed_shape(tensor), factors
         ).flat()
         matrix = csr_array(matrix).toarray()
         terms.append(matrix[:, 0] * vector[0] if matrix.shape[1] == 1 else pt.dot(matrix, vector))
     return pt.add(*terms, 0.0)
+
+
+def noise_of(graph: ModelGraph, reader: TensorVariable) -> TensorVariable | None:
+    """Return the scale of an observed variable's noise, if that is one unknown number."""
+    op, parameters = graph.terms[reader]
+    has_scale = reader in graph.model.observed_RVs and type(op) in (
+        NormalRV,
+        StudentTRV,
+        LogNormalRV,
+    )
+    if not (has_scale and graph.sources(parameters[-1])):
+        return None
+    try:
+        return per_element(graph, parameters[-1], np.zeros((), dtype=np.int64), 1)
+    except UnreadableError:
+        return None

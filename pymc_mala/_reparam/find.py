@@ -1,214 +1,155 @@
-"""Find a model's latent blocks, and an order in which each depends only on those before it."""
+"""Find a model's blocks, and an order in which each depends only on those before it."""
 
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import CholeskyCovPacked
-from pymc.logprob.transforms import LogTransform
-from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import LogNormalRV
 
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._graph.selection import numbered
+from pymc_mala._layout import Shape
 from pymc_mala._reparam.block import Block
-from pymc_mala._reparam.effects import LARGEST_GROUP, Effect, Tracer
-from pymc_mala._reparam.elements import per_element
-from pymc_mala._reparam.graph import ModelGraph
-from pymc_mala._reparam.groups import Groups
-from pymc_mala._reparam.independent import Independent
-from pymc_mala._reparam.priors import (
-    Elementwise,
-    Multivariate,
-    Prior,
-    Walk,
-    factored,
-    read_prior,
-)
-from pymc_mala._reparam.scales import Cholesky, Scales
-from pymc_mala._reparam.series import Series
+from pymc_mala._reparam.candidate import Candidate, Dependencies
+from pymc_mala._reparam.effects import Effect, Tracer
+from pymc_mala._reparam.elements import noise_of
+from pymc_mala._reparam.kinds import KINDS
+from pymc_mala._reparam.model_graph import ModelGraph
+from pymc_mala._reparam.priors import Elementwise, Walk, read_prior
+from pymc_mala._reparam.reparameterisation import Selection
 
 _log = logging.getLogger("pymc.mala")
 
-# More scales than this in one variable are local ones, as in a horseshoe, and gain nothing.
-_MOST_SCALES = 16
-
-
-class _Order:
-    """Which value variables each one's map needs. It refuses cycles, and barred variables."""
-
-    def __init__(self, graph: ModelGraph, barred: Sequence[Any]) -> None:
-        self._graph, self._barred = graph, set(barred)
-        self._needs: dict[Any, set[Any]] = {}
-
-    def earlier(self, value: Any) -> set[Any]:
-        """Return all that a variable needs, at any depth."""
-        found: set[Any] = set()
-        pending = [value]
-        while pending:
-            new = self._needs.get(pending.pop(), set()) - found
-            found |= new
-            pending += new
-        return found
-
-    def allow(self, value: Any, expressions: Sequence[Any]) -> bool:
-        """Let a variable's map use some expressions, if that makes no cycle."""
-        needed = self._graph.needs(x for x in expressions if x is not None)
-        if needed & self._barred or any(
-            value is other or value in self.earlier(other) for other in needed
-        ):
-            return False
-        self._needs.setdefault(value, set()).update(needed)
-        return True
-
-    def depth(self, value: Any, mapped: set[Any]) -> int:
-        """Return a number that is greater than that of every mapped variable that this needs."""
-        return len(self.earlier(value) & mapped)
+_Blocks = dict[TensorVariable, list[Block]]  # by variable
 
 
 def find_blocks(
-    model: pm.Model, graph: ModelGraph, shapes: dict[Any, tuple[int, ...]], barred: Sequence[Any]
+    graph: ModelGraph,
+    shapes: dict[TensorVariable, Shape],
+    barred: Sequence[TensorVariable],
+    only: Selection | None = None,
 ) -> list[list[Block]]:
-    """Return the blocks of the value variables in ``shapes``, in levels to be mapped in turn."""
-    order, priors = _Order(graph, barred), {}
-    for value, shape in shapes.items():
-        variable = model.values_to_rvs[value]
-        prior = read_prior(graph.terms[variable], model.rvs_to_transforms[variable])
-        if prior is not None and np.prod(shape) and order.allow(value, prior.parameters()):
-            priors[value] = prior
-    blocks = {}
-    for value, prior in priors.items():
+    """Return the blocks of the free variables in ``shapes``, in levels to be mapped in turn."""
+    dependencies = Dependencies(graph, barred)
+    variables = [
+        _whole(graph, dependencies, variable, shape)
+        for variable, shape in shapes.items()
+        if np.prod(shape)
+    ]
+    blocks: _Blocks = {}
+
+    def search(whole: Candidate, is_latent: bool) -> None:
+        kinds = [
+            kind
+            for kind in KINDS
+            if kind.is_latent == is_latent
+            and (only is None or (kind.__name__, whole.variable.name) in only)
+        ]
         try:
-            found = _blocks_of(model, graph, order, value, shapes[value], prior)
+            if found := list(_blocks_of(whole, _effects(whole) if is_latent else [], kinds)):
+                blocks[whole.variable] = found
         except UnreadableError as error:
-            _log.debug("%s is sampled as it was written: %s", value, error)
-            continue
-        if found:
-            blocks[value] = found
-    _share_shifts(graph, order, blocks)
-    _weigh(model, graph, order, blocks)
-    parents = set().union(*map(order.earlier, blocks)) - blocks.keys()
-    for value in (value for value in shapes if value in parents):
-        variable = model.values_to_rvs[value]
-        transform, index = model.rvs_to_transforms[variable], numbered(shapes[value]).ravel()
-        is_log = type(transform).__name__ == LogTransform.__name__  # pymc.dims has its own
-        if is_log and 0 < index.size <= _MOST_SCALES:
-            blocks[value] = [Scales(variable, shapes[value], index)]
-        elif isinstance(transform, CholeskyCovPacked) and len(shapes[value]) == 1:
-            blocks[value] = [Cholesky(variable, shapes[value], index)]
+            _log.debug("%s is sampled as it was written: %s", whole.variable, error)
+
+    for whole in variables:
+        search(whole, is_latent=True)
+    _share_shifts(graph, dependencies, blocks)
+    _weigh(graph, dependencies, blocks)
+    parents = dependencies.ancestors(*blocks) - blocks.keys()
+    for whole in (x for x in variables if x.variable in parents):
+        search(whole, is_latent=False)
     levels: dict[int, list[Block]] = {}
-    for value, found in blocks.items():
-        levels.setdefault(order.depth(value, set(blocks)), []).extend(found)
+    for variable, found in blocks.items():
+        levels.setdefault(len(dependencies.ancestors(variable) & blocks.keys()), []).extend(found)
     return [levels[depth] for depth in sorted(levels)]
 
 
-def _blocks_of(
-    model: pm.Model,
-    graph: ModelGraph,
-    order: _Order,
-    value: Any,
-    shape: tuple[int, ...],
-    prior: Prior,
-) -> list[Block]:
-    variable = model.values_to_rvs[value]
-    positions, stand_in = numbered(shape), graph.stand_ins[variable]
-    own = prior.parameters()[-2:] if isinstance(prior, Elementwise) else prior.parameters()
-    varies = isinstance(prior, Walk) or any(map(graph.sources, own))
-    plain = Effect(stand_in, positions, np.ones(positions.size, dtype=bool), varies=varies)
-    effects = []
-    if not isinstance(graph.terms[variable].op, LogNormalRV):  # whose effect is not linear in it
-        start = plain
-        if (
-            stand_in.type.shape != shape
-        ):  # each element that sums to zero is near one of the value's
-            grown = [(0, a - b) for a, b in zip(stand_in.type.shape, shape, strict=True)]
-            start = plain._replace(owners=np.pad(positions, grown, "edge"), aligned=False)
-        tracer = Tracer(graph, stand_in, positions.size, may_mix=isinstance(prior, Elementwise))
-        for effect in tracer.effects(start):
-            if order.allow(value, [effect.scale, *(effect.mix or [None])[1:]]):
-                effects.append(effect)
-    if not (effects or varies):
+def _whole(
+    graph: ModelGraph, dependencies: Dependencies, variable: TensorVariable, shape: Shape
+) -> Candidate:
+    """Return a variable as a candidate whose effect is its own value."""
+    prior = read_prior(graph.terms[variable], graph.model.rvs_to_transforms[variable])
+    if prior is not None and not dependencies.allow(variable, prior.parameters()):
+        prior = None
+    own = prior.parameters() if prior else []
+    varies = isinstance(prior, Walk) or any(
+        map(graph.sources, own[-2:] if isinstance(prior, Elementwise) else own)
+    )
+    positions = numbered(shape)
+    everywhere = np.ones(positions.size, dtype=bool)
+    effect = Effect(graph.placeholders[variable], positions, everywhere, varies=varies)
+    return Candidate(graph, dependencies, variable, shape, prior, effect, positions.ravel())
+
+
+def _effects(whole: Candidate) -> list[Effect]:
+    """Return the effects of a variable that its map may use."""
+    if whole.prior is None or isinstance(whole.term.op, LogNormalRV):  # whose effect is not linear
         return []
-    effect = effects[0] if effects else plain
-    if isinstance(prior, Walk):
-        rows = positions.reshape(-1, shape[-1])
-        index = rows if isinstance(prior.first, Elementwise) else rows[:, 1:]
-        return [Series(variable, shape, index, prior, effect)] if shape[-1] > 1 else []
-    if isinstance(prior, Multivariate):
-        index = positions.reshape(-1, shape[-1]).T
-        small = 1 < len(index) <= LARGEST_GROUP and index.shape[1] > 1
-        if not small:
-            return []
-        return [Groups(variable, shape, index, factored(prior, model, variable), effect)]
-
-    # Parts of a variable can take different paths. The first of each element's is followed.
-    blocks: list[Block] = []
-    left = np.ones(positions.size, dtype=bool)
-    for effect in effects:
-        if effect.mix and left[effect.mix.rows].all():
-            index = effect.mix.rows
-            kind, index = (Series, index) if effect.mix.matrix is None else (Groups, index.T)
-            blocks.append(kind(variable, shape, index, prior, effect))
-            left[index] = False
-    alone = [effect for effect in effects if not effect.mix] or [plain]
-    for effect in alone:
-        index = np.flatnonzero(left if effect is alone[-1] else left & effect.covered)
-        if index.size:
-            blocks.append(Independent(variable, shape, index, prior, effect))
-            left[index] = False
-    return blocks
+    start, placeholder = whole.effect, whole.effect.tensor
+    if placeholder.type.shape != whole.shape:  # each that sums to zero is near one of the value's
+        grown = [(0, a - b) for a, b in zip(placeholder.type.shape, whole.shape, strict=True)]
+        start = start._replace(owners=np.pad(numbered(whole.shape), grown, "edge"), aligned=False)
+    may_mix = isinstance(whole.prior, Elementwise)
+    return [
+        effect
+        for effect in Tracer(whole.graph, placeholder, whole.elements.size, may_mix).effects(start)
+        if whole.may_use(effect.scale, *(effect.mix or [None])[1:])
+    ]
 
 
-def _share_shifts(graph: ModelGraph, order: _Order, blocks: dict[Any, list[Block]]) -> None:
+def _blocks_of(
+    whole: Candidate, effects: list[Effect], kinds: list[type[Block]]
+) -> Iterator[Block]:
+    """Yield a variable's blocks. An element that has several effects follows the first."""
+    left = np.ones(whole.elements.size, dtype=bool)
+    alone = [x for x in effects if not x.mix] or [
+        whole.effect._replace(varies=whole.effect.varies or bool(effects))
+    ]
+    for effect in [*[x for x in effects if x.mix], *alone]:
+        is_whole = effect.mix or effect is alone[-1] or not isinstance(whole.prior, Elementwise)
+        index = np.flatnonzero(left if is_whole else left & effect.covered)
+        for kind in kinds if index.size else ():
+            block = kind.recognise(whole._replace(effect=effect, elements=index))
+            if block is not None and left[block.index].all():
+                left[block.index] = False
+                yield block
+                break
+
+
+def _share_shifts(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks) -> None:
     """Centre each effect on what is added to it, such as an intercept.
 
     Crossed effects would each undo a move of their common addend, so only the one with the fewest
     elements takes it, with those that are nested within that one.
     """
-    by_size = sorted(
-        [(value, block) for value, found in blocks.items() for block in found],
-        key=lambda pair: pair[1].index.size,
-    )
-    taken: dict[Block, list[Any]] = {block: [] for _, block in by_size}
-    for value, block in reversed(by_size):  # a coarser effect is the centre of a finer one
+    by_size = sorted((x for found in blocks.values() for x in found), key=lambda x: x.index.size)
+    taken: dict[Block, list[TensorVariable]] = {block: [] for block in by_size}
+    for block in reversed(by_size):  # a coarser effect is the centre of a finer one
         for _, shift in block.effect.shifts:
-            if graph.needs([shift]) & blocks.keys() and order.allow(value, [shift]):
+            if graph.needs([shift]) & blocks.keys() and dependencies.allow(block.variable, [shift]):
                 taken[block].append(shift)
-    takers: dict[Any, Any] = {}
-    for value, block in by_size:
+    takers: dict[TensorVariable, TensorVariable] = {}
+    for block in by_size:
+        variable = block.variable
         for addend, shift in block.effect.shifts:
-            needed = graph.needs([shift])
-            taker = takers.get(addend, value)
-            nested = taker is value or taker in order.earlier(value)
-            if needed and not needed & blocks.keys() and nested and order.allow(value, [shift]):
-                takers.setdefault(addend, value)
+            needed, taker = graph.needs([shift]), takers.get(addend, variable)
+            nested = taker is variable or taker in dependencies.ancestors(variable)
+            unmapped = needed and not needed & blocks.keys()
+            if unmapped and nested and dependencies.allow(variable, [shift]):
+                takers.setdefault(addend, variable)
                 taken[block].append(shift)
     for block, shifts in taken.items():
         block.shift = pt.add(*shifts, 0.0) if shifts else None
 
 
-def _weigh(
-    model: pm.Model, graph: ModelGraph, order: _Order, blocks: dict[Any, list[Block]]
-) -> None:
+def _weigh(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks) -> None:
     """Let pseudo-observations follow the noise, where one likelihood of one scale sees them."""
-    parents = set().union(*map(order.earlier, blocks))
-    for value, found in blocks.items():
-        stand_in = graph.stand_ins[found[0].variable]
-        readers = [
-            (variable, term)
-            for variable, term in graph.terms.items()
-            if any(stand_in in graph.sources(x) for x in term.parameters)
-        ]
-        if value in parents or len(readers) != 1 or readers[0][0] not in model.observed_RVs:
-            continue
-        op, parameters = readers[0][1]
-        if type(op) in (NormalRV, StudentTRV, LogNormalRV) and graph.sources(parameters[-1]):
-            try:
-                noise = per_element(graph, parameters[-1], np.zeros((), dtype=np.int64), 1)
-            except UnreadableError:
-                continue
-            if noise is not None and order.allow(value, [noise]):
-                for block in found:
-                    block.weight = noise**-2
+    parents = dependencies.ancestors(*blocks)
+    for variable in (x for x in blocks if x not in parents):
+        readers = graph.readers(variable)
+        noise = noise_of(graph, readers[0]) if len(readers) == 1 else None
+        if noise is not None and dependencies.allow(variable, [noise]):
+            for block in blocks[variable]:
+                block.weight = noise**-2

@@ -1,19 +1,23 @@
 """Read a free variable's prior as a location and a scale, around a standard distribution."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random import basic as random
 
 from pymc_mala._compat import distributions
-from pymc_mala._reparam.graph import Term
+from pymc_mala._layout import Shape
+from pymc_mala._reparam.model_graph import Term
 
 _ONE = np.float64(1)  # from a plain 1, PyMC 5 would compute its constants in float32
 # The parameters of each end with the location and the scale.
@@ -30,35 +34,35 @@ class Elementwise(NamedTuple):
     """value = location + scale · u, where u is standard. The tensors broadcast to the value."""
 
     family: type
-    shapes: tuple[Any, ...]  # the family's further parameters
-    location: Any
-    scale: Any
+    shapes: tuple[TensorVariable, ...]  # the family's further parameters
+    location: TensorVariable
+    scale: TensorVariable
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[TensorVariable]:
         return [*self.shapes, self.location, self.scale]
 
-    def apply(self, function: Any) -> "Elementwise":
+    def apply(self, function: Callable[[TensorVariable], TensorVariable]) -> "Elementwise":
         """Return the prior with a function applied to each of its tensors."""
         *shapes, location, scale = map(function, self.parameters())
         return Elementwise(self.family, tuple(shapes), location, scale)
 
-    def standard_logp(self, u: Any) -> Any:
+    def standard_logp(self, u: TensorVariable) -> TensorVariable:
         """Return the summed log density of u, which is −∞ unless the scale is positive."""
         logp = pm.logp(_STANDARD[self.family](*self.shapes), u).sum()
         return pt.where(self.is_valid(), logp, -float("inf"))
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> TensorVariable:
         return pt.all(self.scale > 0)
 
 
 class Walk(NamedTuple):
     """value[t] = persistence · value[t − 1] + innovation[t], along the last axis."""
 
-    first: Any  # an ``Elementwise`` over a last axis of 1, or else any random variable
+    first: Elementwise | TensorVariable  # over a last axis of 1
     innovation: Elementwise
-    persistence: Any
+    persistence: TensorVariable
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[TensorVariable]:
         first = self.first.parameters() if isinstance(self.first, Elementwise) else [self.first]
         return [*first, *self.innovation.parameters(), self.persistence]
 
@@ -66,10 +70,10 @@ class Walk(NamedTuple):
 class Multivariate(NamedTuple):
     """A normal distribution along the last axis."""
 
-    location: Any
-    covariance: Any
+    location: TensorVariable
+    covariance: TensorVariable
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[TensorVariable]:
         return [self.location, self.covariance]
 
 
@@ -80,14 +84,17 @@ class Factored(NamedTuple):
     root: Variable
     is_triangle: bool  # whether only the lower triangle counts, and the diagonal must be positive
 
+    def parameters(self) -> list[TensorVariable]:
+        return [self.location, self.root]
 
-Prior = Elementwise | Walk | Multivariate
+
+Prior = Elementwise | Walk | Multivariate | Factored
 
 
-def read_prior(term: Term, transform: Any) -> Prior | None:
+def read_prior(term: Term, transform: Transform | None) -> Prior | None:
     """Return the prior of a variable's unconstrained value, or None if it has no such form."""
     op, parameters = term
-    if distributions.has_own_logp(op):
+    if op is None or distributions.has_own_logp(op):
         return None
     if isinstance(op, random.LogNormalRV) and _is_log(transform):
         return Elementwise(random.NormalRV, (), *parameters)
@@ -122,22 +129,22 @@ def _is_log(transform: object) -> bool:
     )
 
 
-def _location_and_scale(op: Any, parameters: list[Any]) -> Elementwise | None:
+def _location_and_scale(op: Op | None, parameters: list[TensorVariable]) -> Elementwise | None:
     if type(op) not in _STANDARD or distributions.has_own_logp(op):
         return None
     return Elementwise(type(op), tuple(parameters[:-2]), *parameters[-2:])
 
 
-def _elementwise(variable: Any) -> Elementwise | None:
+def _elementwise(variable: TensorVariable) -> Elementwise | None:
     return variable.owner and _location_and_scale(*distributions.distribution_of(variable))
 
 
-def _random_walk(first: Any, innovations: Any) -> Walk | None:
+def _random_walk(first: TensorVariable, innovations: TensorVariable) -> Walk | None:
     innovation = _elementwise(innovations)
     if innovation is None:
         return None
 
-    def time_last(x: Any) -> Any:
+    def time_last(x: TensorVariable) -> TensorVariable:
         return pt.moveaxis(pt.atleast_Nd(x, n=innovations.ndim), 0, -1)
 
     start = _elementwise(first)
@@ -169,7 +176,7 @@ def _left_factor(covariance: Variable) -> Variable | None:
     return left if transposed and right.owner.inputs[0] is left else None
 
 
-def _last_axes(variable: Any) -> tuple[int, ...] | None:
+def _last_axes(variable: TensorVariable) -> Shape | None:
     """Return where a matrix's axes end up, if a variable only pads it or transposes it."""
     if not _is(variable, DimShuffle):
         return None
@@ -178,5 +185,5 @@ def _last_axes(variable: Any) -> tuple[int, ...] | None:
     return (row - 2, column - 2) if plain and set(batch) <= {"x"} else None
 
 
-def _is(variable: Any, kind: Any) -> bool:
+def _is(variable: TensorVariable, kind: type) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, kind)

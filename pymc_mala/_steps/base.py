@@ -102,10 +102,10 @@ class LangevinStep(StepBase):
         """
         target, settings, _ = self._sampler
         chain, density = self._progress.chain, self._progress.density
-        family = density and density.map
+        chain_map = density and density.map
         factor = settings.preconditioner if chain is None else chain.factor
-        if chain and family and chain.centre is not None:
-            factor = in_model(chain.factor, family, chain.centre, str(settings.preconditioner))
+        if chain and chain_map and chain.centre is not None:
+            factor = in_model(chain.factor, chain_map, chain.centre, str(settings.preconditioner))
         return (
             None
             if isinstance(factor, str) or not target.continuous.size

@@ -1,16 +1,13 @@
 """The list of maps in a saved chain, and whether a step has the same ones."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from pymc_mala._chain.plain import check_keys
+from pymc_mala._chain.protocols import SavedMap
 from pymc_mala._model.density import Density
+from pymc_mala._model.target import Target
 
-# By position, as text: each map's kind and variable, its places, and its number of parameters.
-Maps = dict[str, dict[str, Any]]
-_FIELDS = "kind", "variable", "places", "parameters"
+Maps = dict[str, SavedMap]  # by their order, as text
 
 
 class MapsChangedError(ValueError):
@@ -27,15 +24,7 @@ def cannot_resume(reason: str) -> MapsChangedError:
 
 def maps_of(density: Density) -> Maps:
     """Return what the parameters of a density's change of variables belong to, in their order."""
-    return {
-        str(index): {
-            "kind": part.kind.__name__,
-            "variable": part.name,
-            "places": part.places.astype(np.int64),
-            "parameters": part.parameters.stop - part.parameters.start,
-        }
-        for index, part in enumerate(density.map.parts if density.map else ())
-    }
+    return density.map.saved_maps() if density.map else {}
 
 
 def describe(maps: Maps) -> str:
@@ -43,18 +32,24 @@ def describe(maps: Maps) -> str:
     return ", ".join(f"{each['kind']} of {each['variable']!r}" for each in maps.values()) or "none"
 
 
-def check_same(saved: Maps, own: Maps, parameters: int) -> None:
-    """Raise unless a chain's maps, which have this many parameters, are the step's own."""
+def bind_same_maps(target: Target, saved: Maps, parameters: int) -> Density:
+    """Return a density with a chain's maps, which have this many parameters, or else raise."""
     check_keys(saved, map(str, range(len(saved))), "list of maps")
     for each in saved.values():
-        check_keys(each, _FIELDS, "map")
+        check_keys(each, SavedMap.__annotations__, "map")
     if sum(each["parameters"] for each in saved.values()) != parameters:
         raise ValueError("This state's list of maps does not account for their parameters.")
-    if describe(saved) != describe(own):
+    density = target.bind(target.example, bool(saved))
+    if describe(saved) != describe(maps_of(density)):  # an earlier release knew fewer kinds
+        only = frozenset((each["kind"], each["variable"]) for each in saved.values())
+        density = target.bind(target.example, only)
+    if describe(saved) != describe(own := maps_of(density)):
         raise cannot_resume(f"its maps are {describe(saved)}, and the step's are {describe(own)}")
     if changed := {key: each for key, each in saved.items() if not _same(each, own[key])}:
         raise cannot_resume(f"the step's {describe(changed)} covers other elements")
+    return density
 
 
-def _same(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    return all(np.array_equal(first[field], second[field]) for field in _FIELDS)
+def _same(first: SavedMap, second: SavedMap) -> bool:
+    same_places = np.array_equal(first["places"], second["places"])
+    return same_places and first["parameters"] == second["parameters"]

@@ -1,28 +1,30 @@
 """Rebuild the list of maps that format 2 left out. This part of its migration needs the model.
 
-That release found the maps that this one finds, but for priors that it misread. It mapped some by
-their family, whatever their own ``logp``, such as a ``CustomDist`` that starts a random walk.
+That release found what its kinds of map find today, but for priors that it misread. It mapped some
+by their family, whatever their own ``logp``, such as a ``CustomDist`` that starts a random walk.
 Those runs have more parameters than the step. It also used all of an ``MvNormal``'s ``chol``, of
 which PyMC 6 reads only the lower triangle, and that leaves the number of parameters as it is.
 The files in ``tests/data`` hold later releases to the same lists.
 """
 
-from typing import Any
-
 import numpy as np
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._model.target import Target
-from pymc_mala._steps.maps import Maps, cannot_resume, describe
+from pymc_mala._steps.maps import Maps, cannot_resume, describe, maps_of
 
+_KINDS = "Independent", "Series", "Groups", "Scales", "Cholesky"
 _ADVICE = "Its draws may be from another posterior"
 _ROUNDING = 1e-5  # relative, and enough for float32
 
 
-def maps_of_format_2(target: Target, own: Maps, parameters: int) -> Maps:
-    """Return the maps that had this many parameters, given the step's. Raise if any was wrong."""
+def maps_of_format_2(target: Target, parameters: int) -> Maps:
+    """Return the maps that had this many parameters. Raise if any was wrong."""
+    only = frozenset((kind, x.name) for kind in _KINDS for x in target.model.free_RVs)
+    own = maps_of(target.bind(target.example, only))
     if parameters != (count := sum(each["parameters"] for each in own.values())):
         raise cannot_resume(
             f"an earlier release saved it with maps of {parameters} parameters, and the step's "
@@ -45,7 +47,7 @@ def _misread_chols(target: Target, names: list[str]) -> list[str]:
     """Return the variables whose density in PyMC is not that of the covariance L Lᵀ."""
     from scipy.stats import multivariate_normal  # slow to import
 
-    from pymc_mala._reparam.graph import ModelGraph  # it names many of PyTensor's Ops
+    from pymc_mala._reparam.model_graph import ModelGraph  # it names many of PyTensor's Ops
 
     # An entry above the diagonal may be a free variable that starts at 0.
     model, rng, point = target.model, np.random.default_rng(0), dict(target.example)
@@ -66,7 +68,7 @@ def _misread_chols(target: Target, names: list[str]) -> list[str]:
     return wrong
 
 
-def _given_chol(covariance: Any) -> Any:
+def _given_chol(covariance: TensorVariable) -> TensorVariable | None:
     """Return the matrix L of a covariance that PyMC made as L Lᵀ, or else None."""
     while covariance.owner and isinstance(covariance.owner.op, DimShuffle):
         covariance = covariance.owner.inputs[0]

@@ -11,7 +11,7 @@ from pymc_mala._chain.settings import Settings
 from pymc_mala._model.density import Density
 from pymc_mala._model.start import find_start
 from pymc_mala._model.target import Target
-from pymc_mala._steps.maps import check_same, maps_of
+from pymc_mala._steps.maps import bind_same_maps
 from pymc_mala._steps.old_maps import maps_of_format_2
 
 
@@ -35,22 +35,16 @@ class Sampler(NamedTuple):
         start = find_start(self.target, density, position, jitter_mask, rng)
         if warms_up and self.settings.step_size is None:
             start = descend(density, start)
-        chain = Chain(self.settings, density, start, rng)
-        chain.maps = maps_of(density)
-        return chain, density
+        return Chain(self.settings, density, start, rng), density
 
     def resume(self, saved: dict[str, Any]) -> tuple[Chain, Density]:
         """Return the chain that ``Chain.save`` saved, and its density.
 
         Other steps' variables are yet to be given to the density.
         """
-        chain = Chain.restore(saved)
-        density = self.target.bind(self.target.example, chain.map is not None)
-        chain.bind(density, self.target.continuous.size, saved["discrete"])
-        own, parameters = maps_of(density), 0 if chain.map is None else chain.map.size
-        if chain.maps is None:
-            chain.maps = maps_of_format_2(self.target, own, parameters)
-        check_same(chain.maps, own, parameters)
-        if density.map is not None and chain.map is not None:
-            density.map.adopt(chain.map)
-        return chain, density
+        target, parameters = self.target, Chain.saved_parameters(saved)
+        maps = saved["maps"]
+        if maps is None:
+            maps = maps_of_format_2(target, parameters)
+        density = bind_same_maps(target, maps, parameters)
+        return Chain.restore(saved, density, target.continuous.size), density

@@ -12,8 +12,12 @@ from pytensor.raise_op import Assert, CheckAndRaise
 from pytensor.tensor import signal
 
 from pymc_mala._backend.module import STATUS, WORK
+from pymc_mala._backend.ops.reduce import each
+from pymc_mala._backend.rules import RULES
+from pymc_mala._backend.tensors import Tensor
 from tests.backend.compare import Inputs, compare, in_python
 from tests.backend.graphs import scan
+from tests.harness import run_example
 
 # Written out, written out unless it pivots, and by LAPACK. Then in batches, short and long.
 MATRICES = [(1, 1), (3, 3), (6, 6), (11, 11), (2, 3, 3), (7, 2, 2), (5, 9, 9)]
@@ -324,3 +328,25 @@ def test_a_bad_index_in_data_is_refused(kind):
     inputs = Inputs()
     with in_python(), pytest.raises(IndexError):
         inputs.bound([inputs.add(normal(6))[inputs.add([0, 6], kind)]])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (2, 9), (7, 131)], ids=str)
+@pytest.mark.parametrize(
+    "name", [name for name, rule in RULES.items() if ">>>" in (rule.translate.__doc__ or "")]
+)
+def test_the_example_in_a_rules_docstring(name, shape, monkeypatch):
+    """Its x and y are matrices of one shape, between 0 and 1. A wrong rule must fail it."""
+    sound, values = RULES[name], np.random.default_rng(0).uniform(0.1, 0.9, (2, *shape))
+
+    def check():
+        compare(lambda x, y: run_example(sound.translate, x=x, y=y), *values, gradient=True)
+
+    def wrong(*arguments):
+        results = sound.translate(*arguments)
+        results = [results] if isinstance(results, Tensor) else results
+        return [each(lambda value: value + 1, x.dtype, x) for x in results]
+
+    check()
+    monkeypatch.setitem(RULES, name, sound._replace(translate=wrong))
+    with pytest.raises(AssertionError):
+        check()

@@ -151,7 +151,7 @@ def huge_terms_that_cancel():
 def test_rounding_is_no_disagreement(define):
     with pm.Model():
         define()
-        assert not KineticMALA()._sampler.target._off
+        assert not KineticMALA()._sampler.target.compiler.off
 
 
 def test_a_sound_model_compiles_nothing_for_the_check(monkeypatch, pima):

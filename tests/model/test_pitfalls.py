@@ -52,8 +52,8 @@ def assert_map_keeps_density(model, mapped):
     def position(z):
         if density.map is None:
             return z
-        describe = density.map.describe
-        describe(z[None], out := np.empty((1, describe.out_size)))
+        quantities = density.map.quantities
+        quantities(z[None], out := np.empty((1, quantities.out_size)))
         return out[0, :size]
 
     for z in np.random.default_rng(1).normal(0, 0.7, (4, size)):

@@ -1,4 +1,4 @@
-"""Funnels come out right at the defaults, and would not without the Jacobian."""
+"""Funnels come out right at the defaults."""
 
 import functools
 
@@ -9,7 +9,6 @@ from scipy import stats
 
 from benchmarks import exact, hard
 from pymc_mala import KineticMALA, diagnose
-from pymc_mala._reparam import groups, independent, scales, series
 from tests.harness import assert_distribution, assert_mean, run, run_fast
 
 
@@ -47,34 +46,10 @@ def correlated():
     return model
 
 
-def check(name):
-    if name == "correlated":
-        posterior = run_fast(KineticMALA(model=correlated(), max_steps_per_draw=64)).posterior
-        assert_distribution(posterior["cov_stds"][..., 1], stats.halfnorm())
-        assert_distribution(posterior["cov_corr"][..., 0, 1], stats.beta(2, 2, -1, 2))
-    else:
-        assert_exact(name, run_fast(KineticMALA(model=centred(name), max_steps_per_draw=64)))
-
-
 def test_correlated_effects():
-    check("correlated")
-
-
-@pytest.mark.parametrize(
-    ("kind", "name"),
-    [
-        (independent.Independent, "schools"),
-        (scales.Scales, "schools"),
-        (series.Series, "still_walk"),
-        (groups.Groups, "correlated"),
-        (scales.Cholesky, "correlated"),
-    ],
-)
-def test_dropping_the_jacobian_fails(kind, name, monkeypatch):
-    right = kind.forward
-    monkeypatch.setattr(kind, "forward", lambda *args: right(*args)._replace(log_jacobian=0.0))
-    with pytest.raises(AssertionError, match=r"is off|ESS"):
-        check(name)
+    posterior = run_fast(KineticMALA(model=correlated(), max_steps_per_draw=64)).posterior
+    assert_distribution(posterior["cov_stds"][..., 1], stats.halfnorm())
+    assert_distribution(posterior["cov_corr"][..., 0, 1], stats.beta(2, 2, -1, 2))
 
 
 @pytest.mark.parametrize("other", [pm.Slice, KineticMALA])

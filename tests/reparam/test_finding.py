@@ -16,8 +16,8 @@ GROUP, Y, X = np.arange(20) % 5, RNG.normal(size=20), RNG.normal(size=(20, 5))
 def kinds(model):
     point = model.initial_point()
     composed = compose(model, model.continuous_value_vars, [], point)
-    parts = composed.parts if composed else []
-    return {part.name: part.kind.__name__ for part in parts if part.kind.is_latent}
+    blocks = [each.block for each in composed.placements] if composed else []
+    return {x.variable.name: type(x).__name__ for x in blocks if x.is_latent}
 
 
 def z(shape=5):

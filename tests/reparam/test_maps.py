@@ -1,13 +1,20 @@
-"""Each map, under any parameters, is invertible and carries the model's own density."""
+"""The tests that every kind of map shares, on the example in its docstring.
+
+Under any parameters, a map is invertible and carries the model's own density. The same tests run on
+models whose maps are composed, since each one's Jacobian must hold with the others before it.
+"""
+
+import functools
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import pytest
 
+from pymc_mala import KineticMALA
 from pymc_mala._model.target import Target
-from pymc_mala._reparam.compose import compose
+from pymc_mala._reparam.kinds import KINDS
+from pymc_mala._reparam.reparameterisation import Reparameterisation
+from tests.harness import assert_moments, ess, run_example, run_fast
 
 RNG = np.random.default_rng(0)
 GROUP, X = np.arange(12) % 4, RNG.normal(size=12)
@@ -41,29 +48,63 @@ def correlated():
     return {"Groups", "Scales", "Cholesky"}
 
 
-def any_parameters(part):
-    arrays = [RNG.uniform(0.1, 0.9, shape) for shape in part.shapes]
-    if part.kind.__name__ == "Groups":
-        arrays[0] = np.einsum("ikg,jkg->ijg", arrays[0], arrays[0])
-    return np.concatenate(arrays, axis=None)
+COMPOSED = [families, series, correlated]
+each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 
 
-@pytest.fixture(scope="module", params=[families, series, correlated])
-def mapped(request):
+@functools.cache
+def example(kind):
     with pm.Model() as model:
-        kinds = request.param()
-    target = Target(model, model.value_vars)
-    density, parts = target.bind({}, reparam=True), target._form(True).parts
-    assert {part.kind.__name__ for part in parts} == kinds
+        run_example(kind)
+    return model
+
+
+def bound(model):
+    """Return a model's target, its mapped density under arbitrary parameters, and a point."""
+    target, rng = Target(model, model.value_vars), np.random.default_rng(0)
+    density = target.bind({}, reparam=True)
+    z = rng.normal(0, 0.6, (40, target.layout.size))
+    density(z, grad := np.empty_like(z))
+    learnt = density.map.learn(z, grad, None, settled=True)
+    density.map.parameters[:] = 0.3 + (learnt[0] if learnt else 0)
+    return target, density, z[0]
+
+
+def kinds_in(density):
+    return {type(each.block).__name__ for each in density.map.placements}
+
+
+@pytest.fixture(scope="module", params=[*KINDS, *COMPOSED], ids=lambda each: each.__name__)
+def mapped(request):
+    if request.param in KINDS:
+        target, density, z = bound(example(request.param))
+        assert request.param.__name__ in kinds_in(density)
+    else:
+        with pm.Model() as model:
+            kinds = request.param()
+        target, density, z = bound(model)
+        assert kinds_in(density) == kinds
     assert density.address
-    density.map.adopt(np.concatenate([any_parameters(part) for part in parts]))
-    return target, density, RNG.normal(0, 0.6, target.layout.size)
+    return target, density, z
+
+
+def logp_at(density, z):
+    return density(z[None], np.empty((1, z.size)))
 
 
 def in_model(density, z):
-    rows, logp = z[None].copy(), np.array([density(z[None], np.empty((1, z.size)))])
+    rows, logp = z[None].copy(), np.array([logp_at(density, z)])
     density.map.to_model(rows, logp)
     return rows[0], logp[0]
+
+
+def derivative(function, z, step=1e-4):
+    """Differences of the fourth order, with a row for each coordinate."""
+    stencil = {-2: 1, -1: -8, 1: 8, 2: -1}
+    moves = step * np.eye(z.size)
+    return np.array([sum(w * function(z + k * h) for k, w in stencil.items()) for h in moves]) / (
+        12 * step
+    )
 
 
 def test_inverse(mapped):
@@ -73,39 +114,72 @@ def test_inverse(mapped):
 
 def test_other_parameters_give_the_same_point(mapped):
     _, density, z = mapped
-    position, before = in_model(density, z)[0], density.map.parameters
+    position, before = in_model(density, z)[0], density.map.parameters.copy()
     moved = density.map.translate(z[None], before / 2)[0]
-    density.map.adopt(before / 2)
-    np.testing.assert_allclose(in_model(density, moved)[0], position, atol=1e-9)
-    density.map.adopt(before)
+    density.map.parameters[:] = before / 2
+    again = in_model(density, moved)[0]
+    density.map.parameters[:] = before
+    np.testing.assert_allclose(again, position, atol=1e-9)
+
+
+def assert_carries_the_density(target, density, z):
+    position, lp = in_model(density, z)
+    logp = target.model.compile_logp(mode="FAST_COMPILE")(target.layout.unflatten(position))
+    assert lp == pytest.approx(logp, rel=1e-10)
+    jacobian = derivative(lambda z: in_model(density, z)[0], z)
+    error = logp_at(density, z) - logp - np.linalg.slogdet(jacobian)[1]
+    assert abs(error) < 1e-7, f"the Jacobian is off by {error}"
 
 
 def test_density_is_the_models_times_the_jacobian(mapped):
-    target, density, z = mapped
-    model, (position, lp) = target.model, in_model(density, z)
-    logp = model.compile_logp(mode="FAST_COMPILE")(target.layout.unflatten(position))
-    assert lp == pytest.approx(logp, rel=1e-10)
-
-    # Automatic differentiation gives the Jacobian, a row at a time.
-    composed = compose(model, target.variables, [], target.example)
-    flat = pt.concatenate(
-        [x.flatten() for x in composed.description[1 : 1 + len(target.variables)]]
-    )
-    weights = pt.dvector()
-    row = pt.concatenate([g.flatten() for g in pytensor.grad(flat @ weights, composed.inputs)])
-    inputs = [weights, *composed.inputs, *composed.parameters]
-    function = pytensor.function(inputs, row, mode="FAST_COMPILE", on_unused_input="ignore")
-    pieces = zip(target.layout.views(z), composed.inputs, strict=True)
-    given = [piece if x.ndim != 1 else piece.ravel() for piece, x in pieces]
-    jacobian = np.array([function(unit, *given, *density.others) for unit in np.eye(z.size)])
-    expected = logp + np.linalg.slogdet(jacobian)[1]
-    assert density(z[None], np.empty((1, z.size))) == pytest.approx(expected, rel=1e-10)
+    assert_carries_the_density(*mapped)
 
 
 def test_gradient_is_the_densitys(mapped):
     _, density, z = mapped
-    grad, spare = np.empty((2, 1, z.size))
-    density(z[None], grad)
-    steps = 1e-6 * np.eye(z.size)[:, None]
-    slopes = [(density(z + step, spare) - density(z - step, spare)) / 2e-6 for step in steps]
-    np.testing.assert_allclose(grad[0], slopes, rtol=1e-5, atol=1e-6)
+    density(z[None], grad := np.empty((1, z.size)))
+    slopes = derivative(functools.partial(logp_at, density), z)
+    np.testing.assert_allclose(grad[0], slopes, rtol=1e-6, atol=1e-6)
+
+
+def summaries(kind, reparam):
+    """Return the draws of each free variable's first and last element, as bounded functions."""
+    step = KineticMALA(model=example(kind), reparam=reparam)
+    posterior = run_fast(step, 4000, tune=300).posterior
+    flat = [posterior[x.name].values.reshape(4, 4000, -1) for x in example(kind).free_RVs]
+    return np.tanh(np.dstack([x[..., [0, -1]] for x in flat]) / 2)
+
+
+unmapped = functools.cache(functools.partial(summaries, reparam=False))
+
+
+def assert_same_posterior(kind, monkeypatch):
+    """Sample under parameters that were not learnt, which a right map does not need."""
+    plain, right = unmapped(kind), Reparameterisation.__init__
+
+    def arbitrary(self, *arguments):
+        right(self, *arguments)
+        self.parameters[:] = 0.8
+
+    monkeypatch.setattr(Reparameterisation, "__init__", arbitrary)
+    monkeypatch.setattr(Reparameterisation, "learn", lambda *_: None)
+    mean, sd = plain.mean(axis=(0, 1)), plain.std(axis=(0, 1))
+    squares = ((plain - mean) / sd) ** 2
+    columns = np.moveaxis(np.dstack([(plain - mean) / sd, squares]), -1, 0)
+    error = np.reshape([x.std() / np.sqrt(ess(x)) for x in columns], (2, -1)).max(axis=0)
+    assert_moments(summaries(kind, reparam=True), mean, sd, truth_error=error)
+
+
+@each_kind
+def test_draws_are_those_of_the_model_as_written(kind, monkeypatch):
+    assert_same_posterior(kind, monkeypatch)
+
+
+@each_kind
+def test_dropping_the_jacobian_fails(kind, monkeypatch):
+    right = kind.forward
+    monkeypatch.setattr(kind, "forward", lambda *args: right(*args)._replace(log_jacobian=0.0))
+    with pytest.raises(AssertionError, match="Jacobian is off"):
+        assert_carries_the_density(*bound(example(kind)))
+    with pytest.raises(AssertionError, match=r"is off|ESS"):
+        assert_same_posterior(kind, monkeypatch)

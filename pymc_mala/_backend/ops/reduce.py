@@ -93,11 +93,22 @@ def _along_rows(step: Callable[..., Value], inputs: Sequence[Tensor], backward: 
 
 @rule("LinearRecurrence")
 def _linear_recurrence(node: Apply, *inputs: Tensor) -> Tensor:
+    """Run along each row.
+
+    >>> from pymc_mala._graph.recurrences import LinearRecurrence
+    >>> LinearRecurrence()(x, y) + LinearRecurrence(backward=True)(x, y)
+    """
     return _along_rows(lambda y, factor, term: factor * y + term, inputs, node.op.backward)
 
 
 @rule("LaterPrecision")
 def _later_precision(node: Apply, *inputs: Tensor) -> Tensor:
+    """Run back along each row.
+
+    >>> from pymc_mala._graph.recurrences import LaterPrecision
+    >>> LaterPrecision()(x, y, x * y)
+    """
+
     def step(later: Value, own: Value, gain: Value, variance: Value) -> Value:
         return (gain * later + gain * own) / (variance * later + (1 + variance * own))
 

@@ -20,18 +20,18 @@ _WORTH_PASSING = 6  # what costs less is computed again
 
 
 @dataclass
-class Stage:
+class SplitLoop:
     """It ``gives`` float64 values to later stages, and ``takes`` those of earlier ones."""
 
     gives: dict[Value, Storage] = field(default_factory=dict)
     takes: dict[Value, Storage] = field(default_factory=dict)
 
 
-def stages_of(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[Stage]:
+def stages_of(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[SplitLoop]:
     """Return the stages of a nest's innermost loop. The last makes its writes."""
     axis = nest.axes[-1]
     if axis.detail[0] < _SHORTEST:
-        return [Stage()]
+        return [SplitLoop()]
 
     def operands(value: Value) -> list[Value]:
         return [] if value in nest.reuses else [x for x in value.args if axis in x.axes]
@@ -47,7 +47,7 @@ def stages_of(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[Stage]:
             earlier = max((ready_at[x] for x in operands(top)), default=0)
             ready_at[top] = earlier + _LATENCIES.get(top.op, 1)
     cycles = max(ready_at.values()) + 1
-    stages = [Stage() for _ in range(max(1, round(cycles / _STAGE_CYCLES)))]
+    stages = [SplitLoop() for _ in range(max(1, round(cycles / _STAGE_CYCLES)))]
     for stage in reversed(stages):
         stack, seen = list(results if stage is stages[-1] else stage.gives), set()
         while stack:

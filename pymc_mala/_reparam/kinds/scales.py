@@ -10,13 +10,15 @@ The variable keeps its own prior. The parameters are m, h − 1 and sinh ε, so 
 """
 
 import itertools
-import math
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
+from pytensor.tensor import TensorVariable
 
-from pymc_mala._reparam.block import Block, Convert, Mapped, Shown
+from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
+from pymc_mala._reparam.candidate import Candidate
 
 # Each candidate's ε, and how far its m is below the mean of ℓ. That and h are in the SDs of ℓ.
 _SKEWS, _DEPTHS = np.array([(0, 0), *itertools.product([0.4, 0.8, 1.2, 1.8], [0, 1.5, 3])]).T[
@@ -25,36 +27,46 @@ _SKEWS, _DEPTHS = np.array([(0, 0), *itertools.product([0.4, 0.8, 1.2, 1.8], [0,
 _WIDTH = 3
 # A candidate must bring the loss below this share of the present one.
 _GAIN = 0.98
+# More scales than this in one variable are local ones, as in a horseshoe, and gain nothing.
+_MOST_SCALES = 16
 
 
 class Scales(Block):
-    """Its u is ℓ."""
+    """Its u is ℓ.
+
+    >>> x = pm.Normal("x", 0, pm.Gamma("scale", 8, 8), shape=3)
+    >>> y = pm.Normal("y", x, 0.5, observed=[0, 1, -2])
+    """
 
     is_latent = False
 
-    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
+    @classmethod
+    def recognise(cls, candidate: Candidate) -> Self | None:
+        is_log = (
+            type(candidate.transform).__name__ == LogTransform.__name__
+        )  # pymc.dims has its own
+        few = candidate.elements.size <= _MOST_SCALES
+        return cls.of(candidate, candidate.elements) if is_log and few else None
+
+    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
         z, (centre, width, sinh) = self.own(whole), parameters
         root, cosh = pt.sqrt(1 + z**2), pt.sqrt(1 + sinh**2)
         value = centre + (1 + width) * (z * cosh - root * sinh)
         log_jacobian = pt.log((1 + width) * (cosh - z / root * sinh)).sum()
         return Mapped(value, value, None, log_jacobian, {})
 
-    @staticmethod
-    def log_scales(shown: Shown) -> np.ndarray:
-        return np.zeros((len(shown["u"]), 1))
+    def log_scales(self, quantities: Quantities) -> np.ndarray:
+        return np.zeros((len(quantities["u"]), 1))
 
-    @staticmethod
-    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
+    def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
         return values
 
-    @staticmethod
-    def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
+    def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
         return _inverse(u, *parameters.reshape(3, -1))[0]
 
-    @staticmethod
-    def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Keep the candidate with the least Var z · Var g, which is 1 for a normal z."""
-        u = shown["u"]
+        u = quantities["u"]
         mean, spread = u.mean(axis=0), u.std(axis=0)
         new = np.broadcast_arrays(mean - _DEPTHS * spread, _WIDTH * spread - 1, np.sinh(_SKEWS))
         candidates = np.concatenate([parameters.reshape(3, 1, -1), new], axis=1)
@@ -64,43 +76,6 @@ class Scales(Block):
         loss[0] *= _GAIN
         best = np.argmin(np.nan_to_num(loss, nan=np.inf), axis=0)
         return candidates[:, best, np.arange(len(best))].ravel()
-
-
-class Cholesky(Scales):
-    """A covariance's packed factor, whose diagonal is held as logs.
-
-    Its rows shrink with their SDs, which is a funnel of its own. So u holds each row's log SD ℓ on
-    the diagonal, and beside it the atanh of partial correlations (Lewandowski and others, 2009):
-
-        L[i, j] = tanh u[i, j] · exp r[i, j],   with r[i, j] = ℓ[i] − Σ log cosh u[i, :j]
-
-    and r[i, i] is the diagonal's log. The log Jacobian is the sum of the other r.
-    """
-
-    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
-        _, u, _, log_jacobian, _ = super().forward(whole, parameters, convert)
-        row, column = _places(self.index.size)
-        before = (row[:, None] == row) & (column[:, None] > column)
-        decay = pt.exp(-2 * abs(u))  # for log cosh u, without overflow
-        r = u[np.flatnonzero(row == column)[row]] - pt.dot(
-            1.0 * before, abs(u) + pt.log1p(decay) - np.log(2)
-        )
-        value = pt.where(row == column, r, pt.tanh(u) * pt.exp(r))
-        return Mapped(value, u, None, log_jacobian + (r * (row != column)).sum(), {})
-
-    @staticmethod
-    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
-        row, column = _places(values.shape[1])
-        squares = np.where(row == column, np.exp(values), values) ** 2
-        same = row[:, None] == row
-        whole, after = squares @ same, squares @ (same & (column[:, None] > column))
-        return np.where(row == column, np.log(whole) / 2, np.arcsinh(values / np.sqrt(after)))
-
-
-def _places(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row and the column of each entry of a packed triangle."""
-    row, column = np.tril_indices(math.isqrt(2 * size))
-    return row, column
 
 
 def _inverse(

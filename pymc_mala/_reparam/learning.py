@@ -1,18 +1,18 @@
 """Learn pseudo-observations (c, b) from points and gradients.
 
 Let g be the gradient in x of everything but x's own prior. A pseudo-observation says g = b − c x.
-Other elements move g too, so a plain regression on x would mistake their pull for curvature. The
-*push* is the move in x along the chain's gradient. By Stein's identity it is uncorrelated with all
-but x itself, so it serves as an instrument:
+Other elements move g too, so a plain regression on x would mistake their influence for curvature.
+Let v be the move in x along the chain's gradient. By Stein's identity it is uncorrelated with all
+but x itself, so it serves as an instrumental variable:
 
-    c = −Cov(push, g) / Cov(push, x),   b = E[g + c x]
+    c = −Cov(v, g) / Cov(v, x),   b = E[g + c x]
 
 On a Gaussian likelihood this is exact from any points. Each array has the points on its first axis.
 """
 
 import numpy as np
 
-# Cov(push, x) is known in expectation. Far less than that is noise, and would inflate c.
+# Cov(v, x) is known in expectation. Far less than that is noise, and would inflate c.
 _LEAST_SHARE = 0.5
 # A relative variance below this is that of a constant.
 _ROUNDING = 1e-24
@@ -47,19 +47,21 @@ def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def curvature(
-    x: np.ndarray, g: np.ndarray, push: np.ndarray, expected: np.ndarray | float = 0.0
+    x: np.ndarray, g: np.ndarray, instrument: np.ndarray, expected: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """Return c ≥ 0 for each column of centred x and g, and 0 where they say nothing."""
-    moved = np.maximum(-_dot(push, x), _LEAST_SHARE * expected)
-    c = _dot(push, g) / moved
+    moved = np.maximum(-_dot(instrument, x), _LEAST_SHARE * expected)
+    c = _dot(instrument, g) / moved
     return np.where((c > 0) & (c < np.inf), c, 0.0)
 
 
-def matrix_curvature(x: np.ndarray, g: np.ndarray, push: np.ndarray) -> np.ndarray:
+def matrix_curvature(x: np.ndarray, g: np.ndarray, instrument: np.ndarray) -> np.ndarray:
     """Return a positive semi-definite C for each group, from centred (point, group, effect)."""
     spread = np.sqrt(np.einsum("ijk,ijk->jk", x, x))
-    x, g, push = (np.moveaxis(each, 0, 1) for each in (x / spread, g * spread, push / spread))
-    c = -np.linalg.solve(push.mT @ x, push.mT @ g)
+    x, g, instrument = (
+        np.moveaxis(each, 0, 1) for each in (x / spread, g * spread, instrument / spread)
+    )
+    c = -np.linalg.solve(instrument.mT @ x, instrument.mT @ g)
     values, vectors = np.linalg.eigh((c + c.mT) / 2)
     c = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
     return c / (spread[:, None] * spread[..., None])

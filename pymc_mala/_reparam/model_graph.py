@@ -1,37 +1,43 @@
 """A model's generative graph, cut at its free variables so that their uses can be read."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.shape import Shape as ShapeOp
+from pytensor.tensor.shape import Shape_i
 
 from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._graph.evaluation import evaluate, inlined, substitute
+from pymc_mala._graph.evaluation import KnownValues, evaluate, inlined, substitute
 from pymc_mala._graph.linear import Linear, LinearReader
+from pymc_mala._layout import Point, Shape
 
 
 class Term(NamedTuple):
     """A random variable's distribution and parameters, or a Potential's None and its value."""
 
-    op: Any
-    parameters: list[Any]
+    op: Op | None
+    parameters: list[TensorVariable]
 
 
 class ModelGraph:
-    """Each term's parameters as plain tensors, over a stand-in for each free variable."""
+    """Each term's parameters as plain tensors, over a placeholder for each free variable."""
 
-    def __init__(self, model: pm.Model, point: Mapping[str, np.ndarray]) -> None:
-        self._known: dict[Any, Any] = {}
-        self._constrained: dict[Any, Any] = {}
-        self.stand_ins: dict[Any, Any] = {}
+    def __init__(self, model: pm.Model, point: Point) -> None:
+        self.model = model
+        self._known: KnownValues = {}
+        self._constrained: dict[TensorVariable, TensorVariable] = {}
+        self.placeholders: dict[TensorVariable, TensorVariable] = {}
         cut = {}
         expressions = model.replace_rvs_by_values(model.free_RVs)
         for variable, expression in zip(model.free_RVs, expressions, strict=True):
@@ -41,16 +47,18 @@ class ModelGraph:
         for variable in model.free_RVs:
             expression = self._constrained.pop(variable)
             example = self.evaluate(expression)
-            stand_in = pt.tensor(dtype=expression.dtype, shape=np.shape(example))
-            self.stand_ins[variable], self._known[stand_in] = stand_in, example
-            self._constrained[stand_in] = pt.specify_shape(expression, np.shape(example))
-            cut[variable] = like(stand_in, variable)
-        self._values = set(model.value_vars)
-        self._sources: dict[Any, frozenset[Any]] = {x: frozenset([x]) for x in self._constrained}
+            placeholder = pt.tensor(dtype=expression.dtype, shape=np.shape(example))
+            self.placeholders[variable], self._known[placeholder] = placeholder, example
+            self._constrained[placeholder] = pt.specify_shape(expression, np.shape(example))
+            cut[variable] = like(placeholder, variable)
+        self._sources: dict[TensorVariable, frozenset[TensorVariable]] = {
+            x: frozenset([x]) for x in self._constrained
+        }
+        self._free = {model.rvs_to_values[x]: x for x in model.free_RVs}
         cut |= {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
         self.terms = self._read_terms(model, cut)
         # Each variable's readers: a node, or the term whose parameter it is.
-        self.clients: dict[Any, list[Any]] = defaultdict(list)
+        self.clients: dict[Variable, list[Apply | TensorVariable]] = defaultdict(list)
         for node in toposort([x for term in self.terms.values() for x in term.parameters]):
             if self.sources(node.outputs[0]):
                 for x in dict.fromkeys(node.inputs):
@@ -59,8 +67,9 @@ class ModelGraph:
             for x in term.parameters:
                 self.clients[x].append(variable)
 
-    @staticmethod
-    def _read_terms(model: pm.Model, cut: dict[Any, Any]) -> dict[Any, Term]:
+    def _read_terms(
+        self, model: pm.Model, cut: dict[TensorVariable, TensorVariable]
+    ) -> dict[TensorVariable, Term]:
         terms = {
             x: Term(None, [as_tensor(x)]) if x in model.potentials else Term(*distribution_of(x))
             for x in density_terms(model)
@@ -72,36 +81,46 @@ class ModelGraph:
             for x, term in terms.items()
         }
 
-    def sources(self, variable: Any) -> frozenset[Any]:
-        """Return the stand-ins whose values, not only shapes, a variable depends on."""
+    def sources(self, variable: TensorVariable) -> frozenset[TensorVariable]:
+        """Return the placeholders whose values, not only shapes, a variable depends on."""
         for node in toposort([variable], blockers=self._sources):
-            parts = [] if isinstance(node.op, Shape | Shape_i) else node.inputs
+            parts = [] if isinstance(node.op, ShapeOp | Shape_i) else node.inputs
             found = frozenset().union(*[self._sources.get(x, ()) for x in parts])
             self._sources.update(dict.fromkeys(node.outputs, found))
         return self._sources.get(variable, frozenset())
 
-    def in_values(self, expressions: Sequence[Any]) -> list[Any]:
+    def in_values(self, expressions: Sequence[TensorVariable]) -> list[TensorVariable]:
         """Return expressions as graphs of the model's value variables."""
         return substitute(expressions, self._constrained)
 
-    def needs(self, expressions: Iterable[Any]) -> set[Any]:
-        """Return the value variables that it takes to compute some expressions."""
-        return self._values.intersection(ancestors(self.in_values(list(expressions))))
+    def needs(self, expressions: Iterable[TensorVariable]) -> set[TensorVariable]:
+        """Return the free variables that it takes to compute some expressions."""
+        found = ancestors(self.in_values(list(expressions)))
+        return {self._free[x] for x in found if x in self._free}
 
-    def shape(self, variable: Any) -> tuple[int, ...]:
+    def readers(self, variable: TensorVariable) -> list[TensorVariable]:
+        """Return the random variables and Potentials whose parameters depend on a free variable."""
+        own = self.placeholders[variable]
+        return [
+            reader
+            for reader, term in self.terms.items()
+            if any(own in self.sources(x) for x in term.parameters)
+        ]
+
+    def shape(self, variable: TensorVariable) -> Shape:
         """Return a variable's shape, for today's data."""
         static = variable.type.shape
         return np.shape(self.evaluate(variable)) if None in static else static
 
-    def evaluate(self, variable: Any) -> Any:
+    def evaluate(self, variable: TensorVariable) -> np.ndarray:
         """Return a variable's value at the example point. Nothing is compiled."""
         return evaluate(variable, self._known)
 
-    def linear(self, variable: Any, limit: int) -> Linear:
+    def linear(self, variable: TensorVariable, limit: int) -> Linear:
         """Read a variable as a linear function of tensors of up to ``limit`` entries."""
         return LinearReader(self.sources, self._known, limit, exact=False).read(variable)
 
-    def with_fixed_shape(self, variable: Any) -> Any:
+    def with_fixed_shape(self, variable: TensorVariable) -> TensorVariable:
         """Return a variable whose shape no later data can change: if need be, on today's data."""
         if None not in variable.type.shape:
             return variable

@@ -5,58 +5,77 @@ A group's prior is x = μ + L u. Its pseudo-observation has precision w C and na
     I + w Lᵀ C L = R Rᵀ
     u = R⁻ᵀ (R⁻¹ w Lᵀ (b − C μ) + z),   with log |du/dz| = −Σ log Rᵢᵢ
 
-No step divides by L, which may be nearly singular.
+No step divides by L, which may be nearly singular. This is the matrix form of the map of
+Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929).
 """
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pymc_mala._graph.selection import numbered
-from pymc_mala._reparam import rules
-from pymc_mala._reparam.block import Block, Convert, Mapped, Shown
+from pymc_mala._layout import Shape
+from pymc_mala._reparam import learning
+from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
+from pymc_mala._reparam.candidate import Candidate
+from pymc_mala._reparam.effects import LARGEST_GROUP
 from pymc_mala._reparam.elements import pick, take
-from pymc_mala._reparam.priors import Factored
+from pymc_mala._reparam.priors import Factored, Multivariate, factored
 
 
 class Groups(Block):
     """A group's effect is x = μ + L u. The index has a column for each group.
 
     The value is location + root u. Each group's pseudo-observation has a full precision matrix.
+
+    >>> covariance = pm.Gamma("variance", 8, 8) * np.array([[1, 0.5], [0.5, 1]])
+    >>> x = pm.MvNormal("x", 0, covariance, shape=(3, 2))
+    >>> y = pm.Normal("y", x, 0.5, observed=[[0, 1], [2, 1], [-1, 0]])
     """
 
-    def parameter_shapes(self) -> list[tuple[int, ...]]:
+    @classmethod
+    def recognise(cls, candidate: Candidate) -> Self | None:
+        prior, mix = candidate.prior, candidate.effect.mix
+        if isinstance(prior, Multivariate) and candidate.effect.varies:
+            index = numbered(candidate.shape).reshape(-1, candidate.shape[-1]).T
+            if 1 < len(index) <= LARGEST_GROUP and index.shape[1] > 1:
+                root = factored(prior, candidate.graph.model, candidate.variable)
+                return cls.of(candidate, index, root)
+        return cls.of(candidate, mix.rows.T) if mix and mix.matrix is not None else None
+
+    def parameter_shapes(self) -> list[Shape]:
         return [(len(self.index), *self.index.shape), self.index.shape]
 
-    def forward(self, whole: Any, parameters: list[Any], convert: Convert) -> Mapped:
+    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
         c, b = parameters
         size, count = len(self.index), self.index.size
         # For each entry of every group's matrix: its place in that, and the elements that it links.
         i, j, group = np.indices(c.type.shape).reshape(3, -1)
         rows, columns = (numbered(self.index.shape)[each, group] for each in (i, j))
 
-        def times(matrices: Any, vector: Any) -> Any:
+        def times(matrices: TensorVariable, vector: TensorVariable) -> TensorVariable:
             return pt.zeros(count)[rows].inc(matrices * take(vector, columns))
 
-        if centred := isinstance(self.prior, Factored):
-            mu = location = convert(pick(self.prior.location, self.shape, self.index.ravel()))
+        if isinstance(self.prior, Factored):
+            mu = location = in_z(pick(self.prior.location, self.shape, self.index.ravel()))
             places = self.index[i, group] * size + j
-            root = convert(pick(self.prior.root, (*self.shape, size), places))
+            root = in_z(pick(self.prior.root, (*self.shape, size), places))
             lower = root = pt.where(i >= j, root, 0.0) if self.prior.is_triangle else root
         else:
             assert self.effect.mix is not None
-            prior = self.own_prior(convert)
+            prior = self.own_prior(in_z)
             location, root = prior.location, (i == j) * take(prior.scale, columns)
-            matrix = convert(pick(self.effect.mix.matrix, (size, size), i * size + j))
-            inner = self.by_element(self.effect.mix.inner, 1.0, convert)
+            matrix = in_z(pick(self.effect.mix.matrix, (size, size), i * size + j))
+            inner = self.by_element(self.effect.mix.inner, 1.0, in_z)
             mu, lower = times(matrix, inner * location), matrix * take(inner * prior.scale, columns)
-        factor = self.by_element(self.effect.scale, 1.0, convert)
-        mu = _full(self.by_element(self.shift, 0.0, convert) + factor * mu, count)
+        factor = self.by_element(self.effect.scale, 1.0, in_z)
+        mu = _full(self.by_element(self.shift, 0.0, in_z) + factor * mu, count)
         lower = _full(take(factor, rows) * lower, size * count)
-        weight = self.by_element(self.weight, 1.0, convert)
+        weight = self.by_element(self.weight, 1.0, in_z)
         u, log_jacobian = _standard_residuals(c, b, self.own(whole), mu, lower, weight)
-        if centred:
+        if isinstance(self.prior, Factored):
             value = location + times(root, u)
             if self.prior.is_triangle:
                 valid = pt.all(take(root, np.flatnonzero(i == j)) > 0)
@@ -65,41 +84,53 @@ class Groups(Block):
             logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
         else:
             value, logp = location + prior.scale * u, prior.standard_logp(u)
-        shown = {"location": location, "root": root, "mu": mu, "lower": lower, "weight": weight}
-        return Mapped(value, u, logp, log_jacobian, shown)
+        quantities = {
+            "location": location,
+            "root": root,
+            "mu": mu,
+            "lower": lower,
+            "weight": weight,
+        }
+        return Mapped(value, u, logp, log_jacobian, quantities)
 
-    @staticmethod
-    def log_scales(shown: Shown) -> np.ndarray:
-        root = shown["root"]
+    def log_scales(self, quantities: Quantities) -> np.ndarray:
+        root = quantities["root"]
         above, below = np.triu_indices(root.shape[1], 1)
         if root[:, above, below].any():
             return np.linalg.slogdet(np.moveaxis(root, -1, 1))[1][:, None] / root.shape[1]
         return np.log(abs(np.einsum("piig->pig", root)))
 
-    @staticmethod
-    def residuals(values: np.ndarray, shown: Shown) -> np.ndarray:
-        return _solved(shown["root"], values - shown["location"])
+    def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
+        return _solved(quantities["root"], values - quantities["location"])
 
-    @staticmethod
-    def standardise(u: np.ndarray, shown: Shown, parameters: np.ndarray) -> np.ndarray:
-        factor, whitened = _factor(shown, parameters)
+    def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
+        factor, whitened = _factor(quantities, parameters)
         return _times(_transposed(factor), u) - whitened
 
-    @staticmethod
-    def learn(shown: Shown, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        factor, lower = _factor(shown, parameters)[0], shown["lower"]
+    def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        factor, lower = _factor(quantities, parameters)[0], quantities["lower"]
         # Undo the chain rule of the map, to leave the gradient of all but the group's prior.
-        g = _solved(_transposed(lower), _times(factor, grad) - shown["slope"]) / shown["weight"]
-        x = shown["mu"] + _times(lower, shown["u"])
-        push = _times(lower, _solved(_transposed(factor), grad))
+        g = (
+            _solved(_transposed(lower), _times(factor, grad) - quantities["prior_score"])
+            / quantities["weight"]
+        )
+        x = quantities["mu"] + _times(lower, quantities["u"])
+        instrument = _times(lower, _solved(_transposed(factor), grad))
         mean_x, mean_g = x.mean(axis=0), g.mean(axis=0)
-        c = np.moveaxis(rules.matrix_curvature((x - mean_x).mT, (g - mean_g).mT, push.mT), 0, -1)
+        c = np.moveaxis(
+            learning.matrix_curvature((x - mean_x).mT, (g - mean_g).mT, instrument.mT), 0, -1
+        )
         return np.concatenate([c.ravel(), (mean_g + _times(c, mean_x)).ravel()])
 
 
 def _standard_residuals(
-    c: Any, b: Any, z: Any, mu: Any, lower: Any, weight: Any
-) -> tuple[Any, Any]:
+    c: TensorVariable,
+    b: TensorVariable,
+    z: TensorVariable,
+    mu: TensorVariable,
+    lower: TensorVariable,
+    weight: Any,
+) -> tuple[TensorVariable, TensorVariable]:
     """Return u and log |du/dz|. Each array has the groups innermost, and all but C and b are flat.
 
     The factor is written out column by column. PyTensor differentiates that much sooner than a
@@ -114,20 +145,23 @@ def _standard_residuals(
     weighted = weight * lower
     rest = (weighted[:, :, None] * (c[:, :, None] * lower).sum(axis=1)[:, None]).sum(axis=0)
     rest += np.eye(size)[..., None]
-    pull = (weighted * (b - (c * mu).sum(axis=1))[:, None]).sum(axis=0)
+    natural = (weighted * (b - (c * mu).sum(axis=1))[:, None]).sum(axis=0)
     columns, scales, shifted = [], [], []
     for i in range(size):
         scales.append(scale := 1 / pt.sqrt(rest[0, 0]))
         columns.append(column := rest[1:, 0] * scale)
-        shifted.append(pull[0] * scale + z[i])
-        rest, pull = rest[1:, 1:] - column[:, None] * column, pull[1:] - column * (pull[0] * scale)
+        shifted.append(natural[0] * scale + z[i])
+        rest, natural = (
+            rest[1:, 1:] - column[:, None] * column,
+            natural[1:] - column * (natural[0] * scale),
+        )
     u = (shifted[-1] * scales[-1])[None]
     for i in reversed(range(size - 1)):
         u = pt.concatenate([((shifted[i] - (columns[i] * u).sum(axis=0)) * scales[i])[None], u])
     return pt.specify_shape(u.ravel(), size * groups), pt.log(pt.stack(scales)).sum()
 
 
-def _full(x: Any, size: int) -> Any:
+def _full(x: TensorVariable, size: int) -> TensorVariable:
     return pt.specify_shape(x if x.ndim else pt.full(size, x), size)
 
 
@@ -158,12 +192,12 @@ def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return result
 
 
-def _factor(shown: Shown, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _factor(quantities: Quantities, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return R, with R Rᵀ = I + w Lᵀ C L, and R⁻¹ w Lᵀ (b − C μ)."""
-    size, groups = shown["u"].shape[1:]
+    size, groups = quantities["u"].shape[1:]
     both = parameters.reshape(size + 1, size, groups)
-    c, b, lower = both[:-1], both[-1], shown["lower"]
-    weighted = shown["weight"][..., None] * _transposed(lower)
+    c, b, lower = both[:-1], both[-1], quantities["lower"]
+    weighted = quantities["weight"][..., None] * _transposed(lower)
     factor = np.einsum("pimg,pmjg->pijg", weighted, np.einsum("mng,pnjg->pmjg", c, lower))
     for i in range(size):
         column = factor[:, i:, i]
@@ -171,4 +205,4 @@ def _factor(shown: Shown, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarra
         column -= _times(factor[:, i:, :i], factor[:, i, :i])
         column /= np.sqrt(column[:, :1])
         factor[:, :i, i] = 0
-    return factor, _solved(factor, _times(weighted, b - _times(c, shown["mu"])))
+    return factor, _solved(factor, _times(weighted, b - _times(c, quantities["mu"])))

@@ -1,0 +1,213 @@
+"""Build and compile the graphs of a step's log density, with or without a change of variables."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_mala._backend.function import FlatFunction, Graph, compiling
+from pymc_mala._compat.distributions import STABILISES_LOOPS, like, stabilised
+from pymc_mala._compat.pymc import as_tensor, density_terms
+from pymc_mala._discrete.conditional import Conditional, conditionals
+from pymc_mala._discrete.whole import WholeConditional
+from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.stability import with_stable_loops
+from pymc_mala._layout import Point
+from pymc_mala._model.check import Stage
+from pymc_mala._model.indices import ModelIndices
+from pymc_mala._model.tall import tall_terms
+from pymc_mala._reparam.reparameterisation import Placement, Selection
+
+_log = logging.getLogger("pymc.mala")
+
+# A reduced term ties all discrete elements together, which pays only if they are this few.
+_FEW_DISCRETE = 64
+_NO_GRADIENT = (NotImplementedError, NullTypeGradError)
+
+
+class Form(NamedTuple):
+    """The compiled density, in the model's own coordinates or under a change of variables."""
+
+    function: FlatFunction
+    resolution: float  # the relative precision of its coarsest arithmetic
+    placements: Sequence[Placement] = ()
+    quantities: FlatFunction | None = None
+
+
+class Compiler:
+    """It compiles each form when first asked, and without the stages that are ``off``.
+
+    Each takes the ``continuous`` value variables as its position. Its further inputs are the
+    ``others``, which other steps own, then the ``discrete`` ones, and then any map's parameters.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        continuous: list[Variable],
+        discrete: list[Variable],
+        example: Point,
+        indices: ModelIndices,
+        compile_kwargs: Mapping[str, object] | None,
+    ) -> None:
+        self.model, self.continuous, self.discrete = model, continuous, discrete
+        self.others = [x for x in model.value_vars if x not in continuous + discrete]
+        self.terms = density_terms(model)
+        self._example, self._indices, self._compile_kwargs = example, indices, compile_kwargs
+        self._pymcs_terms: dict[TensorVariable, TensorVariable] = {}
+        with compiling():
+            self.tall = tall_terms(model, example)
+        self.turn_off(frozenset())
+
+    def turn_off(self, stages: frozenset[Stage]) -> None:
+        """Go without these stages, and only these, from now on."""
+        self.off = stages
+        self._forms: dict[bool | Selection, Form] = {}
+        self._conditionals: list[Conditional] | None = None
+
+    def form(self, reparam: bool | Selection) -> Form:
+        """Return the density under no map, every map that is found, or a selection of them."""
+        reparam = (Stage.MAPS not in self.off and reparam) or False
+        if reparam not in self._forms:
+            with compiling():
+                if reparam not in self._forms:
+                    only = None if isinstance(reparam, bool) else reparam
+                    self._forms[reparam] = self._mapped(only) if reparam else self._plain()
+        return self._forms[reparam]
+
+    def _plain(self) -> Form:
+        return self._compiled(self._logp(self.terms), self.continuous, [])
+
+    def _mapped(self, only: Selection | None) -> Form:
+        try:
+            from pymc_mala._reparam.compose import compose  # it names many of PyTensor's Ops
+
+            composed = compose(self.model, self.continuous, self.discrete, self._example, only)
+            if composed is not None:
+                kept = self._logp([term for term in self.terms if term not in composed.priors])
+                terms = [
+                    *substitute(kept, composed.values),
+                    *composed.priors.values(),
+                    composed.log_jacobian,
+                ]
+                inputs = composed.inputs, composed.parameters
+                form = self._compiled(terms, *inputs)
+                quantities = self._flat_function([pt.constant(0.0), *composed.quantities], *inputs)
+                return form._replace(placements=composed.placements, quantities=quantities)
+        except Exception as error:
+            form = self.form(False)  # raises again if the fault is in the model itself
+            _log.info("The model is sampled as it was written, since: %s", error)
+            return form
+        return self.form(False)
+
+    def _logp(self, terms: Sequence[TensorVariable], reduced: bool = True) -> list[TensorVariable]:
+        tall = self.tall if reduced and Stage.TALL not in self.off else {}
+        return [tall[x].logp if x in tall else self.pymcs_terms()[x] for x in terms]
+
+    def pymcs_terms(self) -> dict[TensorVariable, TensorVariable]:
+        """Return the log density of each random variable and Potential, as PyMC builds it."""
+        if not self._pymcs_terms:
+            logps = [as_tensor(term) for term in self.model.logp(self.terms, sum=False)]
+            self._indices.include(logps, self._example)
+            self._pymcs_terms = dict(zip(self.terms, logps, strict=True))
+        return self._pymcs_terms
+
+    def _compiled(
+        self, terms: list[TensorVariable], variables: list[Variable], further: list[TensorVariable]
+    ) -> Form:
+        floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
+        total = pt.add(*[term.sum(dtype="float64") for term in terms], 0.0)
+        logp = stabilised(total if STABILISES_LOOPS else with_stable_loops([total])[0])
+        if any(isinstance(x.type, RandomType) for x in graph_inputs([logp])):
+            raise ValueError(
+                "The model's log density is random (a Minibatch or a Simulator, say), and a "
+                "Metropolis test needs an exact one."
+            )
+        names = [self.model.values_to_rvs[value].name for value in self.continuous]
+        grads = _gradients(logp, variables, names) if variables else []
+        function = self._flat_function(
+            [logp], variables, further, gradients=[*map(as_tensor, grads)]
+        )
+        return Form(function, max(float(np.finfo(dtype).eps) for dtype in floats))
+
+    def _inputs(self) -> dict[Variable, TensorVariable]:
+        """Return what the compiled code takes for each value variable: a shape and a wide type."""
+        dtypes = dict.fromkeys(self.continuous, "float64") | dict.fromkeys(self.discrete, "int64")
+        return {
+            x: pt.tensor(dtype=dtypes.get(x, x.type.dtype), shape=np.shape(self._example[x.name]))
+            for x in self.model.value_vars
+        }
+
+    def _flat_function(
+        self,
+        outputs: list[TensorVariable],
+        pieces: Sequence[Variable],
+        further: Sequence[TensorVariable],
+        inputs: dict[Variable, TensorVariable] | None = None,
+        gradients: Sequence[TensorVariable] = (),
+    ) -> FlatFunction:
+        """Compile outputs over the flat vector, the value variables outside it, and ``further``."""
+        inputs = inputs or self._inputs()
+        values = {x: like(tensor.astype(x.type.dtype), x) for x, tensor in inputs.items()}
+        pieces = [inputs.get(x, x) for x in pieces]
+        others = [*[inputs[x] for x in self.others + self.discrete], *further]
+        results = [x.astype("float64") for x in substitute([*outputs, *gradients], values)]
+        graph = Graph(pieces, others, results[: len(outputs)], results[len(outputs) :])
+        examples = {new: self._example[x.name] for x, new in inputs.items()}
+        example = [
+            np.array(examples.get(x, np.zeros(x.type.shape)), x.dtype) for x in (*pieces, *others)
+        ]
+        return FlatFunction(
+            self.model, graph, example, self._compile_kwargs, Stage.BACK_END in self.off
+        )
+
+    def conditionals(self) -> list[Conditional]:
+        """Return the terms that each discrete variable touches."""
+        with compiling():
+            if self._conditionals is None:
+                self._conditionals = self._compile_conditionals()
+            return self._conditionals
+
+    def _compile_conditionals(self) -> list[Conditional]:
+        size = sum(np.size(self._example[x.name]) for x in self.discrete)
+        terms = self._logp(self.terms, reduced=size <= _FEW_DISCRETE)
+        inputs, logp = self._inputs(), dict(zip(self.terms, terms, strict=True))
+
+        def compile(outputs: list[TensorVariable], accepted: TensorVariable) -> FlatFunction:
+            return self._flat_function(outputs, self.continuous, [accepted], inputs)
+
+        kind = WholeConditional if Stage.DISCRETE in self.off else Conditional
+        return conditionals(self.model, self.discrete, inputs, self._example, logp, compile, kind)
+
+
+def _gradients(
+    logp: TensorVariable, variables: Sequence[Variable], names: Sequence[str]
+) -> list[Variable]:
+    def gradients(variables: Sequence[Variable]) -> list[Variable]:
+        return pytensor.grad(logp, variables, disconnected_inputs="ignore")
+
+    try:
+        return gradients(variables)
+    except _NO_GRADIENT as error:
+        with_gradient, without = [], []
+        for variable, name in zip(variables, names, strict=True):
+            try:
+                gradients([variable])
+                with_gradient.append(name)
+            except _NO_GRADIENT:
+                without.append(name)
+        steps = [f"MALA([{', '.join(with_gradient)}])"] if with_gradient else []
+        steps.append(f"pm.Slice([{', '.join(without)}])")
+        raise ValueError(
+            f"The log density has no gradient with respect to {', '.join(map(repr, without))}. "
+            f"Give the Op a gradient, or split the model: pm.sample(step=[{', '.join(steps)}])."
+        ) from error

@@ -1,0 +1,13 @@
+"""Every kind of map. Where several recognise the same elements, the first one takes them.
+
+Saved states name a kind by its class, so a class keeps its name once it is released.
+"""
+
+from pymc_mala._reparam.block import Block
+from pymc_mala._reparam.kinds.cholesky import Cholesky
+from pymc_mala._reparam.kinds.groups import Groups
+from pymc_mala._reparam.kinds.independent import Independent
+from pymc_mala._reparam.kinds.scales import Scales
+from pymc_mala._reparam.kinds.series import Series
+
+KINDS: list[type[Block]] = [Series, Groups, Independent, Scales, Cholesky]

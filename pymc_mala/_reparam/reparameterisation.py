@@ -1,0 +1,195 @@
+"""One chain's change of variables, which owns the parameters of its blocks."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pymc_mala._backend.function import BoundFunction, FlatFunction
+from pymc_mala._chain.protocols import Gradient, SavedMap
+from pymc_mala._layout import Shape
+
+if TYPE_CHECKING:  # it names many of PyTensor's Ops
+    from pymc_mala._reparam.block import Block, Quantities
+
+# The maps that a model may be given: pairs of the name of a kind and that of a variable.
+Selection = frozenset[tuple[str, str]]
+
+# Quantities are computed in batches of about this many numbers, 4 MB.
+_BATCH_VALUES = 2**19
+
+
+class Placement(NamedTuple):
+    """Where a block lies in the flat vectors."""
+
+    block: "Block"
+    level: int  # its map depends only on those of lower levels
+    places: np.ndarray  # in the position
+    parameters: slice
+    columns: dict[str, tuple[slice, Shape]]  # in the table of quantities
+
+    def views(self, parameters: np.ndarray) -> list[np.ndarray]:
+        """Return the block's parameters."""
+        shapes = self.block.parameter_shapes()
+        each = np.split(parameters[self.parameters], np.cumsum([*map(math.prod, shapes)])[:-1])
+        return [x.reshape(shape) for x, shape in zip(each, shapes, strict=True)]
+
+    def quantities(self, table: np.ndarray) -> "Quantities":
+        """Return the block's columns of a table."""
+        return {
+            name: table[:, where].reshape(-1, *shape)
+            for name, (where, shape) in self.columns.items()
+        }
+
+
+class Reparameterisation:
+    """The map from z to the model's position, on one chain's data.
+
+    ``others`` are the arrays of the variables that the chain's transitions hold fixed. A *context*
+    is those as one flat vector. Where rows come with ``contexts``, there is one for each of as many
+    equal groups of rows. Compiled code reads ``inputs``, which are those and then the parameters.
+    """
+
+    def __init__(
+        self,
+        placements: Sequence[Placement],
+        quantities: FlatFunction,
+        others: Sequence[np.ndarray],
+        size: int,
+    ) -> None:
+        self.placements, self._context, self._size = placements, others, size
+        self.parameters = np.zeros(placements[-1].parameters.stop)
+        self.inputs = [*others, *[x for each in placements for x in each.views(self.parameters)]]
+        self._width = max(where.stop for x in placements for where, _ in x.columns.values())
+        self.quantities = BoundFunction(quantities, self.inputs, self._width)
+        self.is_latent = np.zeros(size, dtype=bool)
+        for each in placements:
+            self.is_latent[each.places] = each.block.is_latent
+
+    def saved_maps(self) -> dict[str, SavedMap]:
+        """Return what the parameters belong to, by their order as text."""
+        return {
+            str(index): SavedMap(
+                kind=type(each.block).__name__,
+                variable=each.block.variable.name,
+                places=each.places.astype(np.int64),
+                parameters=each.parameters.stop - each.parameters.start,
+            )
+            for index, each in enumerate(self.placements)
+        }
+
+    def context(self) -> np.ndarray:
+        """Return the present context."""
+        return np.concatenate([np.zeros(0), *[x.ravel() for x in self._context]])
+
+    def _enter(self, context: np.ndarray) -> None:
+        start = 0
+        for x in self._context:
+            x[...] = context[start : (start := start + x.size)].reshape(x.shape)
+
+    def _each_context(self, contexts: np.ndarray | None, rows: int) -> Iterator[slice]:
+        """Yield the rows of each context, while it is in force."""
+        if contexts is None:
+            yield slice(None)
+            return
+        present, group = self.context(), rows // len(contexts)
+        try:
+            for i, context in enumerate(contexts):
+                self._enter(context)
+                yield slice(i * group, (i + 1) * group)
+        finally:
+            self._enter(present)
+
+    def _table(self, z: np.ndarray, contexts: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty((len(z), self._width))
+        for rows in self._each_context(contexts, len(z)):
+            self.quantities(z[rows], out[rows])
+        return out
+
+    def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
+        """Turn rows that start with z, and their log densities, into the model's own."""
+        batch = max(1, _BATCH_VALUES // self._width)
+        for start in range(0, len(rows), batch):
+            where = slice(start, start + batch)
+            table = self._table(np.ascontiguousarray(rows[where, : self._size]))
+            rows[where, : self._size] = table[:, : self._size]
+            logp[where] -= table[:, self._size]
+            for each in self.placements:
+                terms = each.block.log_scales(each.quantities(table)).reshape(len(table), -1)
+                logp[where] -= terms.sum(axis=1) * (each.places.size // terms.shape[1])
+
+    def from_model(
+        self, position: np.ndarray, z: np.ndarray, free: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the z of a position, but keep the given z in the coordinates marked ``free``."""
+        if free is None and np.array_equal(self._table(z[None])[0, : self._size], position):
+            return z  # which is more precise than the position
+        free = np.zeros(self._size, dtype=bool) if free is None else free
+        z, level = np.where(free, z, position)[None], -1
+        for each in (each for each in self.placements if not free[each.places].all()):
+            if each.level > level:
+                level, table = each.level, self._table(np.nan_to_num(z))
+            quantities = each.quantities(table)
+            with np.errstate(all="ignore"):
+                u = each.block.to_u(position[None, each.places], quantities)
+                z[:, each.places] = each.block.to_z(u, quantities, self.parameters[each.parameters])
+        return z[0]
+
+    def translate(
+        self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the same points' z under other parameters."""
+        new, by_row = np.array(z, order="C"), contexts is None or len(contexts) == len(z)
+        batch = max(1, _BATCH_VALUES // self._width) if by_row else len(z)
+        for start in range(0, len(z), batch):
+            rows = slice(start, start + batch)
+            table = self._table(new[rows], None if contexts is None else contexts[rows])
+            new[rows] = self._translated(new[rows], table, parameters)
+        return new
+
+    def _translated(self, z: np.ndarray, table: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        z = z.copy()
+        for each in self.placements:
+            own = parameters[each.parameters]
+            if not np.array_equal(own, self.parameters[each.parameters]):
+                quantities = each.quantities(table)
+                with np.errstate(all="ignore"):
+                    z[:, each.places] = each.block.to_z(quantities["u"], quantities, own)
+        return z
+
+    def learn(
+        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return new parameters from rows of z and their gradients, and the rows' z under them."""
+        z = np.ascontiguousarray(z)
+        table, parameters = self._table(z, contexts), self.parameters.copy()
+        for each in (each for each in self.placements if settled or each.block.is_latent):
+            with np.errstate(all="ignore"):
+                own = parameters[each.parameters]
+                try:
+                    learnt = each.block.learn(each.quantities(table), grad[:, each.places], own)
+                except np.linalg.LinAlgError:
+                    continue
+            if np.isfinite(learnt).all():
+                own[:] = learnt
+        if np.array_equal(parameters, self.parameters):
+            return None
+        return parameters, self._translated(z, table, parameters)
+
+    def gradients(
+        self,
+        density: Gradient,
+        z: np.ndarray,
+        parameters: np.ndarray,
+        contexts: np.ndarray | None,
+    ) -> np.ndarray:
+        """Return a density's gradient at each row of z, under other parameters."""
+        grad, present = np.empty_like(z), self.parameters.copy()
+        self.parameters[:] = parameters
+        try:
+            for rows in self._each_context(contexts, len(z)):
+                density(z[rows], grad[rows])
+        finally:
+            self.parameters[:] = present
+        return grad
