@@ -5,8 +5,11 @@ from pymc_mala._diagnostics.diagnose import diagnose
 from pymc_mala._diagnostics.plots import plot_diagnostics
 from pymc_mala._functions.model import as_model
 from pymc_mala._preconditioner.preconditioner import Preconditioner
+from pymc_mala._sampling.default import as_default
 from pymc_mala._sampling.sample import sample
 from pymc_mala._steps.langevin import MALA, KineticMALA
+
+__version__ = "0.1.0"
 
 _old_names.install()
 
@@ -14,6 +17,7 @@ __all__ = [
     "MALA",
     "KineticMALA",
     "Preconditioner",
+    "as_default",
     "as_model",
     "diagnose",
     "plot_diagnostics",

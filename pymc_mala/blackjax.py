@@ -133,10 +133,35 @@ def _as_top_level_api(
     step_size: float | Array,
     inverse_mass_matrix: MatrixLike | None = None,
 ) -> SamplingAlgorithm:
-    """Return a BlackJAX ``SamplingAlgorithm``, with ``init`` and ``step``.
+    """MALA for BlackJAX, with an optional preconditioner.
 
-    ``inverse_mass_matrix`` is a vector, a matrix, a ``LowRankInverseMassMatrix`` or a
-    ``Preconditioner``, in the order of the flattened position.
+    It can replace ``blackjax.mala`` anywhere, and has the same ``init`` and ``build_kernel``. Since
+    it also takes an inverse mass matrix, ``blackjax.window_adaptation`` can tune it.
+
+    Parameters
+    ----------
+    logdensity_fn : callable
+        From a position, which may be any pytree, to its log density.
+    step_size : float
+        BlackJAX's τ, which is ε²/2 for the ε of :class:`pymc_mala.MALA`.
+    inverse_mass_matrix : array, LowRankInverseMassMatrix or Preconditioner, optional
+        M, or its diagonal, in the order of the flattened position. By default, the identity.
+
+    Returns
+    -------
+    blackjax.base.SamplingAlgorithm
+        Its ``init`` and ``step`` use BlackJAX's ``MALAState`` and ``MALAInfo``.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> from pymc_mala.blackjax import mala
+    >>> variances = jnp.array([1.0, 100.0])
+    >>> algorithm = mala(lambda x: -jnp.sum(x**2 / variances) / 2, 0.01, variances)
+    >>> state, info = algorithm.step(jax.random.key(0), algorithm.init(jnp.ones(2)))
+    >>> bool(info.acceptance_rate > 0.9)
+    True
     """
     # Known values are checked, since a bad one would only show as a chain that never moves.
     leaves = jax.tree.leaves((step_size, inverse_mass_matrix))
@@ -157,3 +182,4 @@ def _as_top_level_api(
 
 
 mala = blackjax.GenerateSamplingAPI(_as_top_level_api, blackjax.mala.init, _build_kernel)
+vars(mala)["__doc__"] = _as_top_level_api.__doc__  # for help(mala), past a frozen dataclass

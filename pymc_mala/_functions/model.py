@@ -71,20 +71,45 @@ def as_model(
     upper: ArrayLike | Sequence[float | None] | None = None,
     name: str = "x",
 ) -> pm.Model:
-    """Return a PyMC model whose one variable has the given log density.
+    """Turn a NumPy function that gives a log density and its gradient into a PyMC model.
+
+    Use it to sample a density that you have written by hand, or that another library computes.
 
     Parameters
     ----------
     logdensity_and_grad : callable
         From a float64 array shaped like ``initial`` to the log density and its gradient. It is
         called once a transition. The gradient is first checked against finite differences.
-    initial : array
+    initial : array_like
         Where every chain starts, strictly inside the bounds.
-    lower, upper : number or array, optional
-        Box bounds, applied through PyMC's interval transform with its Jacobian. An entry that is
-        infinite or None is no bound.
-    name : str
+    lower, upper : float or array_like, optional
+        Bounds on each coordinate, applied through PyMC's interval transform with its Jacobian. An
+        entry that is infinite or None is no bound.
+    name : str, default "x"
         The variable's name.
+
+    Returns
+    -------
+    pm.Model
+        A model with one free variable.
+
+    Raises
+    ------
+    ValueError
+        If the gradient does not match the log density, or either is not finite at ``initial``.
+
+    Examples
+    --------
+    A Gamma distribution with shape 3 and rate 1 has a mean of 3.
+
+    >>> import numpy as np
+    >>> import pymc_mala
+    >>> def gamma(x):
+    ...     return 2 * np.log(x) - x, 2 / x - 1
+    >>> model = pymc_mala.as_model(gamma, initial=1.0, lower=0)
+    >>> idata = pymc_mala.sample(model=model, random_seed=1, quiet=True)
+    >>> round(float(idata.posterior["x"].mean()))
+    3
     """
     if not callable(logdensity_and_grad):
         raise TypeError(f"`logdensity_and_grad` must be a function, not {logdensity_and_grad!r}.")

@@ -40,15 +40,38 @@ _Parts = tuple[tuple[str, int], ...]
 
 
 class Preconditioner:
-    """M: a covariance (an inverse mass matrix) in unconstrained space. It is immutable.
+    """The matrix M that scales a step's proposals to the shape of the posterior.
+
+    M approximates the posterior's covariance in unconstrained space, and is what NUTS calls the
+    inverse mass matrix. A step usually learns it in warm-up. Use this class to carry it from one
+    run or sampler to another. It is immutable.
 
     One that comes from a trace, a step or a named BlackJAX position knows its variables, and is
     reordered to suit a step's ``vars``. Any other is read in the order of ``vars``.
 
     Parameters
     ----------
-    matrix : array, QuadPotential or BlackJAX low-rank metric
+    matrix : array_like, QuadPotential or BlackJAX low-rank metric
         M itself, or its diagonal as a vector.
+
+    Raises
+    ------
+    ValueError
+        If the matrix is not symmetric and positive definite.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mala
+    >>> covariance = [[4.0, 1.8], [1.8, 1.0]]
+    >>> matrix = pymc_mala.Preconditioner(covariance)
+    >>> matrix
+    <Preconditioner: dense, size 2>
+    >>> with pm.Model():
+    ...     x = pm.MvNormal("x", [0, 0], covariance)
+    ...     step = pymc_mala.MALA(preconditioner=matrix)
+    >>> step.preconditioner
+    <Preconditioner: dense, size 2 over x (2)>
     """
 
     def __init__(self, matrix: MatrixLike) -> None:
@@ -67,9 +90,26 @@ class Preconditioner:
     def from_low_rank(
         cls, scales: ArrayLike, vectors: ArrayLike, values: ArrayLike
     ) -> "Preconditioner":
-        """Return M = S (I + U diag(values − 1) Uᵀ) S.
+        """Return M = S (I + U diag(values − 1) Uᵀ) S, which is cheap to use in many dimensions.
 
-        S is ``diag(scales)``, and U is ``vectors``, whose columns are orthonormal.
+        Parameters
+        ----------
+        scales : array_like of shape (d,)
+            The diagonal of S: a standard deviation for each coordinate.
+        vectors : array_like of shape (d, k)
+            U, whose columns are orthonormal.
+        values : array_like of shape (k,)
+            The variance along each column of U, once the scales are divided out.
+
+        Returns
+        -------
+        Preconditioner
+
+        Examples
+        --------
+        >>> from pymc_mala import Preconditioner
+        >>> Preconditioner.from_low_rank([1, 2], [[1], [0]], [9]).diagonal()
+        array([9., 4.])
         """
         return wrap_factor(matrices.from_low_rank(scales, vectors, values))
 
@@ -90,8 +130,23 @@ class Preconditioner:
         model : pm.Model, optional
             By default, the model in context.
         vars : list of variables, optional
-            By default, the continuous ones.
-        kind : {"auto", "identity", "diag", "low_rank", "dense"}
+            The variables that M is for. By default, the continuous ones.
+        kind : {"auto", "identity", "diag", "low_rank", "dense"}, default "auto"
+            The form of M. ``"auto"`` chooses it as warm-up does.
+
+        Returns
+        -------
+        Preconditioner
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> from pymc_mala import Preconditioner, sample
+        >>> with pm.Model():
+        ...     x = pm.Normal("x", 0, [1, 3])
+        ...     matrix = Preconditioner.from_trace(sample(quiet=True), kind="diag")
+        >>> matrix.diagonal().round()
+        array([1., 9.])
         """
         model = pm.modelcontext(model)
         target = Target(model, resolve_vars(model, vars))
@@ -106,10 +161,26 @@ class Preconditioner:
     def from_blackjax(
         cls, inverse_mass_matrix: MatrixLike, position: object = None
     ) -> "Preconditioner":
-        """Return the M that BlackJAX tuned at a position like ``position``.
+        """Return the M that BlackJAX tuned.
 
-        JAX flattens a dict in sorted order of its keys. Given a dict keyed by the names of the
-        model's value variables, such as ``"sigma_log__"``, the result follows a step's order.
+        Parameters
+        ----------
+        inverse_mass_matrix : array_like or BlackJAX low-rank metric
+            What BlackJAX's adaptation returned.
+        position : dict, optional
+            A position like those that it sampled, keyed by the names of the model's value
+            variables, such as ``"sigma_log__"``. JAX flattens a dict in sorted order of its keys.
+            Given one, the result knows that order, and is reordered to suit a step.
+
+        Returns
+        -------
+        Preconditioner
+
+        Examples
+        --------
+        >>> from pymc_mala import Preconditioner
+        >>> Preconditioner.from_blackjax([1.0, 1.0, 9.0], {"b": 0.0, "a": [0.0, 0.0]})
+        <Preconditioner: diag, size 3 over a (2), b (1)>
         """
         result = cls(inverse_mass_matrix)
         if isinstance(position, Mapping):
@@ -132,21 +203,71 @@ class Preconditioner:
         return {DIAGONAL: "diag", LOW_RANK: "low_rank", DENSE: "dense"}[self._factor.form]
 
     def to_array(self) -> np.ndarray:
-        """Return M as a square array. ``np.asarray`` does the same."""
+        """Return M as a square array. ``np.asarray`` does the same.
+
+        Returns
+        -------
+        ndarray of shape (size, size)
+
+        Examples
+        --------
+        >>> from pymc_mala import Preconditioner
+        >>> Preconditioner([4, 9]).to_array()
+        array([[4., 0.],
+               [0., 9.]])
+        """
         return self._factor.matrix()
 
     def diagonal(self) -> np.ndarray:
-        """Return the diagonal of M, without forming the rest."""
+        """Return the diagonal of M, without forming the rest.
+
+        Returns
+        -------
+        ndarray of shape (size,)
+
+        Examples
+        --------
+        >>> from pymc_mala import Preconditioner
+        >>> Preconditioner([[4, 2], [2, 10]]).diagonal()
+        array([ 4., 10.])
+        """
         return self._factor.variances()
 
     def to_potential(self) -> QuadPotential:
-        """Return M for ``pm.NUTS(potential=...)``, whose variables must be in the same order."""
+        """Return M for ``pm.NUTS(potential=...)``, whose variables must be in the same order.
+
+        Returns
+        -------
+        QuadPotential
+            A fixed potential, which NUTS does not adapt.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from pymc_mala import Preconditioner
+        >>> Preconditioner([4, 9]).to_potential().velocity(np.ones(2))
+        array([4., 9.])
+        """
         return potentials.to_potential(self._factor)
 
     def to_blackjax(self, position: object = None) -> "jax.Array | LowRankMetric":
-        """Return M as BlackJAX's ``inverse_mass_matrix``: a vector, a matrix or a low-rank metric.
+        """Return M as BlackJAX's ``inverse_mass_matrix``.
 
-        Given a dict ``position``, the result is in the order in which JAX flattens it.
+        Parameters
+        ----------
+        position : dict, optional
+            If it is given, the result is in the order in which JAX flattens it.
+
+        Returns
+        -------
+        jax.Array or BlackJAX low-rank metric
+            A vector, a matrix or a ``LowRankInverseMassMatrix``, according to ``kind``.
+
+        Examples
+        --------
+        >>> from pymc_mala import Preconditioner
+        >>> Preconditioner([4, 9]).to_blackjax().tolist()
+        [4.0, 9.0]
         """
         factor = self._factor
         if isinstance(position, Mapping):

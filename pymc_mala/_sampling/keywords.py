@@ -32,6 +32,11 @@ _OTHERS = (
 )
 
 
+def is_same(value: object, default: object) -> bool:
+    """Return whether a value is a plain default. An array is never compared."""
+    return type(value) is type(default) and value == default
+
+
 def take_keywords(
     keywords: Mapping[str, object], compile_kwargs: Mapping[str, object] | None
 ) -> tuple[Theme | None, dict[str, object] | None]:
@@ -42,7 +47,7 @@ def take_keywords(
         if name not in _FIXED:
             raise TypeError(f"sample() got an unexpected keyword argument {name!r}. {_OTHERS}")
         harmless, advice = _FIXED[name]
-        if not any(type(value) is type(same) and value == same for same in harmless):
+        if not any(is_same(value, same) for same in harmless):
             raise TypeError(f"sample() cannot honour `{name}={value!r:.60}`. {advice}")
     if not isinstance(theme, Theme | None):
         raise TypeError(f"`progressbar_theme` must be a rich.theme.Theme, not {theme!r:.60}.")

@@ -16,7 +16,7 @@ from pymc_mala._model.outputs import stored_variables
 from pymc_mala._model.target import Target
 from pymc_mala._sampling.segment import ChainSetup, CompiledModel
 
-_OPTIONS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
+IDATA_KWARGS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
 _UNSTORED = "tune", "in_warmup"  # PyMC leaves these statistics out
 
 
@@ -39,10 +39,10 @@ class ResultBuilder:
         if not isinstance(idata_kwargs, Mapping | None):
             raise TypeError(f"`idata_kwargs` must be a dict, not {idata_kwargs!r:.80}.")
         options = {key: value for key, value in (idata_kwargs or {}).items() if value is not None}
-        if unknown := sorted(options.keys() - set(_OPTIONS)):
+        if unknown := sorted(options.keys() - set(IDATA_KWARGS)):
             raise TypeError(
-                f"`idata_kwargs` takes {list(_OPTIONS)}, and not {unknown}. Add other groups to "
-                "the result afterwards."
+                f"`idata_kwargs` takes {list(IDATA_KWARGS)}, and not {unknown}. Add other groups "
+                "to the result afterwards."
             )
         if named := sorted({"chain", "draw"} & set(options.get("coords", ()))):
             raise ValueError(f"`idata_kwargs` has coords for {named}. Assign them to the result.")

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("pymc.mala")
 
-_TUNE, _CHAINS = 1000, 4  # PyMC's warm-up, and the chains that it recommends
+TUNE, _CHAINS = 1000, 4  # PyMC's warm-up, and the chains that it recommends
 
 
 class _ChainError(RuntimeError):
@@ -44,7 +44,7 @@ class _ChainError(RuntimeError):
 def sample(
     draws: int = 1000,
     *,
-    tune: int | None = _TUNE,
+    tune: int | None = TUNE,
     chains: int | None = _CHAINS,
     cores: int | None = None,
     step: MALA | KineticMALA | None = None,
@@ -65,28 +65,39 @@ def sample(
     compile_kwargs: Mapping[str, object] | None = None,
     **kwargs: object,
 ) -> InferenceData:
-    """Run the chains that ``pm.sample`` would, without its per-draw Python loop.
+    """Draw from a model's posterior with MALA. Use it in place of ``pm.sample``.
+
+    It runs the same chains as ``pm.sample(step=KineticMALA())`` does, but faster, since it has no
+    Python loop around each draw. It can also keep a run on disk, and stop it at an effective
+    sample size (ESS).
 
     Parameters
     ----------
-    draws, tune, chains : int
-        Stored draws and warm-up draws in each chain, and the number of chains. ``None`` for
-        ``tune`` or ``chains`` is the store's, or else the default. As in ``pm.sample``,
-        ``chains=None`` with ``cores`` is one chain a core, and at least two.
+    draws : int, default 1000
+        The draws to keep from each chain.
+    tune : int or None, default 1000
+        The warm-up draws in each chain. None takes the store's number, or else the default.
+    chains : int or None, default 4
+        The number of chains. None takes the store's number. With no store it is the default, or,
+        as in ``pm.sample``, ``max(2, cores)`` if ``cores`` is given.
     cores : int, optional
-        Threads. By default, one for each chain, up to the number of CPUs.
+        The chains that run at a time, on threads. By default, all, up to the number of CPUs.
     step : MALA or KineticMALA, optional
-        Over all of the model's variables. By default, ``KineticMALA()``. A step that is passed
-        again is not compiled again.
+        A step over all of the model's variables. By default, ``KineticMALA(discrete=True)``. A
+        step that is passed again is not compiled again.
     random_seed : int or Generator, optional
         One seed gives the same draws on any number of threads and on any executor. By default,
-        the store's, or else a new one.
-    initvals : dict, or a list of one dict a chain, optional
-        Starting values, which are not jittered.
+        the store's seed, or else a new one.
+    initvals : dict or list of dict, optional
+        Starting values for all chains, or for each. They are not jittered.
     var_names : list of str, optional
         The free variables and Deterministics to store. By default, all.
-    progressbar, discard_tuned_samples, compute_convergence_checks, quiet
-        As in ``pm.sample``.
+    progressbar : bool or str, default True
+        Whether to show a progress bar. A style such as ``"split"`` shows one for each chain.
+    discard_tuned_samples : bool, default True
+        If False, the warm-up draws are kept too, in groups of their own.
+    compute_convergence_checks : bool, default True
+        Whether to log PyMC's warnings about R-hat and ESS [1]_.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the chains in place of this process's threads.
     model : pm.Model, optional
@@ -100,18 +111,22 @@ def sample(
     max_draws : int, optional
         The draws in a chain at which ``min_ess`` gives up, with a warning. By default, the largest
         of 10,000, ``10 * draws`` and ``100 * min_ess / chains``.
-    target_accept, compile_kwargs : optional
-        For the default step. A step that you pass takes these itself.
+    target_accept : float, optional
+        The acceptance rate of the default step. A step that you pass has its own.
     idata_kwargs : dict, optional
         ``log_likelihood``, ``log_prior``, ``coords``, ``dims``, ``include_transformed`` and
         ``save_warmup``, as in ``pm.to_inference_data``.
+    quiet : bool, default False
+        If True, there is no progress bar and nothing is logged.
+    compile_kwargs : dict, optional
+        How the default step is compiled, as in :class:`MALA`. A step that you pass has its own.
     **kwargs
         Any other keyword of ``pm.sample`` is honoured, or refused with what to do instead.
 
     Returns
     -------
-    InferenceData (PyMC 5) or DataTree (PyMC 6)
-        What ``pm.sample`` returns. After Ctrl-C, the draws so far.
+    InferenceData or DataTree
+        What ``pm.sample`` returns under PyMC 5 or PyMC 6. After Ctrl-C, the draws so far.
 
     Raises
     ------
@@ -120,6 +135,35 @@ def sample(
         finished, and its cause is the chain's own error.
     ValueError
         If ``store`` holds anything but this run, is damaged, or is being written by another.
+
+    See Also
+    --------
+    as_default : Have a library's call of ``pm.sample`` run this function.
+    diagnose : Check the result for trouble.
+
+    References
+    ----------
+    .. [1] Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and
+       localization: an improved R-hat for assessing convergence of MCMC. arXiv:1903.08008.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_mala
+    >>> with pm.Model() as model:
+    ...     mu = pm.Normal("mu", 0, 10)
+    ...     y = pm.Normal("y", mu, 1, observed=[4.1, 5.3, 3.8, 4.85])
+    ...     idata = pymc_mala.sample(random_seed=1, quiet=True)
+    >>> idata.posterior["mu"].shape
+    (4, 1000)
+    >>> round(float(idata.posterior["mu"].mean()), 1)
+    4.5
+
+    To sample until the estimates are precise enough, ask for an ESS.
+
+    >>> idata = pymc_mala.sample(100, min_ess=2000, model=model, quiet=True)
+    >>> pymc_mala.diagnose(idata).ess_tail.value >= 2000
+    True
     """
     theme, compile_kwargs = take_keywords(kwargs, compile_kwargs)
     draws, quiet = whole_number("draws", draws), flag("quiet", quiet)
@@ -147,7 +191,7 @@ def sample(
             opened = stack.enter_context(closing(Store(store)))
         stored = {} if opened is None else opened.settings
         if tune is None:
-            tune = stored.get("tune", _TUNE)
+            tune = stored.get("tune", TUNE)
         if chains is None:
             chains = stored.get("chains", _CHAINS if cores is None else max(2, cores))
         if random_seed is None and stored:
