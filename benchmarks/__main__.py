@@ -8,7 +8,18 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from benchmarks import accuracy, contests, costs, everyday, far, growth, scaling, store, waiting
+from benchmarks import (
+    accuracy,
+    contests,
+    costs,
+    everyday,
+    far,
+    growth,
+    libraries,
+    scaling,
+    store,
+    waiting,
+)
 from benchmarks.compare import Options, compare
 from benchmarks.models import POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
@@ -19,6 +30,7 @@ _QUICK_MODELS = "pima", "schools", "arK"
 _STUDIES = [
     "compare",
     "waiting",
+    "libraries",
     "tall",
     "growth",
     "accuracy",
@@ -42,7 +54,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=int, help="default: 3; 5 for accuracy, 20 for far, 200 for coverage")
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
-    add("--jobs", type=int, help=argparse.SUPPRESS)  # runs are made one at a time
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
     return parser
 
@@ -89,6 +100,8 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "waiting":
             names = ["walk centred"] if args.quick else _chosen(args, waiting.MODELS)
             return waiting.study(args.models or names, root, 3 * args.cap, seeds(3))
+        case "libraries":
+            return libraries.study(args.quick, 5 * args.cap, seeds(3))
         case "tall":
             plan = {"tall_logistic": args.samplers or [KINETIC, NUTPIE]}
             options = options._replace(cap=10 * args.cap)

@@ -20,7 +20,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import pymc as pm
 
@@ -53,11 +53,11 @@ _CALLS: dict[str, Callable[..., object]] = {
 }
 
 
-def _seconds(home: Path, job: list[Any], cap: float) -> float:
+def _seconds(home: Path, module: str, job: list[Any], cap: float) -> float:
     environment = os.environ | ONE_THREAD | {"PYTENSOR_FLAGS": f"base_compiledir={home}/cache"}
     for name in "NUMBA_CACHE_DIR", "PYTHONDONTWRITEBYTECODE":
         environment.pop(name, None)
-    command = [sys.executable, "-m", "benchmarks.waiting", json.dumps(job)]
+    command = [sys.executable, "-m", module, json.dumps(job)]
     with subprocess.Popen(
         command, cwd=home, env=environment, stdout=subprocess.PIPE, start_new_session=True
     ) as process:
@@ -73,22 +73,30 @@ def _seconds(home: Path, job: list[Any], cap: float) -> float:
     return float(output.splitlines()[-1])
 
 
+class Design(NamedTuple):
+    """A module that times one call when it is run, its calls, and the model of their first use."""
+
+    module: str
+    calls: Sequence[str]
+    first: str
+
+
 def _round(
-    names: Sequence[str], root: str | None, cap: float, seed: int
+    design: Design, names: Sequence[str], root: str | None, cap: float, seed: int
 ) -> Iterator[tuple[str, str, str, float]]:
     """Install each sampler anew, and yield the table, model, sampler and seconds of each run."""
     with tempfile.TemporaryDirectory() as folder:
-        homes = {call: Path(folder, str(i)) for i, call in enumerate(_CALLS)}
+        homes = {call: Path(folder, str(i)) for i, call in enumerate(design.calls)}
 
         def run(title: str, name: str, call: str) -> tuple[str, str, str, float]:
             job = [name, call, root, seed]
-            return title, name, call, _seconds(homes[call], job, cap)
+            return title, name, call, _seconds(homes[call], design.module, job, cap)
 
         for call, home in homes.items():
             for package in "pymc_mala", "benchmarks":
                 unused = shutil.ignore_patterns("*.nb?")
                 shutil.copytree(ROOT / package, home / package, ignore=unused)
-            yield run("The first use", _FIRST, call)
+            yield run("The first use", design.first, call)
             shutil.copytree(home, home.with_suffix(".used"))
         for name, (call, home) in itertools.product(names, homes.items()):
             shutil.rmtree(home)
@@ -96,29 +104,38 @@ def _round(
             yield run("A new model", name, call)
 
 
-def study(names: Sequence[str], root: str | None, cap: float, seeds: int) -> str:
-    """Return tables of the median seconds for the first use and for new models."""
+def median_seconds(
+    design: Design, names: Sequence[str], root: str | None, cap: float, seeds: int
+) -> dict[str, dict[str, dict[str, float]]]:
+    """Return the median seconds by table, model and call. One that was capped is NaN."""
     runs = defaultdict[tuple[str, str, str], list[float]](list)
     for seed in range(1, seeds + 1):
-        for title, name, call, seconds in _round(names, root, cap, seed):
+        for title, name, call, seconds in _round(design, names, root, cap, seed):
             runs[title, name, call].append(seconds)
             logging.getLogger(__name__).info("%s: %s, %s, %.1f s", title, name, call, seconds)
     tables: dict[str, dict[str, dict[str, float]]] = {}
     for (title, name, call), times in runs.items():
         middle = median(times)
         row = tables.setdefault(title, {}).setdefault(name, {})
-        row[call] = middle if math.isfinite(middle) else math.nan  # capped
-    return "\n\n".join(itertools.starmap(_report, tables.items())) + "\n"
+        row[call] = middle if math.isfinite(middle) else math.nan
+    return tables
 
 
-def _report(title: str, seconds: Mapping[str, Mapping[str, float]]) -> str:
-    ratios = {name: each[_PEER] / each[_OURS] for name, each in seconds.items()}
+def study(names: Sequence[str], root: str | None, cap: float, seeds: int) -> str:
+    """Return tables of the median seconds for the first use and for new models."""
+    tables = median_seconds(Design(__name__, list(_CALLS), _FIRST), names, root, cap, seeds)
+    return "\n\n".join(report(*each, _OURS, _PEER) for each in tables.items()) + "\n"
+
+
+def report(title: str, seconds: Mapping[str, Mapping[str, float]], ours: str, peer: str) -> str:
+    """Return one table, with the ratio of the peer's seconds to ours."""
+    ratios = {name: each[peer] / each[ours] for name, each in seconds.items()}
     rows = [
         [name, number(ratios[name]), *[number(x).replace("–", "capped") for x in each.values()]]
         for name, each in seconds.items()
     ]
     header = ["Seconds", "ratio", *next(iter(seconds.values()), ())]
-    return f"### {title}\n\n{table(header, rows)}\n\n{_OURS} against {_PEER}: {summary(ratios)}."
+    return f"### {title}\n\n{table(header, rows)}\n\n{ours} against {peer}: {summary(ratios)}."
 
 
 if __name__ == "__main__":
