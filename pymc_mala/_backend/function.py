@@ -238,6 +238,9 @@ class BoundFunction:
         self.program, self._data = program, data
         self.out_size = (self._wanted_size or 0) if program is None else program.out_size
         self.address = 0 if program is None else program.address
+        # Both are about in cycles, and 0 if PyTensor's function does the work.
+        self.work: float = program.work if program else 0
+        self.compile_work: float = program.compile_work if program else 0
         self.table = np.zeros(1, np.int64) if self._workspace is None else self._workspace.table
 
     def is_stale(self) -> bool:

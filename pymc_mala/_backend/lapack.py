@@ -1,5 +1,6 @@
 """Large matrices go to SciPy's BLAS and LAPACK, in float64. They see a C matrix transposed."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,10 @@ def _call(library: str, name: str, *arguments: str | float | Stored | _Changed) 
         pointers.append((x.buffer, x.offset) if isinstance(x, Stored) else (buffer, constant(0)))
     routine = Routine()
     routine.address = routine.checked = linear_algebra_routine(library, name)
-    call = Call(routine, pointers)
+    sizes = [math.prod(x.shape) for x in arguments if isinstance(x, Stored | _Changed) and x.shape]
+    # A product of matrices takes √(its three sizes) multiplications, and the rest about as many.
+    products = max(sizes) if name.endswith("v") else math.prod([*sizes, *sizes, *sizes][:3]) ** 0.5
+    call = Call(routine, pointers, products / 6)
     return [
         Stored(Buffer(pointers[i][0].storage, [call], loop), x.shape, c_strides(x.shape))
         for i, x in enumerate(arguments)

@@ -105,14 +105,16 @@ class Routine:
 
 
 class Call(Node):
-    """A call of a routine, with a pointer into each of some buffers."""
+    """A call of a routine, with a pointer into each of some buffers. ``work`` is in cycles."""
 
-    __slots__ = ("pointers", "routine")
+    __slots__ = ("pointers", "routine", "work")
 
-    def __init__(self, routine: Routine, pointers: Sequence[tuple[Buffer, "Value"]]) -> None:
+    def __init__(
+        self, routine: Routine, pointers: Sequence[tuple[Buffer, "Value"]], work: float
+    ) -> None:
         needs = [x for pointer in pointers for x in pointer]
         super().__init__(needs, deepest(needs))
-        self.routine, self.pointers = routine, pointers
+        self.routine, self.pointers, self.work = routine, pointers, work
         self.may_fail |= routine.reports
 
 

@@ -11,9 +11,11 @@ from pymc_mala._backend.log_density import with_fewer_logarithms
 from pymc_mala._backend.machine import code_for
 from pymc_mala._backend.memory import Routine, Storage, filled
 from pymc_mala._backend.module import CACHE_LINE, OUT, ROUTINE_FAILED, STATUS
+from pymc_mala._backend.schedule import Schedule
 from pymc_mala._backend.statements import written_out
 from pymc_mala._backend.tensors import Known, Tensor, c_strides
 from pymc_mala._backend.values import Value, constant
+from pymc_mala._backend.work import COMPILE_WORK, work_of
 
 
 class Running(threading.local):
@@ -46,7 +48,10 @@ class Program:
                 filled(storage, x.writes(c_strides(x.shape), self.out_size, storage.dtype))
             )
             self.out_size += x.size
-        module, text = written_out(with_fewer_logarithms(result), effects, arguments)
+        result = with_fewer_logarithms(result)
+        schedule = Schedule([result, *effects])
+        module, text = written_out(schedule, result, arguments)
+        self.work, self.compile_work = work_of(schedule.nodes), COMPILE_WORK * len(schedule.nodes)
         self.entries, self.errors, self.work_size = module.entries, module.errors, module.work_size
         self.layout = [(x.shape, x.dtype) for x in outputs]
         self.code = code_for(text)

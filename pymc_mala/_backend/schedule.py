@@ -36,7 +36,7 @@ class Schedule:
         self._needs: dict[Node, list[Node]] = {}
         self.carries: dict[Loop | None, list[Value]] = defaultdict(list)
         members: dict[Loop | None, list[Node]] = defaultdict(list)
-        nodes = _reachable(results)
+        self.nodes = nodes = _reachable(results)
         for node in nodes:
             self._needs[node] = []
             members[node.loop].append(node)

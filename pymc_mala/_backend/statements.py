@@ -9,7 +9,7 @@ from pymc_mala._backend.expressions import Expressions
 from pymc_mala._backend.fission import TILE, stages_of
 from pymc_mala._backend.functions import log
 from pymc_mala._backend.instructions import in_memory, literal, type_of
-from pymc_mala._backend.memory import Call, Loop, Node, Storage, Write
+from pymc_mala._backend.memory import Call, Loop, Storage, Write
 from pymc_mala._backend.module import BasicBlock, Module
 from pymc_mala._backend.reductions import LOG_OF_PRODUCT, identity
 from pymc_mala._backend.schedule import Nest, Schedule
@@ -30,9 +30,9 @@ class _Carried(NamedTuple):
     following: str
 
 
-def written_out(result: Value, effects: Sequence[Node], arguments: int) -> tuple[Module, str]:
-    """Return the module that has some effects and returns a float64, with its text."""
-    writer = _Writer(Module(arguments), Schedule([result, *effects]))
+def written_out(schedule: Schedule, result: Value, arguments: int) -> tuple[Module, str]:
+    """Return the module that follows a schedule and returns a float64, with its text."""
+    writer = _Writer(Module(arguments), schedule)
     writer.tasks(None)
     return writer.module, writer.module.text(writer.name(result))
 

@@ -30,6 +30,7 @@ from pymc_mala._compat.threads import exclusive, own_warnings
 
 _NUMBA_DISPATCH = "pytensor.link.numba.dispatch"
 _OBJECT_MODE_WARNING = "Numba will use object mode"  # PyTensor's, when an Op has no numba version
+_CALL_WORK = 1e4  # a guess, in cycles, since nothing says what such an Op costs
 
 
 class Performer:
@@ -214,7 +215,7 @@ def called(
     storages = [Storage(dtype_of(node, i), math.prod(shape)) for i, shape in enumerate(shapes)]
     stored = [x.contiguous() for x in inputs if not isinstance(x, Opaque)]
     pointers = [(x.buffer, x.offset) for x in stored] + [(Buffer(x), constant(0)) for x in storages]
-    call = Call(OpRoutine(node, inputs, shapes), pointers)
+    call = Call(OpRoutine(node, inputs, shapes), pointers, _CALL_WORK)
     return [
         Stored(Buffer(storage, [call], call.loop), shape, c_strides(shape))
         for storage, shape in zip(storages, shapes, strict=True)

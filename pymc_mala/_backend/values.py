@@ -19,7 +19,7 @@ Operand: TypeAlias = "Value | float"
 INDEX = "int64"
 # Costs are about in cycles. What costs this much is stored, where it would be computed repeatedly.
 WORTH_STORING = 8
-_COSTS = {"div": 8, "sqrt": 8, "call": 30, "rarely": 30}
+COSTS = {"div": 8, "sqrt": 8, "call": 30, "rarely": 30}
 _NO_AXES: frozenset["Value"] = frozenset()
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 _COMPARISONS = {"lt", "le", "eq", "ne"}
@@ -39,7 +39,7 @@ class Value(Node):
         needs: tuple[Node, ...] = (*args, detail) if op == "load" else args
         super().__init__(needs, loop := deepest(needs))
         self.op, self.dtype, self.args, self.detail = op, dtype, args, detail
-        axes, cost = _NO_AXES, _COSTS.get(op, 1)
+        axes, cost = _NO_AXES, COSTS.get(op, 1)
         in_turn = op == "load" and loop is not None and detail.loop is loop
         for x in args:
             if x.axes and x.axes is not axes:

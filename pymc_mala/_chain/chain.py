@@ -12,6 +12,7 @@ from pymc_mala._chain.blas import controller
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.plain import check_keys, check_nested_keys, from_plain, to_plain
 from pymc_mala._chain.protocols import LogDensity
+from pymc_mala._chain.remapping import NO_MAP
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.statistics import STUCK, WarmupStats
 from pymc_mala._chain.warmup import Warmup
@@ -97,11 +98,20 @@ class Chain:
     def _change_map(self, density: LogDensity, parameters: np.ndarray | None) -> None:
         """Give the map the parameters that warm-up chose. The chain stays at the same point."""
         chain_map = density.map
-        if chain_map is None or parameters is None or (parameters == chain_map.parameters).all():
+        if (
+            chain_map is None
+            or parameters is None
+            or np.array_equal(parameters, chain_map.parameters)
+        ):
             return
         z = self._points[self._state.transition.here, POSITION]
-        z[:] = chain_map.translate(z[None], parameters)[0]
-        chain_map.parameters[:] = parameters
+        if parameters is NO_MAP:
+            z[:] = chain_map.positions(z[None], None)[0]
+            density.drop_map()
+            self._addresses[0], self.warmup_stats["reparameterised"] = density.address, False
+        else:
+            z[:] = chain_map.translate(z[None], parameters)[0]
+            chain_map.parameters[:] = parameters
         self.refresh(density)
 
     def stop_tuning(self, density: LogDensity) -> None:
@@ -210,8 +220,8 @@ class Chain:
         }
 
     @classmethod
-    def restore(cls, saved: Mapping[str, Any], density: LogDensity, size: int) -> "Chain":
-        """Return an independent chain from what ``save`` returned, on a density of this size.
+    def restore(cls, saved: Mapping[str, Any], density: LogDensity) -> "Chain":
+        """Return an independent chain from what ``save`` returned.
 
         The density must have the maps that the chain had.
         """
@@ -231,25 +241,25 @@ class Chain:
         for name, row in _SAVED_ROWS.items():
             chain._points[:, row] = saved["points"][name]
         chain.tuning, chain.warmup_stats = saved["tuning"], dict(saved["labels"])
-        chain._bind(density, size, saved["discrete"])
+        chain._bind(density, saved["discrete"])
         if density.map is not None:
             density.map.parameters[:] = saved["warmup"]["map"]
         return chain
 
     @staticmethod
-    def saved_parameters(saved: Mapping[str, Any]) -> int:
-        """Return how many parameters a saved chain's map has. Raise if it lacks a key."""
+    def saved_parameters(saved: Mapping[str, Any], size: int) -> int:
+        """Return how many parameters a saved chain's map has. Raise unless it has this size."""
         check_keys(saved, _SAVED.split(), "chain")
         check_keys(saved["warmup"], [*Warmup.__annotations__, "map"], "Warmup")
-        return 0 if saved["warmup"]["map"] is None else len(saved["warmup"]["map"])
-
-    def _bind(self, density: LogDensity, size: int, discrete: Mapping[str, np.ndarray]) -> None:
-        """Give a density the saved discrete values. Raise unless it fits the restored chain."""
-        if size != self._warmup.size:
+        if size != (own := saved["warmup"]["size"]):
             raise ValueError(
-                f"This state has {self._warmup.size} continuous dimensions, and the step has "
+                f"This state has {own} continuous dimensions, and the step has "
                 f"{size}. Build the step for the model that the state came from."
             )
+        return 0 if saved["warmup"]["map"] is None else len(saved["warmup"]["map"])
+
+    def _bind(self, density: LogDensity, discrete: Mapping[str, np.ndarray]) -> None:
+        """Give a density the saved discrete values. Raise unless it fits the restored chain."""
         self._density, sweeps = density, density.sweeps
         check_keys(discrete, sweeps.save() if sweeps else (), "discrete")
         check_keys(self.warmup_stats, [*WarmupStats._fields, *_stuck_names(density)], "labels")

@@ -39,6 +39,15 @@ class Map(Protocol):
     def from_model(self, position: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return the z of a position, given one that may already be it."""
 
+    def positions(self, z: np.ndarray, contexts: np.ndarray | None) -> np.ndarray:
+        """Return the model's position at each row of z."""
+
+    def latent_parameters(self) -> list[np.ndarray]:
+        """Return where each latent variable's parameters lie."""
+
+    def reshapes(self, parameters: np.ndarray) -> bool:
+        """Return whether other parameters give a scale another shape."""
+
     def translate(
         self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
     ) -> np.ndarray:
@@ -84,6 +93,8 @@ class LogDensity(Protocol):
     table: np.ndarray  # the C function's last argument
     is_conditional: bool  # whether other steps change the target between draws
     resolution: float  # the relative precision of its arithmetic
+    work: float  # of one gradient, about in cycles, or 0 if that is unknown
+    compile_work: float  # of compiling it, likewise
 
     @property
     def map(self) -> Map | None:
@@ -98,3 +109,9 @@ class LogDensity(Protocol):
 
     def __call__(self, positions: np.ndarray, out: np.ndarray) -> float:
         """Do the same by the fastest route, for arrays of one row."""
+
+    def unmapped(self) -> "LogDensity":
+        """Return the density of the model as it was written, given the same other variables."""
+
+    def drop_map(self) -> None:
+        """Become that density."""

@@ -1,4 +1,9 @@
-"""Warm-up's part in a learnt change of variables: when to take up a new map."""
+"""Warm-up's part in a change of variables: when to take up a new map, and when to give one up.
+
+Maps are compared on the points of one window. For each coordinate, s = √(Var z · Var g) is 1 if it
+is normal and independent of the others, and a chain's autocorrelation time grows about as the
+largest s does. Work is counted from the compiled code, so no choice depends on the clock.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,44 +17,113 @@ from pymc_mala._chain.protocols import LogDensity
 _ENOUGH_ROWS, _FEWEST_ROWS, _MOST_VALUES = 128, 22, 2**21
 # The least change that is worth a new map, and what noise adds to it for each coordinate.
 _WORTHWHILE, _NOISE = 0.1, 5e-4
+# A map is given up if that brings the cost below this share, which noise seldom does.
+_CLEAR_GAIN = 0.8
+# Up to this many variables' maps are tried one by one, since each trial takes gradients.
+_MOST_TRIALS = 4
+# The kernel's own work for each coordinate in a transition, in the cycles that densities count.
+_KERNEL_WORK = 20
+
+NO_MAP = np.zeros(0)  # the parameters that stand for the model as it was written
 
 
 class Remapped(NamedTuple):
-    """A new map's parameters, and the window's points and gradients under it."""
+    """A map's parameters, and a window's points and gradients under it."""
 
     parameters: np.ndarray
     z: np.ndarray
     grad: np.ndarray
 
+    def spreads(self) -> np.ndarray:
+        """Return each coordinate's s."""
+        return np.sqrt(self.z.var(axis=0) * self.grad.var(axis=0))
 
-def remap(
-    density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None, settled: bool
-) -> tuple[Remapped | None, int]:
-    """Return a better map for a window's rows, if there is one, and the gradients spent."""
-    chain_map, size = density.map, rows.shape[1] // 2
-    assert chain_map is not None
-    z, grad = rows[:, :size], rows[:, size:-1]
-    by_row = contexts is None or len(contexts) == len(rows)
-    wanted = min(_ENOUGH_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // size))
-    every = math.ceil(len(rows) / wanted) if by_row else 1
-    few = z[::every], grad[::every], None if contexts is None else contexts[::every]
-    moved, latent = (z[-1] != z[0]).any(), chain_map.is_latent
-    proposal = chain_map.learn(*few, settled) if moved else None
-    if proposal is None:
-        return None, 0
-    parameters, new_z = proposal
-    with np.errstate(all="ignore"):
-        if (z[0] == new_z[0])[~latent].all() and not _differ(z[::every], new_z):
-            return None, 0
-        if every > 1:
-            new_z = chain_map.translate(z, parameters, contexts)
-        new_grad = chain_map.gradients(density, new_z, parameters, contexts)
-        # Var z · Var g is 1 for a coordinate that is normal and independent of the others.
-        change = np.log(new_z.var(0) * new_grad.var(0) / (z.var(0) * grad.var(0)))
+
+class Remapping:
+    """The choice of a map from a window's rows of (z, g, log π). It counts the gradients spent."""
+
+    def __init__(self, density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None) -> None:
+        assert density.map is not None
+        size = rows.shape[1] // 2
+        self._density, self._map, self._contexts = density, density.map, contexts
+        self._present = Remapped(density.map.parameters, rows[:, :size], rows[:, size:-1])
+        by_row = contexts is None or len(contexts) == len(rows)
+        wanted = min(_ENOUGH_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // size))
+        self._few = slice(None, None, math.ceil(len(rows) / wanted) if by_row else 1)
+        self.best: Remapped | None = None  # if it is not the present one
+        self.gradients = 0
+
+    def _contexts_of(self, rows: slice) -> np.ndarray | None:
+        return None if self._contexts is None else self._contexts[rows]
+
+    def _under(self, parameters: np.ndarray, rows: slice, z: np.ndarray | None = None) -> Remapped:
+        """Return some of the window's rows under other parameters, given their z if it is known."""
+        density, contexts, old = self._density, self._contexts_of(rows), self._present.z[rows]
+        if parameters is NO_MAP:
+            z = self._map.positions(old, contexts)
+            grad = self._map.gradients(density.unmapped(), z, self._map.parameters, contexts)
+        else:
+            z = self._map.translate(old, parameters, contexts) if z is None else z
+            grad = self._map.gradients(density, z, parameters, contexts)
+        self.gradients += len(z)
+        return Remapped(parameters, z, grad)
+
+    def _best_on_few(self) -> np.ndarray:
+        parameters, z, grad = self.best or self._present
+        return Remapped(parameters, z[self._few], grad[self._few]).spreads()
+
+    def _take(self, parameters: np.ndarray) -> None:
+        if np.isfinite((trial := self._under(parameters, slice(None))).grad).all():
+            self.best = trial
+
+    def learn(self, settled: bool) -> None:
+        """Fit the parameters to the window, and keep them if its points look more normal."""
+        (_, z, grad), few, latent = self._present, self._few, self._map.is_latent
+        moved = (z[-1] != z[0]).any()
+        fit = self._map.learn(z[few], grad[few], self._contexts_of(few), settled) if moved else None
+        if fit is None:
+            return
+        parameters, new_z = fit
+        if not _differ(z[few], new_z) and not self._map.reshapes(parameters):
+            return
+        trial = self._under(parameters, slice(None), new_z if len(new_z) == len(z) else None)
+        change = 2 * np.log(trial.spreads() / self._present.spreads())
         # A map that frees the scales is worth correlations among its own elements, which M undoes.
         helps = not change.sum() > 0 or change[~latent].sum() < -_WORTHWHILE
-    remapped = Remapped(parameters, new_z, new_grad)
-    return remapped if helps and np.isfinite(new_grad).all() else None, len(z)
+        if helps and np.isfinite(trial.grad).all():
+            self.best = trial
+
+    def unlearn(self) -> None:
+        """Put a variable's parameters back to 0, if they clearly hold the other variables back."""
+        others, parameters = ~self._map.is_latent, (self.best or self._present).parameters
+        learnt = [own for own in self._map.latent_parameters() if parameters[own].any()]
+        for own in learnt if len(learnt) <= _MOST_TRIALS else [np.concatenate(learnt)]:
+            parameters, before = (self.best or self._present).parameters.copy(), self._best_on_few()
+            parameters[own] = 0
+            after = self._under(parameters, self._few).spreads()
+            frees = after[others].max(initial=0) < _CLEAR_GAIN * before[others].max(initial=0)
+            if frees and after.max() <= before.max():
+                self._take(parameters)
+
+    def weigh(self, transitions: float) -> None:
+        """Give up the whole map, if it gains less than its work over this many transitions.
+
+        That takes a second compiled density, so a short run keeps its map whatever it costs.
+        """
+        density, others = self._density, ~self._map.is_latent
+        if not density.work * transitions > density.compile_work:
+            return
+        before, after = self._best_on_few(), self._under(NO_MAP, self._few).spreads()
+        slowdown = np.max(
+            [
+                after.max() / before.max(),
+                after[others].max(initial=1) / before[others].max(initial=1),
+                np.linalg.norm(after) / np.linalg.norm(before),
+            ]
+        )
+        own = _KERNEL_WORK * others.size
+        if slowdown * (density.unmapped().work + own) < _CLEAR_GAIN * (density.work + own):
+            self._take(NO_MAP)
 
 
 def _differ(old: np.ndarray, new: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from pymc_mala._chain import geometry, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.protocols import LogDensity, Map
-from pymc_mala._chain.remapping import remap
+from pymc_mala._chain.remapping import NO_MAP, Remapped, Remapping
 from pymc_mala._chain.schedule import WarmupStatus
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
@@ -30,6 +30,8 @@ _AMPLE_STEPS, _FEWEST_STEPS = 150, 16
 _MISSED_ACCEPTANCE = 0.2
 # Windows of more draws than this come after the chain has arrived, and can show a scale's shape.
 _FEW_DRAWS = 4
+# Only a window of this many has seen enough to give up a map, for a run of about the second figure.
+_MANY_DRAWS, _USUAL_DRAWS = 40, 1000
 # Discrete moves up to this draw may be the way in from the start, so do not show that they mix.
 _SETTLING_DRAWS = 200
 # Damping at the start, and while the chain falls toward the typical set and must shed energy.
@@ -200,13 +202,7 @@ class Warmup:
 
     def _learn(self, state: State, density: LogDensity) -> tuple[WarmupStatus, np.ndarray | None]:
         """Update everything from the full window. Return the map's new parameters too, if any."""
-        remapped = parameters = None
-        if density.map is not None:
-            with one_blas_thread():
-                rows, contexts = self.window.filled(state.transition.recorded)
-                remapped, spent = remap(density, rows, contexts, self.plan.draws > _FEW_DRAWS)
-            self.map_gradients += spent
-            self.centre = (rows[:, : self.size] if remapped is None else remapped.z).mean(axis=0)
+        remapped, parameters = self._remapped(state, density) if density.map else None, None
         x, g, self.last = self._read_window(state, density.map)
         if remapped is not None:
             parameters, x, g = remapped
@@ -215,6 +211,8 @@ class Warmup:
         summary = self.last.summary
         self.time = float(summary.times.max())
         change = self._learn_preconditioner(state, x, g, summary)
+        if parameters is NO_MAP:  # there is no going back to the last window's M
+            self.last, self.centre = self.last._replace(factor=self.factor, map=None), None
         settled = not summary.drifting and change < _UNSETTLED_CHANGE
         if self.settings.damping is None:
             state.warmup.damping = _damping(summary, self.last.step_size, self.size)
@@ -226,6 +224,20 @@ class Warmup:
         if settled and remapped is None and self._mixes_well() and not self.conditional:
             return WarmupStatus.FINISHED, None
         return WarmupStatus.SETTLED if settled else WarmupStatus.UNSETTLED, parameters
+
+    def _remapped(self, state: State, density: LogDensity) -> Remapped | None:
+        """Return a better map for the full window, if there is one."""
+        rows, contexts = self.window.filled(state.transition.recorded)
+        remapping, arrived = Remapping(density, rows, contexts), self.plan.draws > _FEW_DRAWS
+        with one_blas_thread(), np.errstate(all="ignore"):
+            remapping.learn(arrived)
+            if self.plan.draws >= _MANY_DRAWS:
+                if not self._mixes_well():
+                    remapping.unlearn()
+                remapping.weigh(_USUAL_DRAWS * schedule.steps_for(self.time, self.conditional))
+        self.map_gradients += remapping.gradients
+        self.centre = (remapping.best.z if remapping.best else rows[:, : self.size]).mean(axis=0)
+        return remapping.best
 
     def _mixes_well(self) -> bool:
         """Return whether the slowest time is at most about twice that on a standard normal."""

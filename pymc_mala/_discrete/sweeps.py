@@ -90,6 +90,11 @@ class BoundSweeps:
             position=np.zeros(to_model.out_size if to_model else 0),
         )
 
+    def drop_map(self) -> None:
+        """Take the chain's position for the model's own from now on."""
+        self._to_model = None
+        self.bind_data()
+
     def _addresses(self, function: BoundFunction) -> tuple[int, int | None, int]:
         """Return the fields of a ``Function``. Its fallback gives 1, or 0 if there is an error."""
 

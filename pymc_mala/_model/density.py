@@ -19,6 +19,8 @@ class Source(Protocol):
 
     def check_new_data(self, reparam: bool | Selection) -> None: ...
 
+    def plain_function(self) -> FlatFunction: ...
+
 
 class Density(BoundDensity):
     """Its first further inputs are other steps' variables, of these ``names``."""
@@ -60,3 +62,23 @@ class Density(BoundDensity):
         if sweeps:
             sweeps.bind_data()
         return True
+
+    def unmapped(self) -> "Density":
+        """Return the density of the model as it was written, given the same other variables."""
+        if self.map is None:
+            return self
+        given = self.map.others, self.out_size, self._names, self.resolution, self._source
+        return Density(self._source.plain_function(), *given)
+
+    def drop_map(self) -> None:
+        """Become that density."""
+        plain = self.unmapped()
+        self._function, self.others, self.map, self.reparam = (
+            plain._function,
+            plain.others,
+            None,
+            False,
+        )
+        self.bind_data()
+        if self.sweeps:
+            self.sweeps.drop_map()

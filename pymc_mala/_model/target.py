@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
-from pymc_mala._backend.function import compiling
+from pymc_mala._backend.function import FlatFunction, compiling
 from pymc_mala._compat.pymc import density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._discrete.sweeps import BoundSweeps
@@ -128,6 +128,11 @@ class Target:
         self.take_up_data()
         self._check(reparam)
         return self._bound(point, reparam)
+
+    def plain_function(self) -> FlatFunction:
+        """Return the density of the model as it was written, checked against PyMC."""
+        self._check(False)
+        return self.compiler.form(False).function
 
     def check_new_data(self, reparam: bool | Selection) -> None:
         """Refuse to go on with a chain, if a stage that it uses disagrees on today's data."""

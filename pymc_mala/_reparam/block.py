@@ -8,9 +8,10 @@ pseudo-observations (c, b), which take the place of the data. See Gorinova, Moor
 maps from an approximate conditional distribution.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -21,12 +22,15 @@ from pymc_mala._layout import Shape
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.effects import Effect
 from pymc_mala._reparam.elements import pick, take
+from pymc_mala._reparam.hierarchy import Link
 from pymc_mala._reparam.priors import Elementwise, Prior
 
 # The quantities of a block's formula at many points, each with the points along its first axis.
 Quantities = dict[str, np.ndarray]
 # From an expression of ``ModelGraph`` to the same as a function of the chain's z.
 InZ = Callable[[TensorVariable], TensorVariable]
+# Added to the name of a latent block that takes messages, which is another map than one without.
+AS_MEAN = " as a mean"
 
 
 class Mapped(NamedTuple):
@@ -48,6 +52,8 @@ class Block(ABC):
     # A latent block replaces its variable's prior. The other kinds reshape a variable that
     # latent blocks depend on, and are looked for once all of those are known.
     is_latent: ClassVar[bool] = True
+    # Whether its value is its effect, rescaled, and its map can take up messages from children.
+    is_linear: ClassVar[bool] = False
 
     variable: TensorVariable
     shape: Shape  # of the variable's unconstrained value
@@ -56,6 +62,7 @@ class Block(ABC):
     effect: Effect
     shift: TensorVariable | None = None  # the sum of those of the effect's shifts that it uses
     weight: TensorVariable | None = None  # the likelihood's precision, which multiplies c and b
+    links: list[Link] = field(default_factory=list)  # from the blocks that are centred on it
 
     @classmethod
     @abstractmethod
@@ -63,7 +70,7 @@ class Block(ABC):
         """Return a block if this kind suits some of the candidate's elements."""
 
     @abstractmethod
-    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
         """Map the block, given the flat z of its whole variable."""
 
     @abstractmethod
@@ -82,15 +89,33 @@ class Block(ABC):
         """Return terms that broadcast to the index, and whose sum is log |d value/du|."""
         return np.log(quantities["scale"])
 
+    def spreads(self) -> list[TensorVariable | None]:
+        """Return the expressions that set the spread of a latent block's effect."""
+        prior, mix = self.prior, self.effect.mix
+        return [self.effect.scale, mix and mix.inner, prior and prior.spread()]
+
     def parameter_shapes(self) -> list[Shape]:
         """Return the shapes of the parameters, which all start at 0."""
         return [(self.index.size,)] * 3
+
+    @functools.cached_property
+    def parameters(self) -> list[TensorVariable]:
+        """The parameters, as inputs of the graph."""
+        return [pt.tensor(dtype="float64", shape=shape) for shape in self.parameter_shapes()]
+
+    @property
+    def kind(self) -> str:
+        """The name under which a saved state lists this map."""
+        return type(self).__name__ + (AS_MEAN if self.links and self.is_latent else "")
 
     @classmethod
     def of(cls, candidate: Candidate, index: np.ndarray, prior: Prior | None = None) -> Self:
         """Return the block of some of a candidate's elements."""
         effect = candidate.effect._replace(owners=None)  # which may be as long as the data
-        return cls(candidate.variable, candidate.shape, index, prior or candidate.prior, effect)
+        prior = prior or candidate.prior
+        return cls(
+            candidate.variable, candidate.shape, index, prior, effect, links=list(candidate.links)
+        )
 
     def own(self, whole: TensorVariable) -> TensorVariable:
         """Return the block's part of the variable's flat z."""
@@ -106,3 +131,22 @@ class Block(ABC):
         if vector is None:
             return pt.constant(absent, dtype="float64")
         return in_z(take(vector, self.index.ravel()))
+
+    def received(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable]:
+        """Return the pseudo-observation (C, B) that the block's children hand to its effect."""
+        precisions, naturals = zip(
+            *[x.message(self.index.size, in_z) for x in self.links], strict=True
+        )
+        return pt.add(*precisions, 0.0), pt.add(*naturals, 0.0)
+
+
+class OwnPrior(Block):
+    """A block whose variable keeps its own prior, and whose u is the value itself."""
+
+    is_latent = False
+
+    def log_scales(self, quantities: Quantities) -> np.ndarray:
+        return np.zeros((len(quantities["u"]), 1))
+
+    def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
+        return values

@@ -7,8 +7,10 @@ import numpy as np
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from pymc_mala._compat.distributions import has_own_logp
 from pymc_mala._layout import Shape
 from pymc_mala._reparam.effects import Effect
+from pymc_mala._reparam.hierarchy import Link
 from pymc_mala._reparam.model_graph import ModelGraph, Term
 from pymc_mala._reparam.priors import Prior
 
@@ -52,6 +54,8 @@ class Candidate(NamedTuple):
     prior: Prior | None  # if it is a location and a scale, which a map may then use
     effect: Effect
     elements: np.ndarray  # the flat positions that are used in this way, and are in no block
+    links: Sequence[Link] = ()  # from the blocks that are centred on it
+    is_scale: bool = False  # whether the spread of a latent block depends on it
 
     @property
     def term(self) -> Term:
@@ -66,3 +70,20 @@ class Candidate(NamedTuple):
     def may_use(self, *expressions: TensorVariable) -> bool:
         """Ask to compute the map from some expressions. A map is exact only if this agrees."""
         return self.dependencies.allow(self.variable, expressions)
+
+    def hierarchical(self, family: type, transform: str) -> list[TensorVariable]:
+        """Return the prior's parameters in float64, or else nothing.
+
+        It must be PyMC's own prior of this family, under PyMC's transform of this name, and depend
+        on variables that a map may use.
+        """
+        (op, parameters), own = self.term, type(self.transform)
+        suits = (
+            op is not None
+            and type(op) is family
+            and not has_own_logp(op)
+            and (own.__name__, own.__module__.split(".")[0]) == (transform, "pymc")
+            and any(map(self.graph.sources, parameters))
+            and self.may_use(*parameters)
+        )
+        return [x.astype("float64") for x in parameters] if suits else []

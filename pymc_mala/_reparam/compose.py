@@ -65,10 +65,10 @@ def compose(
             where, shape, _ = layout.parts[value.name]
             inputs[value] = z = pt.tensor(dtype="float64", shape=(math.prod(shape),))
             for block in (block for block in blocks if block.variable is variable):
-                sizes = block.parameter_shapes()
-                own = slice(start, start := start + sum(map(math.prod, sizes)))
-                parameters += [pt.tensor(dtype="float64", shape=each) for each in sizes]
-                pieces[block] = mapped = block.forward(z, parameters[-len(sizes) :], in_z)
+                count = sum(map(math.prod, block.parameter_shapes()))
+                own = slice(start, start := start + count)
+                parameters += block.parameters
+                pieces[block] = mapped = block.forward(z, in_z)
                 log_jacobians.append(mapped.log_jacobian)
                 columns = {}
                 for name, (array, form) in _quantities(block, mapped).items():

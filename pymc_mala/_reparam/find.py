@@ -11,11 +11,13 @@ from pytensor.tensor.random.basic import LogNormalRV
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._graph.selection import numbered
 from pymc_mala._layout import Shape
-from pymc_mala._reparam.block import Block
+from pymc_mala._reparam.block import AS_MEAN, Block
 from pymc_mala._reparam.candidate import Candidate, Dependencies
 from pymc_mala._reparam.effects import Effect, Tracer
 from pymc_mala._reparam.elements import noise_of
+from pymc_mala._reparam.hierarchy import Link, candidate_links
 from pymc_mala._reparam.kinds import KINDS
+from pymc_mala._reparam.kinds.independent import Independent
 from pymc_mala._reparam.model_graph import ModelGraph
 from pymc_mala._reparam.priors import Elementwise, Walk, read_prior
 from pymc_mala._reparam.reparameterisation import Selection
@@ -40,12 +42,15 @@ def find_blocks(
     ]
     blocks: _Blocks = {}
 
+    def is_wanted(variable: TensorVariable, *kinds: str) -> bool:
+        return only is None or any((kind, variable.name) in only for kind in kinds)
+
     def search(whole: Candidate, is_latent: bool) -> None:
         kinds = [
             kind
             for kind in KINDS
             if kind.is_latent == is_latent
-            and (only is None or (kind.__name__, whole.variable.name) in only)
+            and is_wanted(whole.variable, kind.__name__, kind.__name__ + AS_MEAN)
         ]
         try:
             if found := list(_blocks_of(whole, _effects(whole) if is_latent else [], kinds)):
@@ -57,9 +62,19 @@ def find_blocks(
         search(whole, is_latent=True)
     _share_shifts(graph, dependencies, blocks)
     _weigh(graph, dependencies, blocks)
-    parents = dependencies.ancestors(*blocks) - blocks.keys()
+    means = {
+        x: blocks.get(x, [])
+        for x in shapes
+        if is_wanted(x, blocks[x][0].kind + AS_MEAN if x in blocks else "Mean")
+    }
+    links = _link_to_means(graph, dependencies, blocks, means)
+    parents = dependencies.ancestors(*blocks, *links) - blocks.keys()
+    scales = graph.needs(
+        x for found in blocks.values() for each in found for x in each.spreads() if x is not None
+    )
     for whole in (x for x in variables if x.variable in parents):
-        search(whole, is_latent=False)
+        own = links.get(whole.variable, [])
+        search(whole._replace(links=own, is_scale=whole.variable in scales), is_latent=False)
     levels: dict[int, list[Block]] = {}
     for variable, found in blocks.items():
         levels.setdefault(len(dependencies.ancestors(variable) & blocks.keys()), []).extend(found)
@@ -153,3 +168,20 @@ def _weigh(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks) -> No
         if noise is not None and dependencies.allow(variable, [noise]):
             for block in blocks[variable]:
                 block.weight = noise**-2
+
+
+def _link_to_means(
+    graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks, means: _Blocks
+) -> dict[TensorVariable, list[Link]]:
+    """Let each block inform one of the ``means`` that it is centred on, from the bottom up."""
+    links: dict[TensorVariable, list[Link]] = {}
+    for variable in sorted(blocks, key=lambda x: -len(dependencies.ancestors(x))):
+        for child in (x for x in blocks[variable] if isinstance(x, Independent)):
+            for parent, link in candidate_links(graph, child, means):
+                size = graph.evaluate(graph.model.rvs_to_values[parent]).size
+                if dependencies.allow(parent, link.message(size, lambda x: x)):
+                    links.setdefault(parent, []).append(link)
+                    for block in means[parent]:
+                        block.links.append(link)
+                    break
+    return links

@@ -116,6 +116,24 @@ class ModelGraph:
         """Return a variable's value at the example point. Nothing is compiled."""
         return evaluate(variable, self._known)
 
+    def nearby_point(self, rng: np.random.Generator) -> KnownValues:
+        """Return values of the value variables near the example, where none is exactly 0."""
+        point = {x: self._known[x] for x in self._free}
+        return point | {
+            x: np.asarray(value + rng.uniform(0.1, 0.5, value.shape), value.dtype)
+            for x, value in point.items()
+            if value.dtype.kind == "f"
+        }
+
+    def zeroed(self, variable: TensorVariable) -> dict[Variable, Variable]:
+        """Return replacements that fix a free variable's unconstrained value at 0."""
+        value, placeholder = self.model.rvs_to_values[variable], self.placeholders[variable]
+        zeros = like(pt.constant(np.zeros_like(self._known[value])), value)
+        return {
+            value: zeros,
+            placeholder: substitute([self._constrained[placeholder]], {value: zeros})[0],
+        }
+
     def linear(self, variable: TensorVariable, limit: int) -> Linear:
         """Read a variable as a linear function of tensors of up to ``limit`` entries."""
         return LinearReader(self.sources, self._known, limit, exact=False).read(variable)

@@ -41,6 +41,9 @@ class Elementwise(NamedTuple):
     def parameters(self) -> list[TensorVariable]:
         return [*self.shapes, self.location, self.scale]
 
+    def spread(self) -> TensorVariable:
+        return self.scale
+
     def apply(self, function: Callable[[TensorVariable], TensorVariable]) -> "Elementwise":
         """Return the prior with a function applied to each of its tensors."""
         *shapes, location, scale = map(function, self.parameters())
@@ -66,6 +69,9 @@ class Walk(NamedTuple):
         first = self.first.parameters() if isinstance(self.first, Elementwise) else [self.first]
         return [*first, *self.innovation.parameters(), self.persistence]
 
+    def spread(self) -> TensorVariable:
+        return self.innovation.scale
+
 
 class Multivariate(NamedTuple):
     """A normal distribution along the last axis."""
@@ -75,6 +81,9 @@ class Multivariate(NamedTuple):
 
     def parameters(self) -> list[TensorVariable]:
         return [self.location, self.covariance]
+
+    def spread(self) -> TensorVariable:
+        return self.covariance
 
 
 class Factored(NamedTuple):
@@ -86,6 +95,9 @@ class Factored(NamedTuple):
 
     def parameters(self) -> list[TensorVariable]:
         return [self.location, self.root]
+
+    def spread(self) -> TensorVariable:
+        return self.root
 
 
 Prior = Elementwise | Walk | Multivariate | Factored

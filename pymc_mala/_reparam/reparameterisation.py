@@ -1,5 +1,6 @@
 """One chain's change of variables, which owns the parameters of its blocks."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -58,7 +59,7 @@ class Reparameterisation:
         others: Sequence[np.ndarray],
         size: int,
     ) -> None:
-        self.placements, self._context, self._size = placements, others, size
+        self.placements, self.others, self._size = placements, others, size
         self.parameters = np.zeros(placements[-1].parameters.stop)
         self.inputs = [*others, *[x for each in placements for x in each.views(self.parameters)]]
         self._width = max(where.stop for x in placements for where, _ in x.columns.values())
@@ -71,7 +72,7 @@ class Reparameterisation:
         """Return what the parameters belong to, by their order as text."""
         return {
             str(index): SavedMap(
-                kind=type(each.block).__name__,
+                kind=each.block.kind,
                 variable=each.block.variable.name,
                 places=each.places.astype(np.int64),
                 parameters=each.parameters.stop - each.parameters.start,
@@ -81,11 +82,11 @@ class Reparameterisation:
 
     def context(self) -> np.ndarray:
         """Return the present context."""
-        return np.concatenate([np.zeros(0), *[x.ravel() for x in self._context]])
+        return np.concatenate([np.zeros(0), *[x.ravel() for x in self.others]])
 
     def _enter(self, context: np.ndarray) -> None:
         start = 0
-        for x in self._context:
+        for x in self.others:
             x[...] = context[start : (start := start + x.size)].reshape(x.shape)
 
     def _each_context(self, contexts: np.ndarray | None, rows: int) -> Iterator[slice]:
@@ -107,11 +108,38 @@ class Reparameterisation:
             self.quantities(z[rows], out[rows])
         return out
 
+    def latent_parameters(self) -> list[np.ndarray]:
+        """Return where each latent variable's parameters lie."""
+        found: dict[str, list[np.ndarray]] = {}
+        for each in (x for x in self.placements if x.block.is_latent):
+            found.setdefault(each.block.variable.name, []).append(np.r_[each.parameters])
+        return [np.concatenate(own) for own in found.values()]
+
+    def reshapes(self, parameters: np.ndarray) -> bool:
+        """Return whether other parameters give a scale another shape."""
+        scales = (x for x in self.placements if not (x.block.is_latent or x.block.links))
+        return any((parameters != self.parameters)[x.parameters].any() for x in scales)
+
+    def _batches(
+        self, z: np.ndarray, contexts: np.ndarray | None
+    ) -> Iterator[tuple[slice, np.ndarray | None]]:
+        """Yield batches of rows whose table is small, each with its contexts."""
+        by_row = contexts is None or len(contexts) == len(z)
+        batch = max(1, _BATCH_VALUES // self._width) if by_row else len(z)
+        for start in range(0, len(z), batch):
+            rows = slice(start, start + batch)
+            yield rows, None if contexts is None else contexts[rows]
+
+    def positions(self, z: np.ndarray, contexts: np.ndarray | None) -> np.ndarray:
+        """Return the model's position at each row of z."""
+        new = np.array(z, order="C")
+        for rows, own in self._batches(z, contexts):
+            new[rows] = self._table(new[rows], own)[:, : self._size]
+        return new
+
     def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
         """Turn rows that start with z, and their log densities, into the model's own."""
-        batch = max(1, _BATCH_VALUES // self._width)
-        for start in range(0, len(rows), batch):
-            where = slice(start, start + batch)
+        for where, _ in self._batches(rows, None):
             table = self._table(np.ascontiguousarray(rows[where, : self._size]))
             rows[where, : self._size] = table[:, : self._size]
             logp[where] -= table[:, self._size]
@@ -140,22 +168,36 @@ class Reparameterisation:
         self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the same points' z under other parameters."""
-        new, by_row = np.array(z, order="C"), contexts is None or len(contexts) == len(z)
-        batch = max(1, _BATCH_VALUES // self._width) if by_row else len(z)
-        for start in range(0, len(z), batch):
-            rows = slice(start, start + batch)
-            table = self._table(new[rows], None if contexts is None else contexts[rows])
-            new[rows] = self._translated(new[rows], table, parameters)
+        new = np.array(z, order="C")
+        for rows, own in self._batches(z, contexts):
+            new[rows] = self._translated(new[rows], self._table(new[rows], own), parameters, own)
         return new
 
-    def _translated(self, z: np.ndarray, table: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        z = z.copy()
+    @contextlib.contextmanager
+    def _under(self, parameters: np.ndarray) -> Iterator[None]:
+        present = self.parameters.copy()
+        self.parameters[:] = parameters
+        try:
+            yield
+        finally:
+            self.parameters[:] = present
+
+    def _translated(
+        self, z: np.ndarray, table: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
+    ) -> np.ndarray:
+        z, level = z.copy(), -1
         for each in self.placements:
-            own = parameters[each.parameters]
-            if not np.array_equal(own, self.parameters[each.parameters]):
-                quantities = each.quantities(table)
-                with np.errstate(all="ignore"):
-                    z[:, each.places] = each.block.to_z(quantities["u"], quantities, own)
+            own, quantities = parameters[each.parameters], each.quantities(table)
+            u = quantities["u"]
+            if each.block.links:  # its messages change with its children's parameters
+                if each.level > level:
+                    with self._under(parameters):
+                        level, renewed = each.level, self._table(np.nan_to_num(z), contexts)
+                quantities = each.quantities(renewed)
+            elif np.array_equal(own, self.parameters[each.parameters]):
+                continue
+            with np.errstate(all="ignore"):
+                z[:, each.places] = each.block.to_z(u, quantities, own)
         return z
 
     def learn(
@@ -164,7 +206,9 @@ class Reparameterisation:
         """Return new parameters from rows of z and their gradients, and the rows' z under them."""
         z = np.ascontiguousarray(z)
         table, parameters = self._table(z, contexts), self.parameters.copy()
-        for each in (each for each in self.placements if settled or each.block.is_latent):
+        for each in (
+            each for each in self.placements if settled or each.block.is_latent or each.block.links
+        ):
             with np.errstate(all="ignore"):
                 own = parameters[each.parameters]
                 try:
@@ -175,7 +219,7 @@ class Reparameterisation:
                 own[:] = learnt
         if np.array_equal(parameters, self.parameters):
             return None
-        return parameters, self._translated(z, table, parameters)
+        return parameters, self._translated(z, table, parameters, contexts)
 
     def gradients(
         self,
@@ -185,11 +229,8 @@ class Reparameterisation:
         contexts: np.ndarray | None,
     ) -> np.ndarray:
         """Return a density's gradient at each row of z, under other parameters."""
-        grad, present = np.empty_like(z), self.parameters.copy()
-        self.parameters[:] = parameters
-        try:
+        grad = np.empty_like(z)
+        with self._under(parameters):
             for rows in self._each_context(contexts, len(z)):
                 density(z[rows], grad[rows])
-        finally:
-            self.parameters[:] = present
         return grad

@@ -40,11 +40,11 @@ def bind_same_maps(target: Target, saved: Maps, parameters: int) -> Density:
     if sum(each["parameters"] for each in saved.values()) != parameters:
         raise ValueError("This state's list of maps does not account for their parameters.")
     density = target.bind(target.example, bool(saved))
-    if describe(saved) != describe(maps_of(density)):  # an earlier release knew fewer kinds
+    if describe(saved) != describe(usual := maps_of(density)):  # an earlier release had fewer
         only = frozenset((each["kind"], each["variable"]) for each in saved.values())
         density = target.bind(target.example, only)
     if describe(saved) != describe(own := maps_of(density)):
-        raise cannot_resume(f"its maps are {describe(saved)}, and the step's are {describe(own)}")
+        raise cannot_resume(f"its maps are {describe(saved)}, and the step's are {describe(usual)}")
     if changed := {key: each for key, each in saved.items() if not _same(each, own[key])}:
         raise cannot_resume(f"the step's {describe(changed)} covers other elements")
     return density

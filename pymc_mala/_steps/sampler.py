@@ -42,9 +42,9 @@ class Sampler(NamedTuple):
 
         Other steps' variables are yet to be given to the density.
         """
-        target, parameters = self.target, Chain.saved_parameters(saved)
-        maps = saved["maps"]
+        parameters = Chain.saved_parameters(saved, self.target.continuous.size)
+        target, maps = self.target, saved["maps"]
         if maps is None:
             maps = maps_of_format_2(target, parameters)
         density = bind_same_maps(target, maps, parameters)
-        return Chain.restore(saved, density, target.continuous.size), density
+        return Chain.restore(saved, density), density

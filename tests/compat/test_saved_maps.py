@@ -13,6 +13,7 @@ import zarr
 
 from pymc_mala import KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
+from pymc_mala._model.compiler import Compiler
 from pymc_mala._model.target import Target
 from pymc_mala._sampling.store import npz
 from pymc_mala._steps.old_maps import _misread_chols
@@ -130,7 +131,7 @@ def test_a_run_whose_map_is_now_off_opens_and_says_why_it_cannot_go_on(
     running, tmp_path, monkeypatch
 ):
     expected = run_fast(running[0], 5, store=tmp_path, **CALL)
-    monkeypatch.setattr(Target, "_mapped_form", Target._plain_form)
+    monkeypatch.setattr(Compiler, "_mapped", lambda self, only: self._plain())
     step, reason = build()[1], "Independent of 'x', and the step's are none"
     with pytest.raises(ValueError, match=reason):
         step.sampling_state = running[1]

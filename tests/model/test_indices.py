@@ -128,7 +128,7 @@ def test_what_is_in_range_or_guarded_is_let_through():
         pm.Normal("picked", a[pm.Categorical("z", p)])
         pm.AR("series", [0.5, 0.1], init_dist=pm.Normal.dist(shape=2), shape=5)
     target = Target(model, model.continuous_value_vars)
-    target._logp(target._terms)  # the distributions' own indices
+    target.compiler.pymcs_terms()  # the distributions' own indices
 
 
 @pytest.mark.parametrize("sampler", [run, run_fast])

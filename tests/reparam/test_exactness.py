@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from benchmarks import exact, hard
+from benchmarks import exact, funnels, hard
 from pymc_mala import KineticMALA, diagnose
 from tests.harness import assert_distribution, assert_mean, run, run_fast
 
@@ -27,6 +27,16 @@ def assert_exact(name, idata):
 def test_log_scale_and_its_lower_tail(method, name):
     idata = run_fast(method(model=centred(name)))
     assert_exact(name, idata)
+    assert diagnose(idata).ok
+
+
+@pytest.mark.parametrize("name", ["trials", "failures", "pinned"])
+def test_rates_and_a_pinned_mean(method, name):
+    with pm.Model() as model:
+        funnels.MODELS[name]({})
+    idata = run_fast(method(model=model))
+    for scale in funnels.log_scales(name):
+        assert_mean(scale.errors(idata.posterior), 0, least_ess=400)
     assert diagnose(idata).ok
 
 

@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 from pymc_mala import KineticMALA
@@ -26,7 +27,7 @@ def families():
     b = pm.Laplace("b", a[0], s) + pm.Cauchy("c", mu, s) + pm.Logistic("d", 0, s)
     e = pm.LogNormal("e", mu, s, shape=2) + pm.Normal("f", tau=s, shape=2)
     pm.Normal("y", b + e + pm.ZeroSumNormal("g", s, shape=2), 1, observed=X[:2])
-    return {"Independent", "Scales"}
+    return {"Independent", "Independent as a mean", "Mean", "Scales"}
 
 
 def series():
@@ -48,7 +49,18 @@ def correlated():
     return {"Groups", "Scales", "Cholesky"}
 
 
-COMPOSED = [families, series, correlated]
+def rates():
+    """Each kind's parameters come from variables that are mapped too."""
+    top, spread = pm.HalfNormal("top", 2), pm.Normal("spread", 1, pm.HalfNormal("s"))
+    means = pm.Gamma("means", pt.exp(spread), pt.exp(spread) / top, shape=2)
+    shapes = pm.InverseGamma("shapes", 4, 3 * means[GROUP[:4] // 2])
+    shares = pm.Dirichlet("shares", shapes, shape=(2, 4))
+    p = pm.Beta("p", mu=shares[0, :2], nu=5 * shapes[:2])
+    pm.Binomial("y", 5, p, observed=[1, 4])
+    return {"Independent", "Gamma", "Gamma as a mean", "Dirichlet", "Beta", "Mean", "Scales"}
+
+
+COMPOSED = [families, series, correlated, rates]
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 
 
@@ -65,13 +77,15 @@ def bound(model):
     density = target.bind({}, reparam=True)
     z = rng.normal(0, 0.6, (40, target.layout.size))
     density(z, grad := np.empty_like(z))
-    learnt = density.map.learn(z, grad, None, settled=True)
-    density.map.parameters[:] = 0.3 + (learnt[0] if learnt else 0)
+    learnt, _ = density.map.learn(z, grad, None, settled=True)
+    for each in density.map.placements:  # which differ by element, and keep any symmetry
+        own = learnt[each.parameters]
+        density.map.parameters[each.parameters] = 0.3 + 0.25 * own / (1e-9 + abs(own).max())
     return target, density, z[0]
 
 
 def kinds_in(density):
-    return {type(each.block).__name__ for each in density.map.placements}
+    return {each.block.kind for each in density.map.placements}
 
 
 @pytest.fixture(scope="module", params=[*KINDS, *COMPOSED], ids=lambda each: each.__name__)

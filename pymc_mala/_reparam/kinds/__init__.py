@@ -4,10 +4,26 @@ Saved states name a kind by its class, so a class keeps its name once it is rele
 """
 
 from pymc_mala._reparam.block import Block
+from pymc_mala._reparam.kinds.beta import Beta
 from pymc_mala._reparam.kinds.cholesky import Cholesky
+from pymc_mala._reparam.kinds.dirichlet import Dirichlet
+from pymc_mala._reparam.kinds.gamma import Gamma
 from pymc_mala._reparam.kinds.groups import Groups
 from pymc_mala._reparam.kinds.independent import Independent
+from pymc_mala._reparam.kinds.log_scales import LogScales
+from pymc_mala._reparam.kinds.mean import Mean
 from pymc_mala._reparam.kinds.scales import Scales
 from pymc_mala._reparam.kinds.series import Series
 
-KINDS: list[type[Block]] = [Series, Groups, Independent, Scales, Cholesky]
+KINDS: list[type[Block]] = [
+    Series,
+    Groups,
+    Independent,
+    Gamma,
+    Beta,
+    Dirichlet,
+    Mean,
+    Scales,
+    LogScales,
+    Cholesky,
+]

@@ -35,8 +35,8 @@ class Cholesky(Scales):
         suits = isinstance(candidate.transform, CholeskyCovPacked) and len(candidate.shape) == 1
         return cls.of(candidate, candidate.elements) if suits else None
 
-    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
-        _, u, _, log_jacobian, _ = super().forward(whole, parameters, in_z)
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        _, u, _, log_jacobian, _ = super().forward(whole, in_z)
         row, column = _places(self.index.size)
         before = (row[:, None] == row) & (column[:, None] > column)
         decay = pt.exp(-2 * abs(u))  # for log cosh u, without overflow

@@ -48,8 +48,8 @@ class Groups(Block):
     def parameter_shapes(self) -> list[Shape]:
         return [(len(self.index), *self.index.shape), self.index.shape]
 
-    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
-        c, b = parameters
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        c, b = self.parameters
         size, count = len(self.index), self.index.size
         # For each entry of every group's matrix: its place in that, and the elements that it links.
         i, j, group = np.indices(c.type.shape).reshape(3, -1)

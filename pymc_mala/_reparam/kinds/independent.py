@@ -7,6 +7,8 @@ An element's effect is x = μ + σ u. With k = 1 / (1 + c σ²):
 d is c if the data see x itself. It is less if other variables make up for a move of μ, as the
 coefficient of a year does for an intercept. Where the likelihood has one noise scale, its precision
 multiplies all three. Gorinova, Moore and Hoffman (arXiv:1906.03028) centre each element in part.
+
+If other blocks are centred on this one, their messages (C, B) are added to c, d and b.
 """
 
 from typing import Self
@@ -22,6 +24,7 @@ from pymc_mala._reparam.priors import Elementwise
 
 # A pseudo-observation that is never this share of the prior's precision is dropped.
 _WEAKEST = 0.1
+_TINY = 1e-100  # so that c = 0 gives a message of 0, with a gradient
 
 
 class Independent(Block):
@@ -32,48 +35,80 @@ class Independent(Block):
     >>> y = pm.Normal("y", x, 0.5, observed=[0, 1, 3, 2])
     """
 
+    is_linear = True
+
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
         effect = candidate.effect
         suits = isinstance(candidate.prior, Elementwise) and effect.varies and not effect.mix
         return cls.of(candidate, candidate.elements) if suits else None
 
-    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
-        (c, b, d), prior = parameters, self.own_prior(in_z)
-        factor = self.by_element(self.effect.scale, 1.0, in_z)
+    def standard_logp(self, prior: Elementwise, u: TensorVariable) -> TensorVariable:
+        """Return the summed log density of u."""
+        return prior.standard_logp(u)
+
+    def moments(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        """Return μ, σ and the likelihood's precision."""
+        prior, factor = self.own_prior(in_z), self.by_element(self.effect.scale, 1.0, in_z)
         mu = self.by_element(self.shift, 0.0, in_z) + factor * prior.location
-        sigma, weight = factor * prior.scale, self.by_element(self.weight, 1.0, in_z)
-        inverse_k = 1 + c * (weight * sigma**2)
-        root = 1 / pt.sqrt(inverse_k)
-        u = root * (root * (weight * sigma) * (b - d * mu) + self.own(whole))
+        return mu, factor * prior.scale, self.by_element(self.weight, 1.0, in_z)
+
+    def message(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable]:
+        """Return the pseudo-observation of μ that is left when each element is integrated out.
+
+        That is (c k, b k) if d = c. Otherwise the data see only the share d/c of a move in μ.
+        """
+        _, sigma, weight = self.moments(in_z)
+        c, b, d = (weight * x for x in self.parameters)
+        if self.links:
+            precision, natural = self.received(in_z)
+            c, b, d = c + precision, b + natural, d + precision
+        share = d / ((c + _TINY) * (1 + c * sigma**2))
+        return share * d, share * b
+
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        (c, b, d), prior = self.parameters, self.own_prior(in_z)
+        mu, sigma, weight = self.moments(in_z)
         quantities = {"location": prior.location, "scale": prior.scale}
-        return Mapped(
-            value=prior.location + prior.scale * u,
-            u=u,
-            prior=prior.standard_logp(u),
-            log_jacobian=pt.log(root).sum(),
-            quantities=quantities | {"mu": mu, "sigma": sigma, "weight": weight},
-        )
+        quantities |= {"mu": mu, "sigma": sigma, "weight": weight}
+        if self.links:
+            precision, natural = self.received(in_z)
+            quantities |= {"precision": precision, "natural": natural}
+            c, b, d = c + precision / weight, b + natural / weight, d + precision / weight
+        root = 1 / pt.sqrt(1 + c * (weight * sigma**2))
+        u = root * (root * (weight * sigma) * (b - d * mu) + self.own(whole))
+        value, logp = prior.location + prior.scale * u, self.standard_logp(prior, u)
+        return Mapped(value, u, logp, pt.log(root).sum(), quantities)
+
+    def _messages(self, quantities: Quantities) -> tuple[np.ndarray | float, np.ndarray | float]:
+        if not self.links:
+            return 0.0, 0.0
+        weight = quantities["weight"]
+        return quantities["precision"] / weight, quantities["natural"] / weight
 
     def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
-        c, b, d = parameters.reshape(3, -1)
+        (c, b, d), (precision, natural) = parameters.reshape(3, -1), self._messages(quantities)
+        c, b, d = c + precision, b + natural, d + precision
         weighted = quantities["weight"] * quantities["sigma"]
         k = 1 / (1 + c * (weighted * quantities["sigma"]))
         return (u - k * weighted * (b - d * quantities["mu"])) / np.sqrt(k)
 
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         mu, sigma, weight = quantities["mu"], quantities["sigma"], quantities["weight"]
-        effect, variance = sigma * quantities["u"], weight * sigma**2
-        root = (1 + parameters[: effect.shape[1]] * variance) ** -0.5
-        # The gradient in u of all but the element's prior. It is w σ g, and σ may be 0.
+        effect, variance, scaled = sigma * quantities["u"], weight * sigma**2, weight * sigma
+        precision, natural = self._messages(quantities)
+        root = (1 + (parameters[: effect.shape[1]] + precision) * variance) ** -0.5
+        # The gradient in u of all but its prior and its children. It is w σ g, and σ may be 0.
         score = grad / root - quantities["prior_score"]
+        if self.links:
+            score -= scaled * (natural - precision * (mu + effect))
 
         def regression(k: np.ndarray) -> learning.Regression:
             """Give the most weight to where the element is freest to move."""
             return learning.Regression(mu, k * variance, k * variance * effect, k * sigma * score)
 
-        fit, scaled = regression(root**2), weight * sigma
+        fit = regression(root**2)
         x, g = scaled * (effect - fit.fitted(0)), score - scaled * fit.fitted(1)
         c = learning.curvature(x, g, root * grad, fit.total)
         c[c * variance.max(axis=0) < _WEAKEST] = 0
-        return regression(1 / (1 + c * variance)).pseudo_observations(c)
+        return regression(1 / (1 + (c + precision) * variance)).pseudo_observations(c)

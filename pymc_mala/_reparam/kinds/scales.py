@@ -1,8 +1,9 @@
 """The logarithms of the scales that other blocks depend on.
 
 Once a block is mapped, the slowest direction is nearly always its log scale ℓ. That has a steep
-wall on the right and, if the data allow a scale of 0, a long tail on the left. The sinh-arcsinh
-map (Jones and Pewsey, 2009) evens these out, and keeps both tails as light as they were:
+wall on the right and, if the data allow a scale of 0, a long tail on the left. A concentration or
+a precision has them the other way round. The sinh-arcsinh map (Jones and Pewsey, 2009) evens
+these out, and keeps both tails as light as they were:
 
     ℓ = m + h sinh(asinh z − ε) = m + h (z cosh ε − √(1 + z²) sinh ε)
 
@@ -17,49 +18,40 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
-from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
+from pymc_mala._reparam.block import InZ, Mapped, OwnPrior, Quantities
 from pymc_mala._reparam.candidate import Candidate
 
 # Each candidate's ε, and how far its m is below the mean of ℓ. That and h are in the SDs of ℓ.
-_SKEWS, _DEPTHS = np.array([(0, 0), *itertools.product([0.4, 0.8, 1.2, 1.8], [0, 1.5, 3])]).T[
-    ..., None
-]
+_LEFT_TAILS = np.array([*itertools.product([0.4, 0.8, 1.2, 1.8], [0, 1.5, 3])])
+_SKEWS, _DEPTHS = np.vstack([(0, 0), _LEFT_TAILS, -_LEFT_TAILS]).T[..., None]
 _WIDTH = 3
 # A candidate must bring the loss below this share of the present one.
 _GAIN = 0.98
 # More scales than this in one variable are local ones, as in a horseshoe, and gain nothing.
-_MOST_SCALES = 16
+MOST_SCALES = 16
 
 
-class Scales(Block):
+class Scales(OwnPrior):
     """Its u is ℓ.
 
     >>> x = pm.Normal("x", 0, pm.Gamma("scale", 8, 8), shape=3)
     >>> y = pm.Normal("y", x, 0.5, observed=[0, 1, -2])
     """
 
-    is_latent = False
-
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
         is_log = (
             type(candidate.transform).__name__ == LogTransform.__name__
         )  # pymc.dims has its own
-        few = candidate.elements.size <= _MOST_SCALES
+        few = candidate.elements.size <= MOST_SCALES
         return cls.of(candidate, candidate.elements) if is_log and few else None
 
-    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
-        z, (centre, width, sinh) = self.own(whole), parameters
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        z, (centre, width, sinh) = self.own(whole), self.parameters
         root, cosh = pt.sqrt(1 + z**2), pt.sqrt(1 + sinh**2)
         value = centre + (1 + width) * (z * cosh - root * sinh)
         log_jacobian = pt.log((1 + width) * (cosh - z / root * sinh)).sum()
         return Mapped(value, value, None, log_jacobian, {})
-
-    def log_scales(self, quantities: Quantities) -> np.ndarray:
-        return np.zeros((len(quantities["u"]), 1))
-
-    def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
-        return values
 
     def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
         return _inverse(u, *parameters.reshape(3, -1))[0]

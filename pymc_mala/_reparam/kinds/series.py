@@ -56,8 +56,8 @@ class Series(Block):
             return cls.of(candidate, rows if isinstance(prior.first, Elementwise) else rows[:, 1:])
         return cls.of(candidate, mix.rows) if mix and mix.matrix is None else None
 
-    def forward(self, whole: TensorVariable, parameters: list[TensorVariable], in_z: InZ) -> Mapped:
-        c, b, d = parameters
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        c, b, d = self.parameters
         factor = self.by_element(self.effect.scale, 1.0, in_z)
         shift = self.by_element(self.shift, 0.0, in_z)
         weight = self.by_element(self.weight, 1.0, in_z)

@@ -1,0 +1,103 @@
+"""Find which block is centred on which variable, so that groups can inform their mean.
+
+The links are read from a few values of each centre, whatever its spelling. They decide only the
+speed of a map, never its exactness.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, substitute
+from pymc_mala._reparam.elements import take
+from pymc_mala._reparam.model_graph import ModelGraph
+
+if TYPE_CHECKING:
+    from pymc_mala._reparam.block import Block, InZ
+    from pymc_mala._reparam.kinds.independent import Independent
+
+
+class Link(NamedTuple):
+    """A child's effect is centred on rest + coefficients · (its parent's effect)[owners]."""
+
+    child: "Independent"
+    owners: np.ndarray
+    coefficients: np.ndarray
+    rest: TensorVariable  # over the value variables, but not the parent's
+    zeroed: dict[Variable, Variable]  # the parent's value variable, and zeros like it
+
+    def message(self, size: int, in_z: "InZ") -> tuple[TensorVariable, TensorVariable]:
+        """Return the precision and the natural mean that each of the parent's elements gets."""
+        precision, natural = self.child.message(self._without_parent(in_z))
+        natural = self.coefficients * (natural - precision * in_z(self.rest))
+        return self._gathered(self.coefficients**2 * precision, size), self._gathered(natural, size)
+
+    def _without_parent(self, in_z: "InZ") -> "InZ":
+        """The effects below may be shifted by the parent too, but its map cannot depend on it."""
+        return lambda x: in_z(substitute([x], dict(self.zeroed))[0])
+
+    def _gathered(self, x: TensorVariable, size: int) -> TensorVariable:
+        if size == 1:
+            return x.sum(keepdims=True)
+        return pt.specify_shape(pt.zeros(size)[self.owners].inc(x), size)
+
+
+def candidate_links(
+    graph: ModelGraph, child: "Independent", parents: Mapping[TensorVariable, Sequence["Block"]]
+) -> Iterator[tuple[TensorVariable, Link]]:
+    """Yield the variables on which a child is centred, from among some that have these blocks.
+
+    A finer effect comes before a coarser one, to which it then passes the child's message on.
+    """
+    centre, scale, weight = child.moments(lambda x: x)
+    free = graph.needs([centre]) - graph.needs([scale, weight])
+    [centre] = graph.in_values([centre])
+    for parent in sorted(
+        (x for x in parents if x in free), key=lambda x: -sum(b.index.size for b in parents[x])
+    ):
+        try:
+            if link := _link(graph, child, centre, parent, parents[parent]):
+                yield parent, link
+        except UnreadableError:
+            continue
+
+
+def _link(
+    graph: ModelGraph,
+    child: "Independent",
+    centre: TensorVariable,
+    parent: TensorVariable,
+    blocks: Sequence["Block"],
+) -> Link | None:
+    value, rng = graph.model.rvs_to_values[parent], np.random.default_rng(0)
+    shape, factor, shift = np.shape(graph.evaluate(value)), pt.constant(1.0), None
+    size = int(np.prod(shape))
+    if blocks:
+        [block, *others] = blocks
+        if others or not block.is_linear or block.index.size != size:
+            return None
+        [factor] = graph.in_values([block.by_element(block.effect.scale, 1.0, lambda x: x)])
+        shift = block.shift
+
+    def moved(point: KnownValues, by: np.ndarray) -> np.ndarray:
+        """Return how far the centre moves, when the parent's effect moves from 0."""
+        step = (by / np.asarray(evaluate(factor, dict(point)))).reshape(shape).astype(value.dtype)
+        after, before = (evaluate(centre, point | {value: x}) for x in (step, 0 * step))
+        return np.broadcast_to(after - before, child.index.size)
+
+    point, probe = graph.nearby_point(rng), rng.uniform(0.5, 1.5, size)
+    with np.errstate(all="ignore"):
+        coefficients = np.round(moved(point, np.ones(size)), 4)
+        owners = np.nan_to_num(moved(point, np.arange(size) / size) / coefficients * size)
+        owners = np.clip(np.round(owners), 0, size - 1).astype(np.int64)
+        found = moved(graph.nearby_point(rng), probe)
+    is_intercept = len(set(abs(coefficients)) - {0}) == 1
+    if not (is_intercept and np.allclose(found, coefficients * probe[owners], rtol=1e-3)):
+        return None
+    zeroed = graph.zeroed(parent)
+    rest = centre if shift is None else centre - coefficients * take(shift, owners)
+    return Link(child, owners, coefficients, substitute([rest], dict(zeroed))[0], zeroed)
