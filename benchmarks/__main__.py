@@ -17,6 +17,7 @@ from benchmarks import (
     growth,
     libraries,
     scaling,
+    settings,
     store,
     waiting,
 )
@@ -34,6 +35,8 @@ _STUDIES = [
     "tall",
     "growth",
     "accuracy",
+    "defaults",
+    "funnels",
     "far",
     "store",
     "coverage",
@@ -51,7 +54,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="a few small models and one seed")
     add("--models", nargs="+", metavar="MODEL")
     add("--samplers", nargs="+", choices=list(SAMPLERS), metavar="SAMPLER")
-    add("--seeds", type=int, help="default: 3; 5 for accuracy, 20 for far, 200 for coverage")
+    add(
+        "--seeds",
+        type=int,
+        help="default: 3; 5 for accuracy, 20 for far and funnels, 200 for coverage",
+    )
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
@@ -110,6 +117,10 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return growth.study(args.quick)
         case "accuracy":
             return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5))
+        case "defaults":
+            return settings.defaults(_chosen(args, settings.MODELS), database, seeds(3))
+        case "funnels":
+            return settings.funnels(args.models or settings.FUNNELS, database, seeds(20))
         case "far":
             return far.study(seeds(20))
         case "store":

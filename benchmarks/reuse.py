@@ -59,7 +59,7 @@ def study() -> str:
         step = MALA(model=model, preconditioner=matrix, max_steps_per_draw=5000)
         idata = pymc_mala.sample(step=step, **_QUIET)
         ess, r_hat = measures.convergence(idata.posterior, ["beta"])
-        efficiency = ess / float(idata.sample_stats["n_steps"].sum())
+        efficiency = ess / float(idata.sample_stats["n_gradients"].sum())
         identity = identity or efficiency
         figures = (
             number(ess),

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 from pymc_mala import MALA, Preconditioner
-from pymc_mala._kernel import loop, records
+from pymc_mala._kernel import leapfrog, records
 from tests.harness import (
     KINDS,
     assert_mean,
@@ -131,12 +131,12 @@ def test_both_kernels_make_the_same_transition(kind):
         now["step_size"], now["logp"] = epsilon, before.logdensity
         here[records.POSITION], here[records.GRAD] = before.position, before.logdensity_grad
         there[records.MOMENTUM] = jax.random.normal(jax.random.split(key)[0], (7,))
-        loop._whiten(form, tuple(factor), here, there[records.SCRATCH])
-        loop.propose(state, tuple(factor), here, there, 0.0)
+        leapfrog.whiten(form, tuple(factor), here, there[records.SCRATCH])
+        leapfrog.propose(state, tuple(factor), here, there, 0.0)
         proposal = there[records.POSITION].copy()
         logp, there[records.GRAD] = jax.value_and_grad(skewed)(proposal)
         state["caller"]["proposal_logp"] = logp
-        log_alpha = loop.log_acceptance(state, tuple(factor), here, there)
+        log_alpha = leapfrog.log_acceptance(state, tuple(factor), here, there, epsilon)
 
         assert info.acceptance_rate == pytest.approx(min(1, np.exp(log_alpha)), rel=1e-9)
         np.testing.assert_allclose(

@@ -19,7 +19,7 @@ from pymc_mala._chain.warmup import Warmup
 from pymc_mala._compat.numba import check_numba
 from pymc_mala._kernel import loop, records, sweep
 from pymc_mala._kernel.factor import Factor
-from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, WHITE_GRAD
+from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, SPARE, WHITE_GRAD
 
 # The kernel returns about this often, in seconds, so that Ctrl-C is answered. It resumes exactly
 # where it paused, so the clock has no effect on the draws.
@@ -92,6 +92,11 @@ class Chain:
                 position if chain_map is None else chain_map.from_model(position, here[POSITION])
             )
         self._state.transition.logp = density(here[POSITION][None], here[GRAD][None])
+        # After a sweep, the kernel has counted it.
+        self._state.transition.n_gradients += (
+            density.is_conditional and not self._state.caller.stale
+        )
+        self._state.retry = records.ByRetry()  # any that was under way ends as a rejection
         self._state.caller.whitened = self._state.caller.waiting = self._state.caller.stale = False
         return self._state.transition.logp
 
@@ -193,7 +198,7 @@ class Chain:
             self._budget,
         )
         if status == loop.NEEDS_DENSITY:
-            there = self._points[1 - state.transition.here]
+            there = self._points[SPARE if state.retry.number else 1 - state.transition.here]
             state.caller.proposal_logp = density.through_python(there[POSITION], there[GRAD])
         elif status == loop.NEEDS_REFRESH:
             self.refresh(density)

@@ -7,6 +7,8 @@ from pymc_mala._kernel.factor import Factor
 
 # A draw of this many transitions takes minutes on the smallest model.
 MAX_STEPS_PER_DRAW = 10**9
+# The last of this many retries takes a million gradients.
+MAX_RETRIES = 10
 
 
 class Settings(NamedTuple):
@@ -19,6 +21,7 @@ class Settings(NamedTuple):
     max_steps_per_draw: int
     damping: float | None  # infinite for MALA
     reparam: bool = False  # whether warm-up learns a change of variables
+    retries: int | None = 0  # the most further tries of a transition; None for "auto"
 
     @property
     def is_kinetic(self) -> bool:

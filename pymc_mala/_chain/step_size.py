@@ -19,5 +19,10 @@ def gain(target_accept: float) -> float:
     return 1 / (6 * u * _NORMAL.pdf(u))
 
 
+def energy_error(target_accept: float) -> float:
+    """Return the SD of log α at this acceptance, in that limit."""
+    return 2 * _quantile(target_accept)
+
+
 def _quantile(acceptance: float) -> float:
     return -_NORMAL.inv_cdf(acceptance / 2)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._chain import geometry, schedule, step_size
+from pymc_mala._chain import geometry, retries, schedule, step_size
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.protocols import LogDensity, Map
 from pymc_mala._chain.remapping import NO_MAP, Remapped, Remapping
+from pymc_mala._chain.retries import FUNNEL, NO_FUNNEL
 from pymc_mala._chain.schedule import WarmupStatus
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
@@ -65,6 +66,7 @@ class Warmup:
     last: _FinishedWindow | None
     window: Window
     plan: schedule.WindowPlan
+    shape: int  # whether M and ε are tuned for a funnel, with retries
     map_gradients: int
     centre: np.ndarray | None  # with a map, the mean of the window that M was learnt from
 
@@ -97,6 +99,8 @@ class Warmup:
         state.warmup.gain = 0 if settings.step_size else step_size.gain(settings.target_accept)
         state.warmup.target_accept = settings.target_accept
         state.transition.crossings = 1
+        self.shape = NO_FUNNEL
+        retries.set_up(state, settings)
         state.warmup.damping = settings.damping or _FIRST_DAMPING
         self._open_window(state, None, WarmupStatus.UNSETTLED)
 
@@ -138,10 +142,14 @@ class Warmup:
         unsettled = last is not None and last.summary.drifting
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
         if state.transition.window_steps >= enough and state.transition.recorded >= 2:
-            _, _, final = self._read_window(state, chain_map)
+            _, g, final = self._read_window(state, chain_map)
             self.time = _pooled_time(final.summary, last.summary if last else None)
             unsettled = final.summary.drifting and (unsettled or last is None)
             last = final
+            # A trial's M and ε rely on retries, so they stay. Otherwise this is a last chance.
+            if self.shape != FUNNEL and self._next_shape(state, g, final.summary) == FUNNEL:
+                self.shape = FUNNEL
+            retries.tune(state, settings, self.shape != NO_FUNNEL)
         elif last and learnt and state.warmup.gain:
             self.factor, parameters = last.factor, last.map
             state.transition.step_size = last.step_size
@@ -151,7 +159,10 @@ class Warmup:
         if state.warmup.gain:
             missed = math.inf if last is None else abs(last.acceptance - settings.target_accept)
             unsettled |= missed > _MISSED_ACCEPTANCE
-        wanted = schedule.steps_for(self.time, self.conditional)
+        if self.draws == 0 and settings.retries is None:  # the step size was never tuned
+            state.warmup.retries = 0
+        margin = retries.FUNNEL_TIME_MARGIN if self.shape == FUNNEL else 1
+        wanted = schedule.steps_for(margin * self.time, self.conditional)
         most = settings.max_steps_per_draw
         state.warmup.steps_per_draw = settings.steps_per_draw or min(wanted, most)
         state.warmup.gain = state.warmup.stride = 0
@@ -182,6 +193,7 @@ class Warmup:
         state.warmup.stride, state.warmup.record_starts = self.window.stride, self.conditional
         now = state.transition
         now.recorded = now.window_steps = now.window_nonfinite = 0
+        now.window_gradients = now.window_narrow = 0
         now.window_acceptance = 0.0
 
     def _read_window(
@@ -210,6 +222,8 @@ class Warmup:
             self.window.centre(g)
         summary = self.last.summary
         self.time = float(summary.times.max())
+        before, self.shape = self.shape, self._next_shape(state, g, summary)
+        retries.tune(state, self.settings, self.shape != NO_FUNNEL)
         change = self._learn_preconditioner(state, x, g, summary)
         if parameters is NO_MAP:  # there is no going back to the last window's M
             self.last, self.centre = self.last._replace(factor=self.factor, map=None), None
@@ -220,7 +234,8 @@ class Warmup:
             state.transition.step_size = self._first_step_size()
         # The more M changed, the less the earlier transitions say about the new step size.
         kept = 0.5 / (1 + 10 * change) if settled else 0.0
-        state.transition.crossings = max(1.0, kept * state.transition.crossings)
+        usual = max(1.0, kept * state.transition.crossings)
+        state.transition.crossings = retries.crossings(before, self.shape, usual, self.time)
         if settled and remapped is None and self._mixes_well() and not self.conditional:
             return WarmupStatus.FINISHED, None
         return WarmupStatus.SETTLED if settled else WarmupStatus.UNSETTLED, parameters
@@ -239,6 +254,13 @@ class Warmup:
         self.centre = (remapping.best.z if remapping.best else rows[:, : self.size]).mean(axis=0)
         return remapping.best
 
+    def _next_shape(self, state: State, g: np.ndarray, summary: Summary) -> int:
+        if summary.drifting or not (state.warmup.retries and state.warmup.gain):
+            return self.shape
+        slowness = self.time / schedule.normal_time(self.size, self.settings.is_kinetic)
+        with one_blas_thread():
+            return retries.next_shape(state, self.shape, g, self.factor, slowness, self.draws)
+
     def _mixes_well(self) -> bool:
         """Return whether the slowest time is at most about twice that on a standard normal."""
         kinetic = self.settings.is_kinetic
@@ -252,15 +274,18 @@ class Warmup:
         if not isinstance(kind, str):
             return 0.0
         previous = self.factor.variances()
+        effective_draws = summary.span / self.time
+        if self.shape != NO_FUNNEL:
+            with one_blas_thread():
+                x, g = retries.wider_half(x, g, self.factor)
+            effective_draws /= 2
         if x.any():
             rejections = state.transition.window_steps - state.transition.window_acceptance
             bounded = state.transition.window_nonfinite > _BOUNDED_SHARE * rejections
             if kind == "auto" and self.factor.form == DIAGONAL and not bounded:
                 kind = "diag" if self._mixes_well() and geometry.is_diagonal_enough(x, g) else kind
             with one_blas_thread():
-                self.factor = geometry.estimate(
-                    x, g, kind, previous, summary.span / self.time, bounded
-                )
+                self.factor = geometry.estimate(x, g, kind, previous, effective_draws, bounded)
         elif not state.warmup.gain:  # nothing moved, and the step size may not shrink
             self.factor = Factor.diagonal(geometry.scales_in_range(previous / 100))
         return float(np.abs(np.log(self.factor.variances() / previous)).max())

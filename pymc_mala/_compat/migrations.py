@@ -7,7 +7,7 @@ Format 1 had no number. It pickled private classes, which ``old_names`` turns in
 ones below, and it held the kernel's state as the bytes of a C struct.
 
 Format 2 left out each field that was None, and did not name its maps. Their list is None here, and
-``_steps/old_maps.py`` rebuilds it from the model.
+``_steps/old_maps.py`` rebuilds it from the model. It had no retries, so its chains go on with none.
 """
 
 import re
@@ -111,11 +111,34 @@ def _progress_2(progress: dict[str, Any]) -> dict[str, Any]:
     if warmup["last"] is not None:
         warmup["last"] = _with_none(warmup["last"], "map")
     maps: dict[str, object] | None = {} if warmup["map"] is None else None
-    return progress | {"chain": progress["chain"] | {"warmup": warmup, "maps": maps}}
+    warmup["shape"], chain = 0, progress["chain"]
+    points = {name: np.pad(rows, [(0, 1), (0, 0)]) for name, rows in chain["points"].items()}
+    changed = {
+        "warmup": warmup,
+        "maps": maps,
+        "points": points,
+        "record": _record_2(chain["record"]),
+    }
+    progress = progress | {"chain": chain | changed}
+    if "watch" in progress:  # a store has none
+        progress["watch"] = progress["watch"] | {"out_of_tries": 0, "ran_out": False}
+    return progress
 
 
-def _settings_2(settings: dict[str, Any]) -> dict[str, Any]:
-    return _with_none(settings, "step_size steps_per_draw damping")
+def _record_2(record: dict[str, Any]) -> dict[str, object]:
+    old = record["transition"]
+    counts = {"n_gradients": old["n_steps"], "window_gradients": old["window_steps"]}
+    counts |= {"n_retried": 0, "n_out_of_tries": 0, "window_narrow": 0}
+    off = {"retries": 0, "shortfall": 1.0, "retry_interval": 1, "retried_acceptance": 0.0}
+    return record | {
+        "transition": old | counts | {"log_uniform": 0.0, "log_alpha": 0.0},
+        "retry": dict.fromkeys(["number", "single", "steps", "checks", "logp", "log_alpha"], 0),
+        "warmup": record["warmup"] | off,
+    }
+
+
+def _settings_2(settings: dict[str, object]) -> dict[str, object]:
+    return _with_none(settings, "step_size steps_per_draw damping") | {"retries": 0}
 
 
 def _with_none(data: dict[str, Any], names: str) -> dict[str, Any]:

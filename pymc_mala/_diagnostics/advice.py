@@ -9,6 +9,10 @@ ADVICE = {
         "The step is too large for a part of the posterior, which may be missed. "
         f"Raise `target_accept`, or {_REPARAMETERISE}."
     ),
+    "out_of_tries": (
+        "A part of the posterior is too narrow even for the shortest retry, and may be missed. "
+        f"Raise `retries`, or {_REPARAMETERISE}."
+    ),
     "reached_max_steps": (
         "Check ESS. If it is low, raise `max_steps_per_draw`, use KineticMALA, "
         f"or {_REPARAMETERISE}."

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._diagnostics import reading
 from pymc_mala._diagnostics.advice import ADVICE, FLAGS, advice
+from pymc_mala._diagnostics.monitor import ran_out_of_tries
 from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
 from pymc_mala._diagnostics.stuck import stuck_findings
 
@@ -127,9 +128,16 @@ def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterato
     moved = acceptance > 0
     stalled = moved & (stats["longest_stall"] >= stats["stall_limit"]).any(axis=1)
     longest = stats["longest_stall"].max(axis=1)[stalled].max(initial=0)
+    out_of_tries = stats["n_out_of_tries"].sum(axis=1)
+    ran_out = np.vectorize(ran_out_of_tries)(out_of_tries, proposals)
     tests = [
         ("never_moved", ~moved, "never moved"),
         ("stalled", stalled, f"stalled, for up to {longest:,} rejections in a row"),
+        (
+            "out_of_tries",
+            ran_out,
+            f"ran out of retries in {out_of_tries[ran_out].sum():,} transitions",
+        ),
         *[(kind, stats[kind].any(axis=1), text) for kind, text in FLAGS.items()],
         (
             "acceptance",

@@ -65,9 +65,14 @@ def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
             f"`idata` does not come from MALA or KineticMALA: its `sample_stats` lack "
             f"{[name for name in _OUR_STATISTICS if name not in found]}."
         )
-    flags = statistic(stats, "reparameterised")  # earlier releases did not store it
-    found["reparameterised"] = np.zeros_like(found["unsettled"]) if flags is None else flags
-    return found | {"n_steps": found["n_accepted"] + found["n_rejected"]}
+    found["n_steps"] = steps = found["n_accepted"] + found["n_rejected"]
+    # Earlier releases did not store these.
+    none = np.zeros_like(steps)
+    defaults = {"reparameterised": none, "n_out_of_tries": none, "n_gradients": steps}
+    for name, default in defaults.items():
+        stored = statistic(stats, name)
+        found[name] = default if stored is None else stored
+    return found
 
 
 def gradients(posterior: xr.Dataset, sample_stats: xr.Dataset) -> float:
@@ -80,7 +85,7 @@ def gradients(posterior: xr.Dataset, sample_stats: xr.Dataset) -> float:
             sample_stats = sample_stats.sel(places)
         except (KeyError, ValueError):
             return math.nan
-    return int(own_statistics(sample_stats)["n_steps"].sum())
+    return int(own_statistics(sample_stats)["n_gradients"].sum())
 
 
 class ScalarParameters(NamedTuple):

@@ -52,6 +52,13 @@ class Factor(NamedTuple):
             return self.basis @ vector
         return self.scales * (vector + (self.stretch * (self.basis @ vector)) @ self.basis)
 
+    def whitened(self, gradients: np.ndarray) -> np.ndarray:
+        """Return Rᵀ g for each row g."""
+        if self.form == DENSE:
+            return gradients @ self.basis
+        scaled = gradients * self.scales
+        return scaled + (scaled @ self.basis.T * self.stretch) @ self.basis
+
     def covariance_times(self, vector: np.ndarray) -> np.ndarray:
         """Return M vector."""
         if self.form == DENSE:

@@ -1,15 +1,7 @@
 """The compiled transition loop, shared by MALA and its kinetic form.
 
-With g the gradient of log π, M = R Rᵀ and z ~ N(0, I), MALA is
-
-    y = x + (ε²/2) M g(x) + ε R z
-    log α = log π(y) − log π(x) − ½‖z + (ε/2) Rᵀ(g(x) + g(y))‖² + ½‖z‖²
-
-which is one leapfrog step from the momentum z. The kinetic form starts that step from
-p ← a p + √(1 − a²) z instead, and negates p on a rejection.
-
 The loop calls the density by its address, so it compiles once for all models. It can stop and
-resume at any transition, also halfway through one for Python to supply the density.
+resume after any leapfrog step, and also halfway through one for Python to supply the density.
 """
 
 import math
@@ -23,19 +15,17 @@ from pymc_mala._compat.numba import (
     as_bit_generator,
     call_density,
     compiled,
-    jit_in_order,
     jit_without_allocation,
     standard_uniform,
 )
-from pymc_mala._kernel import noise, sweep
-from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, FactorArrays
-from pymc_mala._kernel.products import matrix_vector, vector_matrix
+from pymc_mala._kernel import noise, retries, sweep
+from pymc_mala._kernel.leapfrog import log_acceptance, propose, whiten
 from pymc_mala._kernel.records import (
     GRAD,
     MOMENTUM,
     POSITION,
     SCRATCH,
-    WHITE_GRAD,
+    SPARE,
     DrawStats,
     Integers,
     Matrix,
@@ -43,6 +33,7 @@ from pymc_mala._kernel.records import (
     State,
     Vector,
 )
+from pymc_mala._kernel.retries import ACCEPTED, OUT_OF_TRIES, REJECTED, UNDECIDED, judge_step
 
 # Why ``run`` returned, unless it is a sweep's reason.
 FINISHED, PAUSED, NEEDS_DENSITY, NEEDS_REFRESH = range(4)
@@ -53,45 +44,6 @@ _LONG_NOISE, _LEAST_REFRESH = 128, 0.2
 
 # Tuning keeps the step size in this range, even on an improper density.
 _SMALLEST_STEP, _LARGEST_STEP = 1e-100, 1e20
-
-
-@jit_without_allocation
-def _multiply(
-    form: int, factor: FactorArrays, vector: Vector, out: Vector, scratch: Vector
-) -> None:
-    """Set ``out`` to R vector, for a dense or low-rank R."""
-    scales, basis, stretch = factor
-    if form == DENSE:
-        matrix_vector(basis, vector, out, True)
-        return
-    _stretch(basis, stretch, vector, out, scratch)
-    for i in range(out.size):
-        out[i] *= scales[i]
-
-
-@jit_without_allocation
-def _stretch(basis: Matrix, stretch: Vector, vector: Vector, out: Vector, scratch: Vector) -> None:
-    """Set ``out`` to (I + basisᵀ diag(stretch) basis) vector."""
-    matrix_vector(basis, vector, scratch, False)
-    for k in range(stretch.size):
-        scratch[k] *= stretch[k]
-    vector_matrix(basis, scratch, out, False)
-    for i in range(out.size):
-        out[i] += vector[i]
-
-
-@jit_without_allocation
-def _whiten(form: int, factor: FactorArrays, point: PhasePoint, scratch: Vector) -> None:
-    """Set a point's Rᵀ g from its g, unless R is diagonal."""
-    scales, basis, stretch = factor
-    grad, white_grad = point[GRAD], point[WHITE_GRAD, : scales.size]
-    if form == DENSE:
-        vector_matrix(basis, grad, white_grad, True)
-    elif form == LOW_RANK:
-        scaled = point[SCRATCH]
-        for i in range(scales.size):
-            scaled[i] = scales[i] * grad[i]
-        _stretch(basis, stretch, scaled, white_grad, scratch)
 
 
 @jit_without_allocation
@@ -112,80 +64,54 @@ def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: fl
 
 
 @jit_without_allocation
-def propose(
-    state: State, factor: FactorArrays, here: PhasePoint, there: PhasePoint, persistence: float
-) -> None:
-    """Turn the noise z in ``there[MOMENTUM]`` into the proposal y."""
-    epsilon = state.transition.step_size
-    refresh = math.sqrt(1 - persistence**2)
-    scales, diagonal = factor[0], state.warmup.form == DIAGONAL
-    kinetic = not math.isinf(state.warmup.damping)
-    x, p, grad, white_grad = here[POSITION], here[MOMENTUM], here[GRAD], here[WHITE_GRAD]
-    y, half_step = there[POSITION, : scales.size], there[MOMENTUM]
-    energy = 0.0
-    # y = x + ε R (z + (ε/2) Rᵀ g(x)) = x + (ε²/2) M g(x) + ε R z
-    for i in range(y.size):
-        momentum = half_step[i]  # z
-        if kinetic:
-            momentum = persistence * p[i] + refresh * momentum
-            p[i] = -momentum  # the flip: this point lives on only if the proposal is rejected
-        energy += momentum * momentum
-        force = scales[i] * grad[i] if diagonal else white_grad[i]
-        half_step[i] = kicked = momentum + epsilon / 2 * force
-        if diagonal:  # in the same pass over memory
-            y[i] = x[i] + epsilon * scales[i] * kicked
-    state.transition.kinetic_energy = energy / 2
-    if not diagonal:
-        _multiply(state.warmup.form, factor, half_step, y, there[SCRATCH])
-        for i in range(y.size):
-            y[i] = x[i] + epsilon * y[i]
-
-
-@jit_without_allocation
-def log_acceptance(
-    state: State, factor: FactorArrays, here: PhasePoint, there: PhasePoint
-) -> float:
-    """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
-    scales, diagonal = factor[0], state.warmup.form == DIAGONAL
-    kinetic = not math.isinf(state.warmup.damping)
-    _whiten(state.warmup.form, factor, there, here[SCRATCH])
-    momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
-    half_epsilon = state.transition.step_size / 2
-    energy = 0.0
-    for i in range(scales.size):
-        force = scales[i] * grad[i] if diagonal else white_grad[i]
-        end = momentum[i] + half_epsilon * force  # z + (ε/2) Rᵀ(g(x) + g(y))
-        energy += end * end
-        if kinetic:
-            momentum[i] = end
-    return _energy_change(
-        state.caller.proposal_logp,
-        state.transition.logp,
-        energy / 2,
-        state.transition.kinetic_energy,
-    )
-
-
-@jit_in_order
-def _energy_change(logp_y: float, logp_x: float, end_energy: float, start_energy: float) -> float:
-    return (logp_y - logp_x) - end_energy + start_energy
-
-
-@jit_without_allocation
-def _accepts(state: State, log_alpha: float, persistence: float, generator: BitGenerator) -> bool:
+def _first_try(state: State, log_alpha: float, persistence: float, generator: BitGenerator) -> int:
     """Decide, with a fresh uniform for MALA and Neal's persistent one (arXiv:2001.11950) if not."""
     now = state.transition
     if math.isinf(state.warmup.damping):
-        uniform = standard_uniform(generator)
-        return math.isfinite(log_alpha) and math.log(uniform) < log_alpha
-    now.uniform += (1 - persistence) / 2
-    if now.uniform > 1:
-        now.uniform -= 2
-    log_uniform = math.log(abs(now.uniform))
-    if not (math.isfinite(log_alpha) and log_uniform < log_alpha):
-        return False
-    now.uniform = math.copysign(math.exp(log_uniform - log_alpha), now.uniform)
-    return True
+        now.uniform = standard_uniform(generator)
+    else:
+        now.uniform += (1 - persistence) / 2
+        if now.uniform > 1:
+            now.uniform -= 2
+    now.log_uniform, now.log_alpha = math.log(abs(now.uniform)), log_alpha
+    if math.isfinite(log_alpha) and now.log_uniform < log_alpha:
+        return ACCEPTED
+    due = state.warmup.retries > 0 and now.window_steps % state.warmup.retry_interval == 0
+    if due and retries.fails_badly(state, log_alpha):
+        retries.begin(state, generator)
+        return UNDECIDED
+    return REJECTED
+
+
+@jit_without_allocation
+def _move(state: State, logp: float, log_alpha: float) -> None:
+    """Make the proposed point the current one, at the same height."""
+    now = state.transition
+    now.here, now.logp = 1 - now.here, logp
+    if not math.isinf(state.warmup.damping):
+        now.uniform = math.copysign(math.exp(now.log_uniform - log_alpha), now.uniform)
+
+
+@jit_without_allocation
+def _end_transition(state: State, outcome: int) -> None:
+    now, retry = state.transition, state.retry
+    accepted, retried = outcome == ACCEPTED, retry.number > 0
+    finite = math.isfinite(now.log_alpha)
+    acceptance = math.exp(min(0.0, now.log_alpha)) if finite else 0.0
+    if accepted and retried:
+        _move(state, retry.logp, retry.log_alpha)
+    elif accepted:
+        _move(state, state.caller.proposal_logp, now.log_alpha)
+    _count(state, accepted, finite or accepted, 1.0 if accepted and retried else acceptance)
+    if retried:
+        now.n_retried += 1
+        now.n_out_of_tries += outcome == OUT_OF_TRIES
+        now.window_narrow += accepted and retry.number >= 2
+        retry.number = retry.steps = retry.checks = 0
+        acceptance = max(acceptance, state.warmup.retried_acceptance)
+    now.window_acceptance += acceptance
+    if state.warmup.gain > 0:
+        _tune_step_size(state, acceptance)
 
 
 @jit_without_allocation
@@ -213,7 +139,6 @@ def _count(state: State, accepted: bool, finite: bool, acceptance: float) -> Non
     now.diverging |= 0 < state.warmup.stall_limit <= now.finite_stall
     now.window_steps += 1
     now.window_nonfinite += not finite
-    now.window_acceptance += acceptance
 
 
 @jit_without_allocation
@@ -242,6 +167,9 @@ def _report(state: State, stats: DrawStats) -> None:
     stats.damping = state.warmup.damping
     stats.lp = now.logp
     stats.n_steps = now.n_steps
+    stats.n_gradients = now.n_gradients
+    stats.n_retried, stats.n_out_of_tries = now.n_retried, now.n_out_of_tries
+    now.n_gradients = now.n_retried = now.n_out_of_tries = 0
     stats.n_accepted = now.n_accepted
     stats.n_rejected = now.n_steps - now.n_accepted
     stats.n_nonfinite = now.n_nonfinite
@@ -270,12 +198,12 @@ def run(
     stats: Sequence[DrawStats],
     budget: int,
 ) -> int:
-    """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` transitions.
+    """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` leapfrog steps.
 
     ``addresses`` holds the density's (0 if it has none), then the three of the bit generator.
     ``table`` is passed to the density, which sets its first entry if it failed. On
-    ``NEEDS_DENSITY``, set the proposal's gradient and ``caller.proposal_logp``, and call again. On
-    ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
+    ``NEEDS_DENSITY``, set the gradient at the step's end and ``caller.proposal_logp``, and call
+    again. On ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
     """
     state = states[0]
     now, tuned, call = state.transition, state.warmup, state.caller
@@ -295,6 +223,7 @@ def run(
             now.n_sweeps += 1
             now.n_discrete_moves += moved
         if call.stale:
+            now.n_gradients += 1
             if density != 0:
                 x, grad = here[POSITION].ctypes.data, here[GRAD].ctypes.data
                 now.logp = call_density(density, x, grad, table.ctypes.data)
@@ -302,39 +231,44 @@ def run(
                 return NEEDS_REFRESH
             call.stale = call.whitened = False
         if not call.whitened:
-            _whiten(tuned.form, factor, here, there[SCRATCH])
+            whiten(tuned.form, factor, here, there[SCRATCH])
             call.whitened = True
         persistence = 0.0  # a
         if not math.isinf(tuned.damping):
             persistence = math.exp(-tuned.damping * now.step_size)
+        retrying = state.retry.number > 0
+        end = points[SPARE] if retrying else there
         if not call.waiting:
             if budget == 0:
                 return PAUSED
-            if now.n_steps == 0 and tuned.stride > 0 and tuned.record_starts:
-                _record(state, here, values, window)
-            kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
-            propose(state, factor, here, there, kept)
+            if retrying:
+                retries.begin_step(state, factor, points)
+            else:
+                if now.n_steps == 0 and tuned.stride > 0 and tuned.record_starts:
+                    _record(state, here, values, window)
+                kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
+                propose(state, factor, here, there, kept)
             if density != 0:
-                y, grad = there[POSITION].ctypes.data, there[GRAD].ctypes.data
+                y, grad = end[POSITION].ctypes.data, end[GRAD].ctypes.data
                 call.proposal_logp = call_density(density, y, grad, table.ctypes.data)
             if density == 0 or table[0] != 0:
                 call.waiting = True
-                call.proposal_logp = np.nan  # a rejection, should Python be interrupted
+                call.proposal_logp = np.nan  # a failure, should Python be interrupted
                 return NEEDS_DENSITY
         call.waiting = False
         budget -= 1
+        now.n_gradients += 1
+        now.window_gradients += 1
 
-        log_alpha = log_acceptance(state, factor, here, there)
-        accepted = _accepts(state, log_alpha, persistence, generator)
-        if accepted:
-            now.here = 1 - now.here
-            now.logp = call.proposal_logp
-
-        finite = math.isfinite(log_alpha)
-        acceptance = math.exp(min(0.0, log_alpha)) if finite else 0.0
-        _count(state, accepted, finite, acceptance)
-        if tuned.gain > 0:
-            _tune_step_size(state, acceptance)
+        epsilon = retries.step_size(state) if retrying else now.step_size
+        log_alpha = log_acceptance(state, factor, here, end, epsilon)
+        if retrying:
+            outcome = judge_step(state, points, log_alpha)
+        else:
+            outcome = _first_try(state, log_alpha, persistence, generator)
+        if outcome == UNDECIDED:
+            continue
+        _end_transition(state, outcome)
         elapsed = now.n_steps if tuned.record_starts else now.window_steps
         if tuned.stride > 0 and elapsed % tuned.stride == 0:
             _record(state, points[now.here], values, window)

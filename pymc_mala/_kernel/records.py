@@ -23,6 +23,8 @@ Integers: TypeAlias = NDArray[np.int64]
 PhasePoint = NewType("PhasePoint", Matrix)
 POSITION, GRAD, WHITE_GRAD, MOMENTUM, SCRATCH = range(5)
 POINT_ROWS = 5
+# A chain has three points. The current and the proposed one swap places, and retries use this one.
+SPARE = 2
 
 _LINE = 8  # the numbers in a cache line
 
@@ -47,6 +49,9 @@ class DrawStats(ctypes.Structure):
     damping: float
     lp: float
     n_steps: int
+    n_gradients: int
+    n_retried: int
+    n_out_of_tries: int
     n_accepted: int
     n_rejected: int
     n_nonfinite: int
@@ -65,13 +70,19 @@ class ByTransition(ctypes.Structure):
     here: int
     logp: float
     uniform: float
+    # The transition under way: the energy of its momentum, log |v|, and its first try's log α.
     kinetic_energy: float
+    log_uniform: float
+    log_alpha: float
     # The step size, and what its tuning remembers.
     step_size: float
     crossings: float
     last_error: float
     # Counts within the draw.
     n_steps: int
+    n_gradients: int
+    n_retried: int
+    n_out_of_tries: int
     n_accepted: int
     n_nonfinite: int
     acceptance_sum: float
@@ -87,6 +98,20 @@ class ByTransition(ctypes.Structure):
     window_steps: int
     window_nonfinite: int
     window_acceptance: float
+    window_gradients: int
+    window_narrow: int  # the moves that took two retries or more
+
+
+@record
+class ByRetry(ctypes.Structure):
+    """How far a retry has got."""
+
+    number: int  # of the try; 0 unless a retry is under way
+    single: bool  # whether each try is a single step
+    steps: int  # taken in this try
+    checks: int  # of the way back, once the try is complete
+    logp: float  # where the try has got to
+    log_alpha: float
 
 
 @record
@@ -95,6 +120,10 @@ class ByWarmup(ctypes.Structure):
 
     form: int  # of the factor R
     damping: float  # infinite for MALA
+    retries: int  # the most further tries
+    shortfall: float  # D
+    retry_interval: int  # the transitions from one that may retry to the next
+    retried_acceptance: float  # the least that tuning counts for a retried transition
     steps_per_draw: int
     period: int  # the transitions between sweeps of the discrete variables; 0 if there are none
     stall_limit: int  # the rejections in a row that show trouble; 0 in warm-up
@@ -120,6 +149,7 @@ class State(ctypes.Structure):
     """A chain's numbers, grouped by who writes them."""
 
     transition: ByTransition
+    retry: ByRetry
     warmup: ByWarmup
     caller: ByCaller
 
@@ -157,6 +187,6 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def new_points(size: int) -> np.ndarray:
-    """Return the two points, with room in each row for its noise."""
+    """Return the three points, with room in each row for its noise."""
     # One line more, since rows a power of two apart would compete for the same places in the cache.
-    return aligned_zeros(2, POINT_ROWS, noise.room_for(size) + _LINE)
+    return aligned_zeros(SPARE + 1, POINT_ROWS, noise.room_for(size) + _LINE)

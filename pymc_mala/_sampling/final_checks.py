@@ -23,10 +23,12 @@ def warn_of_chains(idata: InferenceData, method: str) -> None:
         return
     totals = {str(name): values.variable[:, -1].values for name, values in stats.items()}
     for names, total in (
-        (("n_steps", "n_accepted"), np.sum),
+        (("n_steps", "n_accepted", "n_out_of_tries"), np.sum),
         (("longest_stall", "stall_limit"), np.max),
     ):
-        totals |= {name: total(stats[name].variable[:].values, axis=1) for name in names}
+        totals |= {
+            name: total(stats[name].variable[:].values, axis=1) for name in names if name in stats
+        }
     for row, chain in enumerate(stats["chain"].values):
         own = {name: values[row].item() for name, values in totals.items()}
         for text in ChainMonitor().update(own):

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_mala._arguments import flag, positive_number, whole_number
 from pymc_mala._backend.function import compiling
-from pymc_mala._chain.settings import MAX_STEPS_PER_DRAW, Settings
+from pymc_mala._chain.settings import MAX_RETRIES, MAX_STEPS_PER_DRAW, Settings
 from pymc_mala._layout import Layout
 from pymc_mala._model.target import Target
 from pymc_mala._model.variables import resolve_vars
@@ -38,6 +38,7 @@ def _settings(given: Mapping[str, Any], layout: Layout) -> Settings:
     preconditioner = resolve_preconditioner(given["preconditioner"], layout)
     # A given step size or M is in the model's own coordinates.
     tuned = step_size is None and isinstance(preconditioner, str)
+    retries = _count("retries", given["retries"], 0, MAX_RETRIES)
     return Settings(
         step_size=step_size,
         preconditioner=preconditioner,
@@ -48,6 +49,7 @@ def _settings(given: Mapping[str, Any], layout: Layout) -> Settings:
         ),
         damping=given["damping"],
         reparam=flag("reparam", given["reparam"]) and tuned,
+        retries=0 if retries is None and step_size is not None else retries,
     )
 
 

@@ -45,6 +45,11 @@ class MALA(LangevinStep):
         The acceptance rate to which the step size is tuned.
     max_steps_per_draw : int
         The most that ``steps_per_draw="auto"`` may choose. Reaching it is reported.
+    retries : int or "auto"
+        The most further tries, from 0 to 10, of a transition whose step is far too long for where
+        it is, as in the neck of a funnel. Each has four times as many steps, a quarter as long.
+        ``"auto"`` gives 5 if the step size is tuned, and allows them less often where they do not
+        pay. With a given ``step_size`` it gives none.
     jitter : bool
         Disperse the starts of variables that were given no initial value.
     reparam : bool
@@ -77,6 +82,7 @@ class MALA(LangevinStep):
         steps_per_draw: int | str = "auto",
         target_accept: float = 0.574,
         max_steps_per_draw: int = 1024,
+        retries: int | str = "auto",
         jitter: bool = True,
         reparam: bool = True,
         discrete: bool = False,
@@ -90,7 +96,7 @@ class MALA(LangevinStep):
 
 
 class KineticMALA(LangevinStep):
-    """MALA that keeps part of its momentum, still at one gradient a transition.
+    """MALA that keeps part of its momentum, at the same cost for a transition.
 
     It takes the parameters of :class:`MALA`, with a higher default ``target_accept``, and one more.
 
@@ -113,6 +119,7 @@ class KineticMALA(LangevinStep):
         steps_per_draw: int | str = "auto",
         target_accept: float = 0.95,
         max_steps_per_draw: int = 1024,
+        retries: int | str = "auto",
         jitter: bool = True,
         reparam: bool = True,
         discrete: bool = False,

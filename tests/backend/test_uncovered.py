@@ -42,10 +42,10 @@ def test_python_op_that_holds_a_lock_is_called_once_a_transition(method):
         step = method()
         calls.clear()  # those of the check against PyMC
         idata = run(step, discard_tuned_samples=False)
-        transitions = (
-            idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum()
+        gradients = (
+            idata.sample_stats["n_gradients"].sum() + idata.warmup_sample_stats["n_gradients"].sum()
         )
-        assert len(calls) == transitions + 2  # and one at each chain's start
+        assert len(calls) == gradients + 2  # and one at each chain's start
         forked = run(step, cores=2, mp_ctx="fork")
     assert_moments(idata.posterior["x"], 0, 1)
     np.testing.assert_array_equal(forked.posterior["x"], idata.posterior["x"])

@@ -155,7 +155,8 @@ def test_hard_edges_that_gradients_do_not_show(method):
 
 
 @pytest.mark.parametrize("first", [20, 1000])
-def test_step_size_recovers_from_50_nan_densities(method, first):
+@pytest.mark.parametrize("retries", [0, "auto"])
+def test_step_size_recovers_from_50_nan_densities(method, first, retries):
     calls = []
 
     def hook(x):
@@ -163,8 +164,9 @@ def test_step_size_recovers_from_50_nan_densities(method, first):
         return np.nan if first <= len(calls) < first + 50 else None
 
     with python_normal(hook):
-        idata = run(method(), chains=1, tune=1000, discard_tuned_samples=False)
-    assert idata.warmup_sample_stats["n_nonfinite"].sum() == 50
+        idata = run(method(retries=retries), chains=1, tune=1000, discard_tuned_samples=False)
+    rejected = idata.warmup_sample_stats["n_nonfinite"].sum()
+    assert 0 < rejected <= 50 if retries else rejected == 50  # a retry may meet several
     assert_moments(idata.posterior["x"], 0, 1)
     assert idata.sample_stats["step_size"].min() > 0.5
 

@@ -70,7 +70,10 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
     step.sampling_state, point, expected = load(f"state-{name}", FORMAT_2)
     point, found, _ = drive(step, point, len(expected))
     np.testing.assert_allclose(found, expected, rtol=1e-7)
-    assert np.isfinite(drive(step, point, 400)[1]).all()
+    _, later, rows = drive(step, point, 400)
+    assert np.isfinite(later).all()
+    assert not any(row["n_retried"] for row in rows)
+    assert step.sampling_state.progress["chain"]["record"]["warmup"]["retries"] == 0
 
 
 @FORMS
@@ -108,8 +111,9 @@ def test_store_with_every_kind_of_map(form, folder, tmp_path):
             run_fast(step, 20, **options)
         return
     found = run_fast(step, 20, **options)
-    assert before.shape == (2, 160, 4)  # one chain was cut short there, and the other finished
-    np.testing.assert_array_equal(found.warmup_posterior["x"][:, :160], before)
+    cut = before.shape[1]  # one chain was cut short there, and the other finished
+    assert 100 < cut < write_maps.CALL["tune"]
+    np.testing.assert_array_equal(found.warmup_posterior["x"][:, :cut], before)
     assert found.posterior["x"].shape == (2, 20, 4)
     assert (found.posterior["x"].std("draw") > 0).all()
 

@@ -28,13 +28,13 @@ def build_step(shift=0):
 
 
 class CutsOneChainShort(ThreadPoolExecutor):
-    first_task = None
+    first_setup = None
 
-    def submit(self, function, compiled, order):
-        self.first_task = self.first_task or order.task
-        if order.task is not self.first_task and order.mark.done:
+    def submit(self, function, compiled, segment):
+        self.first_setup = self.first_setup or segment.setup
+        if segment.setup is not self.first_setup and segment.start.done:
             raise InterruptedError
-        return super().submit(function, compiled, order)
+        return super().submit(function, compiled, segment)
 
 
 def main():

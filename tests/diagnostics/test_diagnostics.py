@@ -41,7 +41,7 @@ def test_report_of_a_good_run(good):
     )
     assert report.r_hat.value == az.rhat(good)["beta"].max()
     smallest = min(report.ess_bulk.value, report.ess_tail.value)
-    assert report.ess_per_gradient == smallest / counts["n_steps"].sum()
+    assert report.ess_per_gradient == smallest / counts["n_gradients"].sum()
     assert report.ess_per_second == smallest / good.posterior.attrs["sampling_time"]
     for text in str(report), report._repr_html_():
         assert "No problems found" in text
@@ -153,7 +153,7 @@ def test_ess_per_gradient_of_part_of_a_run(good):
         assert np.isnan(report.ess_per_gradient)
         assert report.ess_bulk.value > 0
     late = {"draw": slice(500, None), "chain": [1, 3]}
-    gradients = good.sample_stats["n_steps"].sel(late).sum()
+    gradients = good.sample_stats["n_gradients"].sel(late).sum()
     for sliced in good.sel(**late), with_groups(good, posterior=posterior.sel(late)):
         report = diagnose(sliced)
         smallest = min(report.ess_bulk.value, report.ess_tail.value)
@@ -213,17 +213,40 @@ def funnel():
 
 
 @pytest.mark.parametrize("define", [centred_schools, funnel])
-def test_funnel_is_right_or_flagged(method, define, caplog):
+@pytest.mark.parametrize(("retries", "seeds"), [(0, 20), ("auto", 1)])  # the benchmark runs more
+def test_funnel_is_right_or_flagged(method, define, retries, seeds, caplog):
     with pm.Model():
         mean, quantile = define()
-        step = method(reparam=False)  # as for a funnel that is not recognised
-        for seed in range(20):
+        step = method(reparam=False, retries=retries)  # as for a funnel that is not recognised
+        for seed in range(seeds):
             caplog.clear()
             idata = run_fast(step, random_seed=seed, cores=2, var_names=["log_scale"])
-            if diagnose(idata).ok:
+            if diagnose(idata).ok or (retries and kinds(idata) == {"reached_max_steps"}):
                 assert_mean(idata.posterior["log_scale"], mean)
                 assert_mean(idata.posterior["log_scale"] < quantile, 0.05)
             assert ("stalled for" in caplog.text) == ("stalled" in kinds(idata))
+
+
+@pytest.mark.parametrize("sampler", [run, run_fast])
+def test_tries_that_run_out_are_reported(method, sampler, caplog):
+    with pm.Model():
+        funnel()
+        options = {"step_size": 0.7, "preconditioner": "identity", "steps_per_draw": 300}
+        assert "out_of_tries" in kinds(sampler(method(retries=1, **options), 300, tune=0))
+        assert "ran out of retries" in caplog.text
+        caplog.clear()
+        assert "out_of_tries" not in kinds(sampler(method(retries=8, **options), 100, tune=0))
+        assert "ran out of retries" not in caplog.text
+
+
+def test_result_of_a_release_without_retries(good):
+    counts = datasets(good)["sample_stats"].drop_vars(
+        ["n_gradients", "n_retried", "n_out_of_tries"]
+    )
+    report = diagnose(with_groups(good, sample_stats=counts))
+    assert report.ok
+    smallest = min(report.ess_bulk.value, report.ess_tail.value)
+    assert report.ess_per_gradient == smallest / counts["n_steps"].sum()
 
 
 def test_easy_posteriors_are_rarely_flagged(method):
