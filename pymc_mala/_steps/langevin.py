@@ -26,7 +26,11 @@ def sampler_of(step: LangevinStep) -> Sampler:
 
 
 class MALA(LangevinStep):
-    """The Metropolis-adjusted Langevin algorithm: ``pm.sample(step=MALA())``.
+    """The Metropolis-adjusted Langevin algorithm, as a step method for ``pm.sample``.
+
+    Each transition proposes a step along the gradient g of the log density, with normal noise z
+    added, and accepts or rejects it [1]_. The proposal is y = x + (ε²/2) M g(x) + ε R z, where ε
+    is the step size and M = R Rᵀ is the preconditioner.
 
     A value that you give is kept, and what you leave out is tuned. All is frozen after warm-up.
 
@@ -35,27 +39,28 @@ class MALA(LangevinStep):
     vars : variable or list of variables, optional
         Random or value variables. By default, the model's continuous ones.
     step_size : float, optional
-        ε in y = x + (ε²/2) M g(x) + ε R z, where M = R Rᵀ.
-    preconditioner : str, array, Preconditioner or QuadPotential
+        The step size ε. By default, it is tuned.
+    preconditioner : str, array, Preconditioner or QuadPotential, default "auto"
         M: a covariance (an inverse mass matrix) in unconstrained space, in the order of ``vars``.
         ``"auto"``, ``"diag"``, ``"low_rank"`` and ``"dense"`` learn it. ``"identity"`` does not.
-    steps_per_draw : int or "auto"
-        Transitions for each stored draw.
-    target_accept : float
-        The acceptance rate to which the step size is tuned.
-    max_steps_per_draw : int
+    steps_per_draw : int or "auto", default "auto"
+        The number of transitions for each stored draw.
+    target_accept : float, default 0.574
+        The acceptance rate to which the step size is tuned. The default is the best rate in many
+        dimensions [2]_.
+    max_steps_per_draw : int, default 1024
         The most that ``steps_per_draw="auto"`` may choose. Reaching it is reported.
-    retries : int or "auto"
+    retries : int or "auto", default "auto"
         The most further tries, from 0 to 10, of a transition whose step is far too long for where
         it is, as in the neck of a funnel. Each has four times as many steps, a quarter as long.
         ``"auto"`` gives 5 if the step size is tuned, and allows them less often where they do not
         pay. With a given ``step_size`` it gives none.
-    jitter : bool
+    jitter : bool, default True
         Disperse the starts of variables that were given no initial value.
-    reparam : bool
+    reparam : bool, default True
         Learn a change of variables for hierarchies, funnels and time series. A given
         ``step_size`` or a fixed ``preconditioner`` turns it off.
-    discrete : bool
+    discrete : bool, default False
         Update the discrete variables too, inside the compiled loop. Otherwise PyMC gives them
         steps of their own.
     model : pm.Model, optional
@@ -66,8 +71,31 @@ class MALA(LangevinStep):
         A point that gives the variables' shapes. It is not where chains start.
     compile_kwargs : dict, optional
         Passed to ``pytensor.function``. A ``mode`` other than numba is called through Python.
-    blocked : bool
+    blocked : bool, default True
         If False, each variable gets a step of its own.
+
+    See Also
+    --------
+    KineticMALA : The same with momentum, which is usually faster.
+    sample : Run the chains without PyMC's loop over draws.
+
+    References
+    ----------
+    .. [1] Roberts and Tweedie (1996). Exponential convergence of Langevin distributions and their
+       discrete approximations. doi:10.2307/3318418.
+    .. [2] Roberts and Rosenthal (1998). Optimal scaling of discrete approximations to Langevin
+       diffusions. doi:10.1111/1467-9868.00123.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from pymc_mala import MALA
+    >>> with pm.Model():
+    ...     rate = pm.Gamma("rate", 2, 1)
+    ...     counts = pm.Poisson("counts", rate, observed=[4, 6, 3, 5])
+    ...     idata = pm.sample(step=MALA(), cores=1, random_seed=1, quiet=True)
+    >>> round(float(idata.posterior["rate"].mean()))
+    4
     """
 
     name = "mala"
@@ -96,14 +124,73 @@ class MALA(LangevinStep):
 
 
 class KineticMALA(LangevinStep):
-    """MALA that keeps part of its momentum, at the same cost for a transition.
+    """MALA that keeps part of its momentum from one transition to the next.
 
-    It takes the parameters of :class:`MALA`, with a higher default ``target_accept``, and one more.
+    MALA forgets its direction at every transition, so it explores by diffusion. This step keeps
+    its direction for a while [1]_, and still takes one gradient for a transition. The uniform
+    number of the Metropolis test persists too [2]_, so that rejections, which reverse the
+    direction, come in clusters. It is the default step of :func:`sample`.
+
+    A value that you give is kept, and what you leave out is tuned. :class:`MALA` says more about
+    the arguments that the two share.
 
     Parameters
     ----------
+    vars : variable or list of variables, optional
+        The variables to sample. By default, the model's continuous ones.
+    step_size : float, optional
+        The length of a leapfrog step. By default, it is tuned.
     damping : float, optional
-        Each transition keeps the share exp(−damping · step_size) of the momentum.
+        Each transition keeps the share exp(−damping · step_size) of the momentum. By default, it
+        is tuned.
+    preconditioner : str, array, Preconditioner or QuadPotential, default "auto"
+        The inverse mass matrix, or the kind to learn: ``"auto"``, ``"diag"``, ``"low_rank"`` or
+        ``"dense"``. ``"identity"`` learns none.
+    steps_per_draw : int or "auto", default "auto"
+        How many transitions lie between two stored draws.
+    target_accept : float, default 0.95
+        The acceptance rate to tune to. It is higher than MALA's, since a rejection turns the chain
+        round.
+    max_steps_per_draw : int, default 1024
+        The limit on a tuned ``steps_per_draw``.
+    retries : int or "auto", default "auto"
+        How many times a transition that fails badly may be tried again with shorter steps.
+    jitter : bool, default True
+        Whether to disperse the chains' starts, where no initial value was given.
+    reparam : bool, default True
+        Whether to learn a change of variables, if the step size and preconditioner are tuned.
+    discrete : bool, default False
+        Whether to update the discrete variables too.
+    model : pm.Model, optional
+        The model to sample, if it is not the one in context.
+    rng : seed or Generator, optional
+        The source of randomness when you call ``step`` yourself.
+    initial_point : dict, optional
+        A point from which to take the variables' shapes.
+    compile_kwargs : dict, optional
+        Options for ``pytensor.function``.
+    blocked : bool, default True
+        Whether one step moves all the variables together.
+
+    References
+    ----------
+    .. [1] Horowitz (1991). A generalized guided Monte Carlo algorithm. Physics Letters B, 268(2),
+       247–252.
+    .. [2] Neal (2020). Non-reversibly updating a uniform [0,1] value for Metropolis accept/reject
+       decisions. arXiv:2001.11950.
+
+    Examples
+    --------
+    A hierarchical model can stay in its centred form.
+
+    >>> import pymc as pm
+    >>> from pymc_mala import KineticMALA, diagnose, sample
+    >>> with pm.Model():
+    ...     effect = pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=5)
+    ...     y = pm.Normal("y", effect, 1, observed=[0.3, -1.2, 0.8, 0.1, 1.5])
+    ...     idata = sample(step=KineticMALA(target_accept=0.97), random_seed=1, quiet=True)
+    >>> diagnose(idata).ok
+    True
     """
 
     name = "kinetic_mala"
