@@ -1,5 +1,9 @@
 """The manual as a site: ``sphinx-build -W docs build/site``. It needs no network."""
 
+import inspect
+
+from sphinx.application import Sphinx
+
 import pymc_mala
 
 project = "pymc-mala"
@@ -19,3 +23,17 @@ html_theme = "pydata_sphinx_theme"
 html_title = f"{project} {release}"
 html_theme_options = {"navbar_align": "left", "show_toc_level": 2}
 html_sidebars = {"index": [], "tutorial": []}
+
+
+def _signature_of_init(
+    app: Sphinx, what: str, name: str, member: object, *_: object
+) -> tuple[str, None] | None:
+    """Show a step's own arguments. autodoc would show those of its ``__new__``."""
+    if what != "class":
+        return None
+    _self, *arguments = inspect.signature(vars(member)["__init__"]).parameters.values()
+    return str(inspect.Signature([x.replace(annotation=x.empty) for x in arguments])), None
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", _signature_of_init, priority=100)
