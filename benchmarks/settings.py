@@ -16,7 +16,7 @@ from benchmarks.report import number, table
 from benchmarks.samplers import gradients
 
 _METHODS = pymc_mala.MALA, pymc_mala.KineticMALA
-_PLAINER: dict[str, dict[str, Any]] = {
+PLAINER: dict[str, dict[str, Any]] = {
     "reparam=False": {"reparam": False},
     "retries=0": {"retries": 0},
 }
@@ -73,7 +73,9 @@ def _ratios(defaults: Sequence[_Run], others: Sequence[_Run]) -> str:
     return f"{ratios[0]:.2f} ({ratios[1]:.2f})"
 
 
-def defaults(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str:
+def defaults(
+    names: Sequence[str], database: PosteriorDB | None, seeds: int, against: Sequence[str]
+) -> str:
     """Return a table of the defaults' efficiency over that of each plainer setting."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     rows = []
@@ -82,12 +84,12 @@ def defaults(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> 
         for method in _METHODS:
             ours, *others = (
                 _runs(name, method(model=model, discrete=True, **given), database, seeds)
-                for given in ({}, *_PLAINER.values())
+                for given in ({}, *[PLAINER[each] for each in against])
             )
             rows.append([name, method.__name__, *[_ratios(ours, runs) for runs in others]])
             logging.getLogger(__name__).info(" ".join(rows[-1]))
     title = "The defaults' ESS per CPU second (and per gradient), over that of each setting:"
-    return f"{title}\n\n{table(['', '', *_PLAINER], rows)}\n"
+    return f"{title}\n\n{table(['', '', *against], rows)}\n"
 
 
 def funnels(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str:

@@ -2,7 +2,7 @@
 
 On most posteriors a retry seldom succeeds, so only some transitions may make one. Which ones
 depends on their count alone, so each kind of transition still leaves the posterior invariant. In a
-funnel all may, and then M and ε are fitted to its wider half, since retries serve the other.
+funnel all may, and M and ε are fitted to its wide part, since retries serve the rest.
 """
 
 import math
@@ -14,6 +14,11 @@ from pymc_mala._chain.settings import Settings
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.records import State
 
+# Whether a chain is tuned for a funnel: no, for one window to see if it has a neck, or yes.
+NO_FUNNEL, ON_TRIAL, FUNNEL = range(3)
+# Windows seldom reach both ends of a funnel, so they measure a third to a half of its true time.
+FUNNEL_TIME_MARGIN = 3.0
+
 # The further tries under "auto". The last has steps of ε/1024, and takes that many gradients.
 _AUTO_RETRIES = 5
 # Outside a funnel, retries may add this share of gradients. At a hard edge, that takes an interval
@@ -21,27 +26,29 @@ _AUTO_RETRIES = 5
 _BUDGET, _FIRST_INTERVAL, _LONGEST_INTERVAL = 0.05, 16, 32
 # The gradients of one retry, which are added to those counted so that a short window is cautious.
 _ONE_RETRY = 3
+# Where nearly every transition needs the longest try, a run would take a thousand times as long.
+# So draws are shortened until they take about this many gradients for each of `max_steps_per_draw`.
+_MOST_GRADIENTS = 16
+
+# Before this draw, or with fewer rows, a window is too short to show a funnel.
+_FIRST_JUDGED, _FEWEST_ROWS = 160, 64
 # A funnel mixes this many times more slowly than a normal, or half as many once it is tuned for.
 _SLOWNESS = 10.0
-# A window's spread is this quantile of its gradients over their median. The first figure is a hint
-# of a funnel, and the last shows one. A window may see only part of it, so the second is enough
-# to go on with. Bounded changes of scale, such as a banana's, seldom pass that.
-_STEEP, _HINT, _KNOWN_SPREAD, _SPREAD = 0.98, 3.0, 5.0, 7.0
+# A window's spread is this quantile of its gradients over their median. The first figure earns a
+# trial, and the last shows a funnel without one. Bounded changes of scale, as in a banana or a
+# spike and slab, seldom pass the second, which is enough in a trial and after it.
+_STEEP, _HINT, _KNOWN_SPREAD, _SPREAD = 0.98, 3.0, 5.5, 7.0
 # It also shows a funnel if this share of transitions moves by steps of ε/16 or less.
-_NARROW_SHARE = 0.01
-# With a longer interval, a chain seldom enters a neck, so a hint earns a window's trial. Before
-# the first of these draws, windows are too short to judge. After the last, the usual warm-up has
-# no time to undo a trial.
-_SHORT_INTERVAL, _FIRST_JUDGED, _LAST_TRIAL = 4, 160, 400
-_FEWEST_ROWS = 64
-# In a funnel, a retried transition counts in tuning as if its rejection rate were this many times
-# the target's. So ε grows until half of MALA's are retried, or a seventh of KineticMALA's.
-_RETRY_PENALTY = 1.3
-# Windows seldom reach both ends of a funnel, so they measure a third to a half of its true time.
-FUNNEL_TIME_MARGIN = 3.0
+_NARROW_SHARE = 0.03
 
-# Whether a chain is tuned for a funnel: no, for one window to see if it has a neck, or yes.
-NO_FUNNEL, ON_TRIAL, FUNNEL = range(3)
+# M is fitted to this share of a funnel's draws. Time in the wide end grows as the inverse square
+# of the step, and the cost of retries only as the step, so it pays to lean far that way.
+WIDE_SHARE = 0.3
+# Between any two tries lies a band of widths where both often fail, which alone takes a tenth of
+# transitions. So the rejection rate may be this many times the target's, up to the best for MALA.
+_MORE_REJECTIONS, _LOWEST_TARGET = 3, 0.574
+# A retried transition counts as this many times that rate, so ε grows until about half are retried.
+_RETRY_PENALTY = 1.2
 
 
 def set_up(state: State, settings: Settings) -> None:
@@ -63,21 +70,33 @@ def next_shape(
     median, steep = np.quantile(_steepness(g, factor), [0.5, _STEEP])
     spread = steep / median if median > 0 else 0.0
     narrow = state.transition.window_narrow > _NARROW_SHARE * _allowed(state)
-    if narrow or spread > (_KNOWN_SPREAD if before == FUNNEL else _SPREAD):
+    if narrow or spread > (_SPREAD if before == NO_FUNNEL else _KNOWN_SPREAD):
         return FUNNEL
-    rationed = state.warmup.retry_interval > _SHORT_INTERVAL
-    return ON_TRIAL if spread > _HINT and rationed and draws <= _LAST_TRIAL else NO_FUNNEL
+    return ON_TRIAL if spread > _HINT and before == NO_FUNNEL else NO_FUNNEL
 
 
 def tune(state: State, settings: Settings, for_funnel: bool) -> None:
-    """From a window's counts, set how often retries are allowed, and what they count in tuning."""
-    now, tuned = state.transition, state.warmup
-    lenient = max(0.0, 1 - _RETRY_PENALTY * (1 - settings.target_accept))
-    tuned.retried_acceptance = lenient if for_funnel else 0.0
-    if settings.retries is None:
+    """From a window's counts, set how often retries are allowed, and what ε is tuned to."""
+    now, tuned, target = state.transition, state.warmup, settings.target_accept
+    if settings.retries is None and not tuned.in_funnel:
         extra = (now.window_gradients - now.window_steps + _ONE_RETRY) / (_allowed(state) + 1)
-        interval = min(_LONGEST_INTERVAL, math.ceil(extra / _BUDGET))
-        tuned.retry_interval = 1 if for_funnel else interval
+        tuned.retry_interval = min(_LONGEST_INTERVAL, max(1, math.ceil(extra / _BUDGET)))
+    if for_funnel:
+        target = max(1 - _MORE_REJECTIONS * (1 - target), min(target, _LOWEST_TARGET))
+    tuned.in_funnel, tuned.target_accept = for_funnel, target
+    tuned.retried_acceptance = for_funnel * max(0.0, 1 - _RETRY_PENALTY * (1 - target))
+
+
+def cost(state: State, before: float) -> float:
+    """Return the gradients to expect of a transition. A funnel's costliest window counts."""
+    own = state.transition.window_gradients / max(1, state.transition.window_steps)
+    return max(own, before) if state.warmup.in_funnel else 1.0
+
+
+def most_steps(settings: Settings, cost: float, share: float = 1.0) -> int:
+    """Return the most transitions for a draw that has this share of a stored one's work."""
+    most = settings.max_steps_per_draw
+    return min(most, math.ceil(share * _MOST_GRADIENTS * most / cost))
 
 
 def crossings(before: int, after: int, usual: float, time: float) -> float:
@@ -88,15 +107,17 @@ def crossings(before: int, after: int, usual: float, time: float) -> float:
     return time if before == NO_FUNNEL else max(time, usual)
 
 
-def _allowed(state: State) -> float:
-    return state.transition.window_steps / state.warmup.retry_interval
-
-
-def wider_half(x: np.ndarray, g: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
+def wide_part(x: np.ndarray, g: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
     """Return the centred draws and gradients of the rows whose gradients are the gentlest."""
     steepness = _steepness(g, factor)
-    wide = steepness <= np.median(steepness)
+    wide = steepness <= np.quantile(steepness, WIDE_SHARE)
     return x[wide] - x[wide].mean(axis=0), g[wide] - g[wide].mean(axis=0)
+
+
+def _allowed(state: State) -> float:
+    """Return how many of the window's transitions were allowed to retry."""
+    tuned = state.warmup
+    return state.transition.window_steps / (1 if tuned.in_funnel else tuned.retry_interval)
 
 
 def _steepness(g: np.ndarray, factor: Factor) -> np.ndarray:

@@ -23,6 +23,7 @@ _LEAST_TIMES = 8
 # Autocorrelation times in a draw. 0.7 gives about 0.6 effective draws for each one stored, beyond
 # which ESS per gradient falls. Warm-up draws are thrown away, so they are shorter.
 TIMES_PER_DRAW, _TIMES_PER_WARMUP_DRAW = 0.7, 0.2
+WARMUP_SHARE = _TIMES_PER_WARMUP_DRAW / TIMES_PER_DRAW
 _LONG_TIME = 50
 # A window may fall short of its length by this many transitions a draw.
 _SLACK = 0.3

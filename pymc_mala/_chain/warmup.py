@@ -14,7 +14,7 @@ from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.protocols import LogDensity, Map
 from pymc_mala._chain.remapping import NO_MAP, Remapped, Remapping
-from pymc_mala._chain.retries import FUNNEL, NO_FUNNEL
+from pymc_mala._chain.retries import FUNNEL, NO_FUNNEL, ON_TRIAL
 from pymc_mala._chain.schedule import WarmupStatus
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.window import Summary, Window
@@ -67,6 +67,7 @@ class Warmup:
     window: Window
     plan: schedule.WindowPlan
     shape: int  # whether M and ε are tuned for a funnel, with retries
+    cost: float  # the gradients of a transition, if so
     map_gradients: int
     centre: np.ndarray | None  # with a map, the mean of the window that M was learnt from
 
@@ -99,7 +100,7 @@ class Warmup:
         state.warmup.gain = 0 if settings.step_size else step_size.gain(settings.target_accept)
         state.warmup.target_accept = settings.target_accept
         state.transition.crossings = 1
-        self.shape = NO_FUNNEL
+        self.shape, self.cost = NO_FUNNEL, 1.0
         retries.set_up(state, settings)
         state.warmup.damping = settings.damping or _FIRST_DAMPING
         self._open_window(state, None, WarmupStatus.UNSETTLED)
@@ -141,29 +142,35 @@ class Warmup:
         # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
         unsettled = last is not None and last.summary.drifting
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
+        final = None
         if state.transition.window_steps >= enough and state.transition.recorded >= 2:
             _, g, final = self._read_window(state, chain_map)
+            if self.shape != FUNNEL and self._next_shape(state, g, final.summary) == FUNNEL:
+                self.shape = FUNNEL
+        if failed_trial := self.shape == ON_TRIAL:  # its M and ε are given up
+            self.shape, final = NO_FUNNEL, None
+        if final is not None:
             self.time = _pooled_time(final.summary, last.summary if last else None)
             unsettled = final.summary.drifting and (unsettled or last is None)
             last = final
-            # A trial's M and ε rely on retries, so they stay. Otherwise this is a last chance.
-            if self.shape != FUNNEL and self._next_shape(state, g, final.summary) == FUNNEL:
-                self.shape = FUNNEL
-            retries.tune(state, settings, self.shape != NO_FUNNEL)
-        elif last and learnt and state.warmup.gain:
+        elif last and (learnt or failed_trial) and state.warmup.gain:
             self.factor, parameters = last.factor, last.map
             state.transition.step_size = last.step_size
         elif self.draws == 0 and learnt:
             self.factor = Factor.diagonal(np.ones(self.size))
 
         if state.warmup.gain:
-            missed = math.inf if last is None else abs(last.acceptance - settings.target_accept)
+            # In a funnel, that window may have been tuned to either target.
+            targets = settings.target_accept, state.warmup.target_accept
+            missed = math.inf if last is None else min(abs(last.acceptance - t) for t in targets)
             unsettled |= missed > _MISSED_ACCEPTANCE
+        self.cost = retries.cost(state, self.cost)
+        retries.tune(state, settings, self.shape == FUNNEL)
         if self.draws == 0 and settings.retries is None:  # the step size was never tuned
             state.warmup.retries = 0
         margin = retries.FUNNEL_TIME_MARGIN if self.shape == FUNNEL else 1
         wanted = schedule.steps_for(margin * self.time, self.conditional)
-        most = settings.max_steps_per_draw
+        most = retries.most_steps(settings, self.cost)
         state.warmup.steps_per_draw = settings.steps_per_draw or min(wanted, most)
         state.warmup.gain = state.warmup.stride = 0
         self.window, self.last = _NO_WINDOW, None
@@ -177,6 +184,8 @@ class Warmup:
         self, state: State, previous: schedule.WindowPlan | None, status: WarmupStatus
     ) -> None:
         settings, kind = self.settings, self.settings.preconditioner
+        most = retries.most_steps(settings, self.cost, schedule.WARMUP_SHARE)
+        settings = settings._replace(max_steps_per_draw=most)
         self.plan = schedule.plan_window(settings, previous, self.time, status, self.conditional)
         if settings.steps_per_draw is None:  # each draw starts with a sweep
             steps = max(
@@ -223,6 +232,7 @@ class Warmup:
         summary = self.last.summary
         self.time = float(summary.times.max())
         before, self.shape = self.shape, self._next_shape(state, g, summary)
+        self.cost = retries.cost(state, self.cost)
         retries.tune(state, self.settings, self.shape != NO_FUNNEL)
         change = self._learn_preconditioner(state, x, g, summary)
         if parameters is NO_MAP:  # there is no going back to the last window's M
@@ -277,8 +287,8 @@ class Warmup:
         effective_draws = summary.span / self.time
         if self.shape != NO_FUNNEL:
             with one_blas_thread():
-                x, g = retries.wider_half(x, g, self.factor)
-            effective_draws /= 2
+                x, g = retries.wide_part(x, g, self.factor)
+            effective_draws *= retries.WIDE_SHARE
         if x.any():
             rejections = state.transition.window_steps - state.transition.window_acceptance
             bounded = state.transition.window_nonfinite > _BOUNDED_SHARE * rejections

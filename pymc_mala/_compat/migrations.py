@@ -111,7 +111,7 @@ def _progress_2(progress: dict[str, Any]) -> dict[str, Any]:
     if warmup["last"] is not None:
         warmup["last"] = _with_none(warmup["last"], "map")
     maps: dict[str, object] | None = {} if warmup["map"] is None else None
-    warmup["shape"], chain = 0, progress["chain"]
+    warmup["shape"], warmup["cost"], chain = 0, 1.0, progress["chain"]
     points = {name: np.pad(rows, [(0, 1), (0, 0)]) for name, rows in chain["points"].items()}
     changed = {
         "warmup": warmup,
@@ -129,7 +129,13 @@ def _record_2(record: dict[str, Any]) -> dict[str, object]:
     old = record["transition"]
     counts = {"n_gradients": old["n_steps"], "window_gradients": old["window_steps"]}
     counts |= {"n_retried": 0, "n_out_of_tries": 0, "window_narrow": 0}
-    off = {"retries": 0, "shortfall": 1.0, "retry_interval": 1, "retried_acceptance": 0.0}
+    off = {
+        "retries": 0,
+        "in_funnel": False,
+        "shortfall": 1.0,
+        "retry_interval": 1,
+        "retried_acceptance": 0.0,
+    }
     return record | {
         "transition": old | counts | {"log_uniform": 0.0, "log_alpha": 0.0},
         "retry": dict.fromkeys(["number", "single", "steps", "checks", "logp", "log_alpha"], 0),

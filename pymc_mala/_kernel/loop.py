@@ -76,8 +76,7 @@ def _first_try(state: State, log_alpha: float, persistence: float, generator: Bi
     now.log_uniform, now.log_alpha = math.log(abs(now.uniform)), log_alpha
     if math.isfinite(log_alpha) and now.log_uniform < log_alpha:
         return ACCEPTED
-    due = state.warmup.retries > 0 and now.window_steps % state.warmup.retry_interval == 0
-    if due and retries.fails_badly(state, log_alpha):
+    if retries.fails_badly(state, log_alpha) and retries.are_allowed(state):
         retries.begin(state, generator)
         return UNDECIDED
     return REJECTED

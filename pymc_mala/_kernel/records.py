@@ -123,6 +123,7 @@ class ByWarmup(ctypes.Structure):
     retries: int  # the most further tries
     shortfall: float  # D
     retry_interval: int  # the transitions from one that may retry to the next
+    in_funnel: bool  # then every transition may
     retried_acceptance: float  # the least that tuning counts for a retried transition
     steps_per_draw: int
     period: int  # the transitions between sweeps of the discrete variables; 0 if there are none

@@ -34,6 +34,13 @@ _SINGLE_SHARE = 0.2
 
 
 @jit_without_allocation
+def are_allowed(state: State) -> bool:
+    """Return whether this transition may retry. That must not depend on where the chain is."""
+    tuned, count = state.warmup, state.transition.window_steps
+    return tuned.retries > 0 and (tuned.in_funnel or count % tuned.retry_interval == 0)
+
+
+@jit_without_allocation
 def fails_badly(state: State, log_alpha: float) -> bool:
     """Return whether a step ended far below h. ``log_alpha`` is relative to the current point."""
     least = state.transition.log_uniform - state.warmup.shortfall
