@@ -59,6 +59,8 @@ def _parser() -> argparse.ArgumentParser:
         type=int,
         help="default: 3; 5 for accuracy, 20 for far and funnels, 200 for coverage",
     )
+    plainer = list(settings.PLAINER)
+    add("--against", nargs="+", choices=plainer, default=plainer, help="for the defaults study")
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
@@ -118,7 +120,9 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "accuracy":
             return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5))
         case "defaults":
-            return settings.defaults(_chosen(args, settings.MODELS), database, seeds(3))
+            return settings.defaults(
+                _chosen(args, settings.MODELS), database, seeds(3), args.against
+            )
         case "funnels":
             return settings.funnels(args.models or settings.FUNNELS, database, seeds(20))
         case "far":

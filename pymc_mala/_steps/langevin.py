@@ -127,7 +127,7 @@ class KineticMALA(LangevinStep):
     """MALA that keeps part of its momentum from one transition to the next.
 
     MALA forgets its direction at every transition, so it explores by diffusion. This step keeps
-    its direction for a while [1]_, and still takes one gradient for a transition. The uniform
+    its direction for a while [1]_, at no more cost for a transition. The uniform
     number of the Metropolis test persists too [2]_, so that rejections, which reverse the
     direction, come in clusters. It is the default step of :func:`sample`.
 

@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks import funnels
 from benchmarks.models import POSTERIORS
-from pymc_mala import diagnose
+from pymc_mala import MALA, diagnose
+from pymc_mala._chain import retries
 from tests.harness import assert_mean, run_fast
 
 ORDINARY = {
@@ -39,3 +40,12 @@ def test_hidden_funnel_is_right(method):
     [scale] = funnels.log_scales("hidden_funnel")
     assert_mean(scale.errors(idata.posterior), 0, least_ess=400)
     assert idata.sample_stats["n_retried"].sum() > 0.03 * idata.sample_stats["n_steps"].sum()
+
+
+def test_draws_are_shortened_where_retries_are_very_costly(monkeypatch):
+    monkeypatch.setattr(retries, "_MOST_GRADIENTS", 1)
+    step = MALA(model=POSTERIORS["hidden_funnel"].build(None))
+    counts = run_fast(step, 50).sample_stats
+    shortened = counts["n_gradients"].mean("draw") > 3 * counts["n_steps"].mean("draw")
+    assert shortened.any()
+    assert (counts["n_steps"][shortened] < 1024 / 2).all()
