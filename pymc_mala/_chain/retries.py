@@ -28,7 +28,7 @@ _BUDGET, _FIRST_INTERVAL, _LONGEST_INTERVAL = 0.05, 16, 32
 _ONE_RETRY = 3
 # Where nearly every transition needs the longest try, a run would take a thousand times as long.
 # So draws are shortened until they take about this many gradients for each of `max_steps_per_draw`.
-_MOST_GRADIENTS = 16
+_MOST_GRADIENTS = 32
 
 # Before this draw, or with fewer rows, a window is too short to show a funnel.
 _FIRST_JUDGED, _FEWEST_ROWS = 160, 64
