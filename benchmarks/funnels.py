@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 
-from benchmarks import exact, hard
+from benchmarks import exact, fields, hard
 from benchmarks.exact import LogScale
 
 TRIALS = 50
@@ -94,5 +94,7 @@ def log_scales(name: str) -> list[LogScale]:
     """Return the exact answers for any of the benchmark's models. Most have none."""
     if name in LOG_SCALES:
         return LOG_SCALES[name]()
+    if name.startswith("gas "):
+        return fields.gas_scales()
     known = exact.LOG_SCALES.get(name.partition(" ")[0])
     return [known()] if known else []

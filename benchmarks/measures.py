@@ -28,8 +28,10 @@ def parameters(model: Any) -> list[str]:
     """Return the names that are scored: the free variables, as the centred form has them."""
     names = [variable.name for variable in model.free_RVs]
     stood_for = [x.name for x in model.deterministics if not x.name.endswith(("_corr", "_stds"))]
-    if any(name.endswith("raw") for name in names):
-        names = [name for name in names if not name.endswith(("raw", "first"))] + stood_for
+    if any(name.endswith(("raw", "_rotated_")) for name in names):
+        names = [
+            name for name in names if not name.endswith(("raw", "first", "_rotated_"))
+        ] + stood_for
     return names
 
 

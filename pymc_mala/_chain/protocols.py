@@ -26,6 +26,7 @@ class Map(Protocol):
 
     parameters: np.ndarray  # which may be changed in place
     is_latent: np.ndarray  # for each coordinate. The others change only in their own shape.
+    width: int  # the numbers that it holds for each point that it learns from
 
     def saved_maps(self) -> dict[str, SavedMap]:
         """Return what the parameters belong to."""

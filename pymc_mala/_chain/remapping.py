@@ -2,7 +2,7 @@
 
 Maps are compared on the points of one window. For each coordinate, s = √(Var z · Var g) is 1 if it
 is normal and independent of the others, and a chain's autocorrelation time grows about as the
-largest s does. Work is counted from the compiled code, so no choice depends on the clock.
+square of the largest s. Work is counted from the compiled code, so no choice depends on the clock.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mala._chain.geometry import MAX_RANK, may_be_dense
 from pymc_mala._chain.protocols import LogDensity
 
 # A map is learnt from about this many rows. Learning holds some twenty arrays of their size, so
@@ -21,8 +22,6 @@ _WORTHWHILE, _NOISE = 0.1, 5e-4
 _CLEAR_GAIN = 0.8
 # Up to this many variables' maps are tried one by one, since each trial takes gradients.
 _MOST_TRIALS = 4
-# The kernel's own work for each coordinate in a transition, in the cycles that densities count.
-_KERNEL_WORK = 20
 
 NO_MAP = np.zeros(0)  # the parameters that stand for the model as it was written
 
@@ -34,9 +33,21 @@ class Remapped(NamedTuple):
     z: np.ndarray
     grad: np.ndarray
 
-    def spreads(self) -> np.ndarray:
+    def non_normality(self) -> np.ndarray:
         """Return each coordinate's s."""
         return np.sqrt(self.z.var(axis=0) * self.grad.var(axis=0))
+
+    def worst(self, latent: np.ndarray) -> np.ndarray:
+        """Return the largest s of the other variables and of the latent ones, and the typical s.
+
+        M undoes the correlations among a few variables, so the first leaves those out.
+        """
+        each, rest = self.non_normality(), np.flatnonzero(~latent)
+        largest = each[rest].max(initial=1)
+        if 1 < len(rest) < len(self.z) / 4 and np.isfinite(each).all():
+            z, grad = (np.cov(x[:, rest].T, bias=True) for x in (self.z, self.grad))
+            largest = np.sqrt(abs(np.linalg.eigvals(z @ grad)).max())
+        return np.array([largest, each[latent].max(), np.sqrt(np.mean(each**2))])
 
 
 class Remapping:
@@ -49,6 +60,7 @@ class Remapping:
         self._present = Remapped(density.map.parameters, rows[:, :size], rows[:, size:-1])
         by_row = contexts is None or len(contexts) == len(rows)
         wanted = min(_ENOUGH_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // size))
+        wanted = min(wanted, max(_FEWEST_ROWS // 2, 20 * _MOST_VALUES // density.map.width))
         self._few = slice(None, None, math.ceil(len(rows) / wanted) if by_row else 1)
         self.best: Remapped | None = None  # if it is not the present one
         self.gradients = 0
@@ -70,7 +82,7 @@ class Remapping:
 
     def _best_on_few(self) -> np.ndarray:
         parameters, z, grad = self.best or self._present
-        return Remapped(parameters, z[self._few], grad[self._few]).spreads()
+        return Remapped(parameters, z[self._few], grad[self._few]).worst(self._map.is_latent)
 
     def _take(self, parameters: np.ndarray) -> None:
         if np.isfinite((trial := self._under(parameters, slice(None))).grad).all():
@@ -87,43 +99,40 @@ class Remapping:
         if not _differ(z[few], new_z) and not self._map.reshapes(parameters):
             return
         trial = self._under(parameters, slice(None), new_z if len(new_z) == len(z) else None)
-        change = 2 * np.log(trial.spreads() / self._present.spreads())
+        change = 2 * np.log(trial.non_normality() / self._present.non_normality())
         # A map that frees the scales is worth correlations among its own elements, which M undoes.
         helps = not change.sum() > 0 or change[~latent].sum() < -_WORTHWHILE
         if helps and np.isfinite(trial.grad).all():
             self.best = trial
 
-    def unlearn(self) -> None:
+    def reset_if_harmful(self) -> None:
         """Put a variable's parameters back to 0, if they clearly hold the other variables back."""
-        others, parameters = ~self._map.is_latent, (self.best or self._present).parameters
+        parameters = (self.best or self._present).parameters
         learnt = [own for own in self._map.latent_parameters() if parameters[own].any()]
         for own in learnt if len(learnt) <= _MOST_TRIALS else [np.concatenate(learnt)]:
             parameters, before = (self.best or self._present).parameters.copy(), self._best_on_few()
             parameters[own] = 0
-            after = self._under(parameters, self._few).spreads()
-            frees = after[others].max(initial=0) < _CLEAR_GAIN * before[others].max(initial=0)
-            if frees and after.max() <= before.max():
+            after = self._under(parameters, self._few).worst(self._map.is_latent)
+            if after[0] < _CLEAR_GAIN * before[0] and after.max() <= before.max():
                 self._take(parameters)
 
-    def weigh(self, transitions: float) -> None:
+    def drop_if_costly(self, transitions: float) -> None:
         """Give up the whole map, if it gains less than its work over this many transitions.
 
         That takes a second compiled density, so a short run keeps its map whatever it costs.
         """
-        density, others = self._density, ~self._map.is_latent
+        density, latent = self._density, self._map.is_latent
         if not density.work * transitions > density.compile_work:
             return
-        before, after = self._best_on_few(), self._under(NO_MAP, self._few).spreads()
-        slowdown = np.max(
-            [
-                after.max() / before.max(),
-                after[others].max(initial=1) / before[others].max(initial=1),
-                np.linalg.norm(after) / np.linalg.norm(before),
-            ]
-        )
-        own = _KERNEL_WORK * others.size
+        slowdown = np.max(self._under(NO_MAP, self._few).worst(latent) / self._best_on_few()) ** 2
+        own = _kernel_work(latent.size)
         if slowdown * (density.unmapped().work + own) < _CLEAR_GAIN * (density.work + own):
             self._take(NO_MAP)
+
+
+def _kernel_work(size: int) -> float:
+    """Return about the cycles that a transition takes beyond its gradient, most of them for M."""
+    return size * (20 + (size / 2 if may_be_dense("auto", size) else 2 * MAX_RANK))
 
 
 def _differ(old: np.ndarray, new: np.ndarray) -> bool:

@@ -258,8 +258,10 @@ class Warmup:
             remapping.learn(arrived)
             if self.plan.draws >= _MANY_DRAWS:
                 if not self._mixes_well():
-                    remapping.unlearn()
-                remapping.weigh(_USUAL_DRAWS * schedule.steps_for(self.time, self.conditional))
+                    remapping.reset_if_harmful()
+                remapping.drop_if_costly(
+                    _USUAL_DRAWS * schedule.steps_for(self.time, self.conditional)
+                )
         self.map_gradients += remapping.gradients
         self.centre = (remapping.best.z if remapping.best else rows[:, : self.size]).mean(axis=0)
         return remapping.best

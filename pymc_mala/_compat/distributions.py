@@ -171,6 +171,6 @@ def is_random_walk(op: Op) -> bool:
     return isinstance(op, _RandomWalkRV)
 
 
-def is_first_order_ar(op: Op) -> bool:
-    """Its parameters are rho, sigma, the first value and the number of steps."""
-    return isinstance(op, _AutoRegressiveRV) and op.ar_order == 1
+def order_of_ar(op: Op) -> int:
+    """Return 0 for any other Op. Its parameters are rho, sigma, the first values and the steps."""
+    return op.ar_order if isinstance(op, _AutoRegressiveRV) else 0

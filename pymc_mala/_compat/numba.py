@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
+import inspect
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import event
@@ -30,12 +34,15 @@ standard_uniform = private("numba.np.random.generator_core.next_double")
 random_bits = private("numba.np.random.generator_core.next_uint64")
 _struct_proxy = private("numba.core.cgutils.create_struct_proxy")
 _GeneratorType = private("numba.core.types.NumPyRandomBitGeneratorType")
+_WithAddress = private("numba.core.types.function_type.CompileResultWAP")
 _VOID_POINTER = ir.IntType(8).as_pointer()
 
 __all__ = [
+    "CFunction",
     "announcing",
     "as_bit_generator",
     "bits_to_float",
+    "c_function",
     "call_density",
     "check_numba",
     "compiled",
@@ -82,6 +89,38 @@ def jit_inline(function: _Function) -> _Function:
 def compiled(function: Callable[..., object]) -> Dispatcher:
     """Compile a function for Python to call, without the GIL. It is cached on disk."""
     return cached(numba.njit(fastmath={"contract"}, nogil=True, **_NO_ALLOCATION)(function))
+
+
+class CFunction:
+    """A function of pointers: one to int64, and then to float64. It is compiled when first used.
+
+    Python calls it with contiguous arrays. It is cached on disk.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._function, self._count = function, len(inspect.signature(function).parameters)
+
+    @functools.cached_property
+    def address(self) -> int:
+        """Where its machine code is."""
+        options = {**_NO_ALLOCATION, "no_cfunc_wrapper": False, "no_cpython_wrapper": True}
+        self._dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(self._function))
+        kinds = types.CPointer(types.int64), *[types.CPointer(types.float64)] * (self._count - 1)
+        with announcing("Compiling the filter for time series, once for this installation."):
+            self._dispatcher.compile(kinds)
+        return _WithAddress(self._dispatcher.overloads[kinds]).__wrapper_address__()
+
+    @functools.cached_property
+    def _call(self) -> Callable[..., None]:
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * self._count)(self.address)
+
+    def __call__(self, *arrays: np.ndarray) -> None:
+        self._call(*[x.ctypes.data for x in arrays])
+
+
+def c_function(function: Callable[..., None]) -> CFunction:
+    """Make a function one that compiled models can call by address."""
+    return CFunction(function)
 
 
 @contextlib.contextmanager

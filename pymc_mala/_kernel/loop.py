@@ -48,7 +48,7 @@ _SMALLEST_STEP, _LARGEST_STEP = 1e-100, 1e20
 
 @jit_without_allocation
 def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: float) -> float:
-    """DrawStats z, and return the share of the momentum to keep. Its mean is ``persistence``.
+    """Draw z, and return the share of the momentum to keep. Its mean is ``persistence``.
 
     The choice depends on nothing in the chain, so either outcome leaves the target invariant. Being
     random, it cannot fall in step with an oscillation and leave that one undamped.

@@ -100,7 +100,7 @@ class Compiler:
                     composed.log_jacobian,
                 ]
                 inputs = composed.inputs, composed.parameters
-                form = self._compiled(terms, *inputs)
+                form = self._compiled(terms, *inputs, composed.has_branches)
                 quantities = self._flat_function([pt.constant(0.0), *composed.quantities], *inputs)
                 return form._replace(placements=composed.placements, quantities=quantities)
         except Exception as error:
@@ -122,7 +122,11 @@ class Compiler:
         return self._pymcs_terms
 
     def _compiled(
-        self, terms: list[TensorVariable], variables: list[Variable], further: list[TensorVariable]
+        self,
+        terms: list[TensorVariable],
+        variables: list[Variable],
+        further: list[TensorVariable],
+        without_nan: bool = False,
     ) -> Form:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
         total = pt.add(*[term.sum(dtype="float64") for term in terms], 0.0)
@@ -134,6 +138,8 @@ class Compiler:
             )
         names = [self.model.values_to_rvs[value].name for value in self.continuous]
         grads = _gradients(logp, variables, names) if variables else []
+        if without_nan:  # any finite gradient keeps the chain exact
+            grads = [pt.where(pt.isnan(x), 0.0, x) for x in map(as_tensor, grads)]
         function = self._flat_function(
             [logp], variables, further, gradients=[*map(as_tensor, grads)]
         )

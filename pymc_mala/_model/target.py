@@ -69,7 +69,9 @@ class Target:
         """
         self._check(reparam)
         blocks = [each.block for each in self.compiler.form(reparam).placements]
-        return list(dict.fromkeys(block.variable.name for block in blocks if block.is_latent))
+        return list(
+            dict.fromkeys(x.name for block in blocks if block.is_latent for x in block.variables)
+        )
 
     def _check(self, reparam: bool | Selection) -> bool:
         """Turn off each stage that disagrees with PyMC on today's data. Return whether any did."""

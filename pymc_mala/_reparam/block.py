@@ -9,6 +9,7 @@ maps from an approximate conditional distribution.
 """
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ from pytensor.tensor import TensorVariable
 from pymc_mala._layout import Shape
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.effects import Effect
-from pymc_mala._reparam.elements import pick, take
+from pymc_mala._reparam.elements import finite_or, pick, take
 from pymc_mala._reparam.hierarchy import Link
 from pymc_mala._reparam.priors import Elementwise, Prior
 
@@ -52,6 +53,8 @@ class Block(ABC):
     # A latent block replaces its variable's prior. The other kinds reshape a variable that
     # latent blocks depend on, and are looked for once all of those are known.
     is_latent: ClassVar[bool] = True
+    # A joint block takes the whole of several ``variables``, and is looked for before the others.
+    is_joint: ClassVar[bool] = False
     # Whether its value is its effect, rescaled, and its map can take up messages from children.
     is_linear: ClassVar[bool] = False
 
@@ -63,6 +66,7 @@ class Block(ABC):
     shift: TensorVariable | None = None  # the sum of those of the effect's shifts that it uses
     weight: TensorVariable | None = None  # the likelihood's precision, which multiplies c and b
     links: list[Link] = field(default_factory=list)  # from the blocks that are centred on it
+    variables: list[TensorVariable] = field(default_factory=list)
 
     @classmethod
     @abstractmethod
@@ -71,7 +75,7 @@ class Block(ABC):
 
     @abstractmethod
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
-        """Map the block, given the flat z of its whole variable."""
+        """Map the block, given the flat z of its whole variables."""
 
     @abstractmethod
     def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
@@ -98,6 +102,12 @@ class Block(ABC):
         """Return the shapes of the parameters, which all start at 0."""
         return [(self.index.size,)] * 3
 
+    def shape_of(self, quantity: TensorVariable) -> Shape:
+        """Return the shape in which the NumPy methods get a quantity, at each point."""
+        count = math.prod(quantity.type.shape) // self.index.size
+        shape = (1,) * self.index.ndim if count == 0 else self.index.shape
+        return (count, *shape) if count > 1 else shape
+
     @functools.cached_property
     def parameters(self) -> list[TensorVariable]:
         """The parameters, as inputs of the graph."""
@@ -114,7 +124,13 @@ class Block(ABC):
         effect = candidate.effect._replace(owners=None)  # which may be as long as the data
         prior = prior or candidate.prior
         return cls(
-            candidate.variable, candidate.shape, index, prior, effect, links=list(candidate.links)
+            candidate.variable,
+            candidate.shape,
+            index,
+            prior,
+            effect,
+            links=list(candidate.links),
+            variables=[candidate.variable],
         )
 
     def own(self, whole: TensorVariable) -> TensorVariable:
@@ -127,17 +143,17 @@ class Block(ABC):
         return self.prior.apply(lambda x: in_z(pick(x, self.shape, self.index.ravel())))
 
     def by_element(self, vector: TensorVariable | None, absent: float, in_z: InZ) -> TensorVariable:
-        """Return a scalar, or a vector over the variable, at the block's elements."""
+        """Return a shift, a factor or a weight at the block's elements. It is always finite."""
         if vector is None:
             return pt.constant(absent, dtype="float64")
-        return in_z(take(vector, self.index.ravel()))
+        return finite_or(in_z(take(vector, self.index.ravel())), absent)
 
     def received(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable]:
         """Return the pseudo-observation (C, B) that the block's children hand to its effect."""
         precisions, naturals = zip(
             *[x.message(self.index.size, in_z) for x in self.links], strict=True
         )
-        return pt.add(*precisions, 0.0), pt.add(*naturals, 0.0)
+        return finite_or(pt.add(*precisions, 0.0), 0.0), finite_or(pt.add(*naturals, 0.0), 0.0)
 
 
 class OwnPrior(Block):

@@ -43,6 +43,16 @@ class Dependencies:
         self._parents.setdefault(variable, set()).update(needed)
         return True
 
+    def join(
+        self, variables: Sequence[TensorVariable], expressions: Sequence[TensorVariable]
+    ) -> bool:
+        """Let variables share one map, which uses these expressions and no others, if they may."""
+        needed = self._graph.needs(expressions)
+        if needed & self._barred or not (needed | self.ancestors(*needed)).isdisjoint(variables):
+            return False
+        self._parents |= {variable: set(needed) for variable in variables}
+        return True
+
 
 class Candidate(NamedTuple):
     """A free variable, and one way in which the rest of the model uses it."""
@@ -56,6 +66,7 @@ class Candidate(NamedTuple):
     elements: np.ndarray  # the flat positions that are used in this way, and are in no block
     links: Sequence[Link] = ()  # from the blocks that are centred on it
     is_scale: bool = False  # whether the spread of a latent block depends on it
+    unmapped: Sequence["Candidate"] = ()  # for a joint map: all that have no block yet, in order
 
     @property
     def term(self) -> Term:
@@ -67,7 +78,7 @@ class Candidate(NamedTuple):
         """What PyMC applies to the variable, to give its unconstrained value."""
         return self.graph.model.rvs_to_transforms[self.variable]
 
-    def may_use(self, *expressions: TensorVariable) -> bool:
+    def may_use(self, *expressions: TensorVariable | None) -> bool:
         """Ask to compute the map from some expressions. A map is exact only if this agrees."""
         return self.dependencies.allow(self.variable, expressions)
 

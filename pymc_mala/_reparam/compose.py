@@ -15,7 +15,7 @@ from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.selection import numbered
-from pymc_mala._layout import Layout, Point, Shape
+from pymc_mala._layout import Layout, Point
 from pymc_mala._reparam.block import Block, Mapped
 from pymc_mala._reparam.elements import take
 from pymc_mala._reparam.find import find_blocks
@@ -33,6 +33,7 @@ class Composed(NamedTuple):
     priors: dict[TensorVariable, TensorVariable]  # the term that replaces each latent variable's
     log_jacobian: TensorVariable  # log |du/dz|
     quantities: list[TensorVariable]  # the model's position, log |du/dz|, and then the blocks'
+    has_branches: bool  # so a map's gradient may be NaN where the model's own is not
 
 
 def compose(
@@ -53,61 +54,78 @@ def compose(
         return None
     inputs = {value: value for value in continuous}
     values: dict[Variable, Variable] = {}
-    priors, log_jacobians, quantities, placements, parameters = {}, [], [], [], []
+    priors: dict[TensorVariable, TensorVariable] = {}
+    log_jacobians, quantities, placements, parameters = [], [], [], []
     start, column = 0, layout.size + 1
 
     def in_z(expression: TensorVariable) -> TensorVariable:
         return substitute(graph.in_values([expression]), values)[0]
 
     for level, blocks in enumerate(levels):
-        for variable in dict.fromkeys(block.variable for block in blocks):
-            value, pieces = model.rvs_to_values[variable], {}
-            where, shape, _ = layout.parts[value.name]
-            inputs[value] = z = pt.tensor(dtype="float64", shape=(math.prod(shape),))
-            for block in (block for block in blocks if block.variable is variable):
+        for variables in dict.fromkeys(tuple(block.variables) for block in blocks):
+            own = [model.rvs_to_values[x] for x in variables]
+            parts, pieces = [layout.parts[x.name] for x in own], {}
+            places = np.concatenate([np.r_[where] for where, _, _ in parts])
+            for value, (_, shape, _) in zip(own, parts, strict=True):
+                inputs[value] = pt.tensor(dtype="float64", shape=(math.prod(shape),))
+            z = inputs[own[0]] if len(own) == 1 else pt.concatenate([inputs[x] for x in own])
+            for block in (block for block in blocks if block.variable in variables):
                 count = sum(map(math.prod, block.parameter_shapes()))
-                own = slice(start, start := start + count)
+                where = slice(start, start := start + count)
                 parameters += block.parameters
                 pieces[block] = mapped = block.forward(z, in_z)
                 log_jacobians.append(mapped.log_jacobian)
                 columns = {}
-                for name, (array, form) in _quantities(block, mapped).items():
-                    columns[name] = slice(column, column := column + math.prod(form)), form
+                for name, array in _quantities(block, mapped).items():
+                    shape = block.shape_of(array)
+                    columns[name] = slice(column, column := column + math.prod(shape)), shape
                     quantities.append(array)
-                placements.append(Placement(block, level, where.start + block.index, own, columns))
+                placements.append(Placement(block, level, places[block.index], where, columns))
             if block.is_latent:
-                priors[variable] = pt.add(*[x.prior for x in pieces.values()], 0.0)
-            whole = _assembled(z, pieces, shape).astype(value.type.dtype)
-            values[value] = like(pt.specify_shape(whole, shape), value)
+                priors |= dict.fromkeys(variables, pt.constant(0.0))
+                priors[variables[0]] = pt.add(*[x.prior for x in pieces.values()], 0.0)
+            first = 0
+            for value, (_, shape, _) in zip(own, parts, strict=True):
+                whole = _assembled(z, pieces, first + numbered(shape)).astype(value.type.dtype)
+                values[value], first = (
+                    like(pt.specify_shape(whole, shape), value),
+                    first + math.prod(shape),
+                )
     position = [as_tensor(values.get(x, x)) for x in continuous]
     log_jacobian = pt.add(*log_jacobians, 0.0)
     quantities = [*position, log_jacobian, *quantities]
     return Composed(
-        list(inputs.values()), parameters, placements, values, priors, log_jacobian, quantities
+        list(inputs.values()),
+        parameters,
+        placements,
+        values,
+        priors,
+        log_jacobian,
+        quantities,
+        graph.has_branches(),
     )
 
 
-def _quantities(block: Block, mapped: Mapped) -> dict[str, tuple[TensorVariable, Shape]]:
-    """Return a block's quantities, each with a shape that broadcasts against its index."""
-    arrays, shaped = mapped.quantities | {"u": mapped.u}, {}
+def _quantities(block: Block, mapped: Mapped) -> dict[str, TensorVariable]:
+    arrays = mapped.quantities | {"u": mapped.u}
     if block.is_latent:
         score = pytensor.grad(mapped.prior, mapped.u)
         arrays["prior_score"] = pt.specify_shape(score, block.index.size)
-    for name, array in arrays.items():
-        count = math.prod(array.type.shape) // block.index.size
-        form = (1,) * block.index.ndim if count == 0 else block.index.shape
-        shaped[name] = array, (count, *form) if count > 1 else form
-    return shaped
+    return arrays
 
 
-def _assembled(z: TensorVariable, pieces: dict[Block, Mapped], shape: Shape) -> TensorVariable:
-    """Return a variable's value from those of its blocks. An element in none is its z."""
+def _assembled(
+    z: TensorVariable, pieces: dict[Block, Mapped], places: np.ndarray
+) -> TensorVariable:
+    """Return the values at some places of z, from those of its blocks. One in none is its z."""
     order = np.concatenate([block.index.ravel() for block in pieces])
-    if len(pieces) == 1 and order.size == math.prod(shape):
+    if len(pieces) == 1 and (order.size,) == z.type.shape:
         [mapped] = pieces.values()
-        whole = take(pt.specify_shape(mapped.value, order.size), np.argsort(order).reshape(shape))
+        whole = take(
+            pt.specify_shape(mapped.value, order.size), np.asarray(np.argsort(order)[places])
+        )
     else:
         for block, mapped in pieces.items():
             z = z[block.index.ravel()].set(mapped.value)
-        whole = take(z, numbered(shape))
-    return whole if whole.ndim else whole[(None,) * len(shape)]
+        whole = take(z, np.asarray(places))
+    return whole if whole.ndim else whole[(None,) * np.ndim(places)]

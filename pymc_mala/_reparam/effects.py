@@ -2,8 +2,8 @@
 
     effect = shifts + scale · mix(drift + inner · variable)
 
-``mix`` is nothing, a running sum that may forget, or a small matrix. Any map is exact, so what is
-read here decides only the speed, and may be approximate.
+``mix`` is nothing, a running sum that may forget, or a small matrix. Any finite map is exact, so
+what is read here decides only the speed, and may be approximate.
 """
 
 from typing import NamedTuple

@@ -52,6 +52,15 @@ def pick(parameter: TensorVariable, shape: Shape, positions: np.ndarray) -> Tens
     return take(parameter, np.broadcast_to(numbered(parameter.type.shape), shape).flat[positions])
 
 
+def finite_or(tensor: TensorVariable, otherwise: float) -> TensorVariable:
+    """Return a tensor that only steers a map, with another number wherever it is not finite.
+
+    It may come from a branch that the model discards there, and a map that failed there would cut
+    the posterior short.
+    """
+    return pt.where(abs(tensor) < np.inf, tensor, otherwise)
+
+
 def per_element(
     graph: ModelGraph, expression: TensorVariable, owners: np.ndarray, size: int
 ) -> TensorVariable | None:

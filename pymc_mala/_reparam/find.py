@@ -1,7 +1,7 @@
 """Find a model's blocks, and an order in which each depends only on those before it."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -45,21 +45,26 @@ def find_blocks(
     def is_wanted(variable: TensorVariable, *kinds: str) -> bool:
         return only is None or any((kind, variable.name) in only for kind in kinds)
 
-    def search(whole: Candidate, is_latent: bool) -> None:
+    def search(
+        whole: Candidate, suits: Callable[[type[Block]], bool], traced: bool = False
+    ) -> None:
         kinds = [
             kind
-            for kind in KINDS
-            if kind.is_latent == is_latent
-            and is_wanted(whole.variable, kind.__name__, kind.__name__ + AS_MEAN)
+            for kind in filter(suits, KINDS)
+            if is_wanted(whole.variable, kind.__name__, kind.__name__ + AS_MEAN)
         ]
         try:
-            if found := list(_blocks_of(whole, _effects(whole) if is_latent else [], kinds)):
-                blocks[whole.variable] = found
+            found = [*_blocks_of(whole, _effects(whole) if traced else [], kinds)]
         except UnreadableError as error:
             _log.debug("%s is sampled as it was written: %s", whole.variable, error)
+            return
+        blocks.update({x: found for block in found for x in block.variables})
 
-    for whole in variables:
-        search(whole, is_latent=True)
+    for whole in (x for x in variables if x.variable not in blocks):
+        unmapped = [x for x in variables if x.variable not in blocks]
+        search(whole._replace(unmapped=unmapped), lambda kind: kind.is_joint)
+    for whole in (x for x in variables if x.variable not in blocks):
+        search(whole, lambda kind: kind.is_latent and not kind.is_joint, traced=True)
     _share_shifts(graph, dependencies, blocks)
     _weigh(graph, dependencies, blocks)
     means = {
@@ -74,9 +79,12 @@ def find_blocks(
     )
     for whole in (x for x in variables if x.variable in parents):
         own = links.get(whole.variable, [])
-        search(whole._replace(links=own, is_scale=whole.variable in scales), is_latent=False)
+        search(
+            whole._replace(links=own, is_scale=whole.variable in scales),
+            lambda kind: not kind.is_latent,
+        )
     levels: dict[int, list[Block]] = {}
-    for variable, found in blocks.items():
+    for variable, found in ((x, own) for x, own in blocks.items() if own[0].variable is x):
         levels.setdefault(len(dependencies.ancestors(variable) & blocks.keys()), []).extend(found)
     return [levels[depth] for depth in sorted(levels)]
 
@@ -127,8 +135,8 @@ def _blocks_of(
         index = np.flatnonzero(left if is_whole else left & effect.covered)
         for kind in kinds if index.size else ():
             block = kind.recognise(whole._replace(effect=effect, elements=index))
-            if block is not None and left[block.index].all():
-                left[block.index] = False
+            if block is not None and (block.is_joint or left[block.index].all()):
+                left[... if block.is_joint else block.index] = False
                 yield block
                 break
 
@@ -139,7 +147,8 @@ def _share_shifts(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks
     Crossed effects would each undo a move of their common addend, so only the one with the fewest
     elements takes it, with those that are nested within that one.
     """
-    by_size = sorted((x for found in blocks.values() for x in found), key=lambda x: x.index.size)
+    each = (x for found in blocks.values() for x in found if not x.is_joint)
+    by_size = sorted(each, key=lambda x: x.index.size)
     taken: dict[Block, list[TensorVariable]] = {block: [] for block in by_size}
     for block in reversed(by_size):  # a coarser effect is the centre of a finer one
         for _, shift in block.effect.shifts:
@@ -162,7 +171,7 @@ def _share_shifts(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks
 def _weigh(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks) -> None:
     """Let pseudo-observations follow the noise, where one likelihood of one scale sees them."""
     parents = dependencies.ancestors(*blocks)
-    for variable in (x for x in blocks if x not in parents):
+    for variable in (x for x in blocks if x not in parents and not blocks[x][0].is_joint):
         readers = graph.readers(variable)
         noise = noise_of(graph, readers[0]) if len(readers) == 1 else None
         if noise is not None and dependencies.allow(variable, [noise]):

@@ -65,3 +65,11 @@ def matrix_curvature(x: np.ndarray, g: np.ndarray, instrument: np.ndarray) -> np
     values, vectors = np.linalg.eigh((c + c.mT) / 2)
     c = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
     return c / (spread[:, None] * spread[..., None])
+
+
+def pseudo_observations(
+    x: np.ndarray, g: np.ndarray, instrument: np.ndarray, shift: np.ndarray
+) -> np.ndarray:
+    """Return c, b and d for effects that the data see one by one, each with a shift added."""
+    fit = Regression(shift, np.ones_like(shift), x, g)
+    return fit.pseudo_observations(curvature(x - fit.fitted(0), g - fit.fitted(1), instrument))

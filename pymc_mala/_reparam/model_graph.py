@@ -1,5 +1,6 @@
 """A model's generative graph, cut at its free variables so that their uses can be read."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -11,7 +12,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar import Switch
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
@@ -20,6 +24,7 @@ from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._graph.evaluation import KnownValues, evaluate, inlined, substitute
 from pymc_mala._graph.linear import Linear, LinearReader
+from pymc_mala._graph.selection import scalar_op
 from pymc_mala._layout import Point, Shape
 
 
@@ -142,6 +147,30 @@ class ModelGraph:
         """Return a variable whose shape no later data can change: if need be, on today's data."""
         if None not in variable.type.shape:
             return variable
+        return pt.specify_shape(self.on_todays_data(variable), self.shape(variable))
+
+    @staticmethod
+    def on_todays_data(variable: TensorVariable) -> TensorVariable:
+        """Return a variable that no later data change, for uses that decide only a map's speed."""
         data = [x for x in ancestors([variable]) if isinstance(x, SharedVariable)]
-        fixed = {x: x.type.make_constant(x.get_value()) for x in data}
-        return pt.specify_shape(substitute([variable], fixed)[0], self.shape(variable))
+        return substitute([variable], {x: x.type.make_constant(x.get_value()) for x in data})[0]
+
+    @functools.cached_property
+    def accumulated(self) -> frozenset[TensorVariable]:
+        """The placeholders that feed a running sum, or a sequence of a ``scan``."""
+        nodes = {x for readers in self.clients.values() for x in readers if isinstance(x, Apply)}
+        inputs = [x.inputs[0] for x in nodes if isinstance(x.op, CumOp)]
+        inputs += [
+            x
+            for node in nodes
+            if isinstance(node.op, Scan)
+            for x in node.op.outer_seqs(node.inputs)
+        ]
+        return frozenset().union(*map(self.sources, inputs))
+
+    def has_branches(self) -> bool:
+        """Return whether the model may discard something that depends on its free variables."""
+        nodes = (x for readers in self.clients.values() for x in readers if isinstance(x, Apply))
+        return any(
+            isinstance(scalar_op(x), Switch) or type(x.op).__name__ == "IfElse" for x in nodes
+        )

@@ -73,6 +73,14 @@ class Walk(NamedTuple):
         return self.innovation.scale
 
 
+class Autoregression(NamedTuple):
+    """value[t] = Σ coefficients[k] · value[t − 1 − k] + innovation[t], along the last axis."""
+
+    first: Elementwise | TensorVariable  # over a last axis as long as the coefficients
+    innovation: Elementwise
+    coefficients: tuple[TensorVariable, ...]
+
+
 class Multivariate(NamedTuple):
     """A normal distribution along the last axis."""
 
@@ -122,16 +130,28 @@ def read_prior(term: Term, transform: Transform | None) -> Prior | None:
             return Elementwise(random.NormalRV, (), pt.constant(0.0), parameters[0])
     if transform is not None:
         return None
-    if distributions.is_random_walk(op):
-        return _random_walk(*parameters[:2])
-    if distributions.is_first_order_ar(op):
-        rho, sigma, first = parameters[:3]
-        drift = rho[..., :1] if op.constant_term else pt.constant(0.0)
-        innovation = Elementwise(random.NormalRV, (), drift, sigma[..., None])
-        return Walk(_elementwise(first) or first, innovation, rho[..., int(op.constant_term), None])
+    if (series := read_series(term)) is not None:
+        first, innovation, (persistence, *further) = series
+        return None if further else Walk(first, innovation, persistence)
     if type(op) is random.MvNormalRV:
         return Multivariate(*parameters)
     return _location_and_scale(op, parameters)
+
+
+def read_series(term: Term) -> Autoregression | None:
+    """Return the prior of a random walk or an autoregression, or None for any other."""
+    op, parameters = term
+    if op is None or distributions.has_own_logp(op):
+        return None
+    if distributions.is_random_walk(op):
+        return _random_walk(*parameters[:2])
+    if not (order := distributions.order_of_ar(op)):
+        return None
+    rho, sigma, first = parameters[:3]
+    drift = rho[..., :1] if op.constant_term else pt.constant(0.0)
+    innovation = Elementwise(random.NormalRV, (), drift, sigma[..., None])
+    coefficients = tuple(rho[..., int(op.constant_term) + k, None] for k in range(order))
+    return Autoregression(_elementwise(first) or first, innovation, coefficients)
 
 
 def _is_log(transform: object) -> bool:
@@ -151,7 +171,7 @@ def _elementwise(variable: TensorVariable) -> Elementwise | None:
     return variable.owner and _location_and_scale(*distributions.distribution_of(variable))
 
 
-def _random_walk(first: TensorVariable, innovations: TensorVariable) -> Walk | None:
+def _random_walk(first: TensorVariable, innovations: TensorVariable) -> Autoregression | None:
     innovation = _elementwise(innovations)
     if innovation is None:
         return None
@@ -161,7 +181,7 @@ def _random_walk(first: TensorVariable, innovations: TensorVariable) -> Walk | N
 
     start = _elementwise(first)
     start = start.apply(time_last) if start else time_last(first)
-    return Walk(start, innovation.apply(time_last), pt.constant(1.0))
+    return Autoregression(start, innovation.apply(time_last), (pt.constant(1.0),))
 
 
 def factored(prior: Multivariate, model: pm.Model, variable: Variable) -> Factored:

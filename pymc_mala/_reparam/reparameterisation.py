@@ -62,8 +62,8 @@ class Reparameterisation:
         self.placements, self.others, self._size = placements, others, size
         self.parameters = np.zeros(placements[-1].parameters.stop)
         self.inputs = [*others, *[x for each in placements for x in each.views(self.parameters)]]
-        self._width = max(where.stop for x in placements for where, _ in x.columns.values())
-        self.quantities = BoundFunction(quantities, self.inputs, self._width)
+        self.width = max(where.stop for x in placements for where, _ in x.columns.values())
+        self.quantities = BoundFunction(quantities, self.inputs, self.width)
         self.is_latent = np.zeros(size, dtype=bool)
         for each in placements:
             self.is_latent[each.places] = each.block.is_latent
@@ -103,7 +103,7 @@ class Reparameterisation:
             self._enter(present)
 
     def _table(self, z: np.ndarray, contexts: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty((len(z), self._width))
+        out = np.empty((len(z), self.width))
         for rows in self._each_context(contexts, len(z)):
             self.quantities(z[rows], out[rows])
         return out
@@ -125,7 +125,7 @@ class Reparameterisation:
     ) -> Iterator[tuple[slice, np.ndarray | None]]:
         """Yield batches of rows whose table is small, each with its contexts."""
         by_row = contexts is None or len(contexts) == len(z)
-        batch = max(1, _BATCH_VALUES // self._width) if by_row else len(z)
+        batch = max(1, _BATCH_VALUES // self.width) if by_row else len(z)
         for start in range(0, len(z), batch):
             rows = slice(start, start + batch)
             yield rows, None if contexts is None else contexts[rows]

@@ -23,7 +23,7 @@ from pymc_mala import MALA, KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
 from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
-from tests.data import write_maps
+from tests.data import write_fewer_maps, write_maps
 from tests.harness import drive, normals, run_fast
 
 FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parents[1] / f"data/format-{n}" for n in (1, 2, 3))
@@ -116,6 +116,18 @@ def test_store_with_every_kind_of_map(form, folder, tmp_path):
     np.testing.assert_array_equal(found.warmup_posterior["x"][:, :cut], before)
     assert found.posterior["x"].shape == (2, 20, 4)
     assert (found.posterior["x"].std("draw") > 0).all()
+
+
+def test_a_state_goes_on_with_the_maps_that_its_release_found():
+    _, step = write_fewer_maps.build_step()
+    step.sampling_state, point, expected = load("fewer-maps", FORMAT_2)
+    point, found, _ = drive(step, point, len(expected))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    _, other = write_fewer_maps.build_step()
+    other.sampling_state = state = step.sampling_state  # which is now in today's format
+    kinds = {each["kind"] for each in state.progress["chain"]["maps"].values()}
+    assert kinds == {"Independent", "Series", "Scales"}
+    np.testing.assert_array_equal(drive(other, point, 300)[1], drive(step, point, 300)[1])
 
 
 def test_state_from_before_the_first_windows_end():

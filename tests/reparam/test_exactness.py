@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -9,6 +10,7 @@ from scipy import stats
 
 from benchmarks import exact, funnels, hard
 from pymc_mala import KineticMALA, diagnose
+from pymc_mala._model.target import Target
 from tests.harness import assert_distribution, assert_mean, run, run_fast
 
 
@@ -70,3 +72,27 @@ def test_another_step_owns_the_scale(other):
         idata = run(steps, 3000, tune=300)
     assert idata.sample_stats["reparameterised"].any()
     assert_exact("uneven", idata)
+
+
+EFFECTS = {
+    "shift": lambda a, s: s * pm.Normal("z", shape=6) + a,
+    "scale": lambda a, s: a * pm.Normal("z", shape=6),
+    "series": lambda a, s: pt.cumsum(a + a * pm.Normal("z", shape=6)),
+    "second order": lambda a, s: a * pt.cumsum(a + pt.cumsum(a * pm.Normal("z", shape=6))) + a,
+    "groups": lambda a, s: (pt.stack([[a, 0], [a, s]]) @ pm.Normal("z", shape=(2, 3))).ravel(),
+    "mean": lambda a, s: pm.Normal("z", pm.Normal("mean"), s, shape=6) + a,
+}
+
+
+@pytest.mark.parametrize("name", EFFECTS)
+def test_a_branch_that_the_model_discards_cuts_nothing_off(name):
+    with pm.Model() as model:
+        a = pm.Normal("a", 1, 1)
+        effect = EFFECTS[name](pt.sqrt(a), pm.HalfNormal("s"))
+        pm.Normal("y", pt.switch(a > 0, effect, 0), 50, observed=np.zeros(6))
+    target = Target(model, model.value_vars)
+    density, z = target.bind({}, reparam=True), np.full((1, target.layout.size), -0.5)
+    for each in (x for x in density.map.placements if x.block.is_latent):
+        density.map.parameters[each.parameters] = 0.5
+    assert np.isfinite(density(z, grad := np.empty_like(z)))
+    assert np.isfinite(grad).all()

@@ -17,7 +17,9 @@ def kinds(model):
     point = model.initial_point()
     composed = compose(model, model.continuous_value_vars, [], point)
     blocks = [each.block for each in composed.placements] if composed else []
-    return {x.variable.name: type(x).__name__ for x in blocks if x.is_latent}
+    return {
+        x.name: type(each).__name__ for each in blocks if each.is_latent for x in each.variables
+    }
 
 
 def z(shape=5):
@@ -141,7 +143,7 @@ def test_other_distributions_are_passed_over():
         pm.Normal(
             "ordered", 0, s, transform=pm.distributions.transforms.ordered, initval=[0, 1], shape=2
         )
-        pm.AR("second_order", [0.2, 0.3], s, init_dist=pm.Normal.dist(shape=2), shape=6)
+        pm.AR("unseen", [0.2, 0.3], s, init_dist=pm.Normal.dist(shape=2), shape=6)
         pm.Normal("empty", 0, s, shape=0)
         pm.MvNormal("single", a, s * np.eye(2), observed=[np.nan, 1.0])
     assert kinds(model) == {"a": "Independent"}

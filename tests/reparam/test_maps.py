@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_mala import KineticMALA
+from pymc_mala._chain.warmup import Warmup
 from pymc_mala._model.target import Target
 from pymc_mala._reparam.kinds import KINDS
 from pymc_mala._reparam.reparameterisation import Reparameterisation
@@ -60,7 +61,31 @@ def rates():
     return {"Independent", "Gamma", "Gamma as a mean", "Dirichlet", "Beta", "Mean", "Scales"}
 
 
-COMPOSED = [families, series, correlated, rates]
+def summed_series():
+    """A trend whose slope wanders, a batch of AR(2) with a constant, and an intercept."""
+    s, first = pm.HalfNormal("s", shape=4), pm.Normal.dist(0, np.float64(2))
+    slope = pt.cumsum(s[0] * pm.StudentT("moves", nu=pm.Gamma("nu", 9, 2), shape=5))
+    level = pm.GaussianRandomWalk("level", slope, s[1], init_dist=first, shape=6)
+    rho, start = pm.Normal("rho", 0, 0.3, shape=(2, 3)), pm.Gumbel.dist(0, 1, shape=(2, 2))
+    waves = pm.AR("waves", rho, s[2], constant=True, init_dist=start, shape=(2, 6))
+    mean = level + pm.HalfNormal("gain") * waves + pm.Normal("intercept")
+    pm.Normal(
+        "y", mean[:, [0, 0, 1, 3, 4]] + pm.Normal("b") * X[:5], s[3], observed=X[:10].reshape(2, 5)
+    )
+    return {"StateSpace", "Scales"}
+
+
+def processes():
+    kernel = pm.HalfNormal("height") * pm.gp.cov.Matern32(1, pm.LogNormal("length"))
+    covariance = kernel(np.arange(13.0)[:, None]) + 0.1 * np.eye(13)
+    centred = pm.MvNormal("centred", pm.Normal("mean") * np.ones(13), covariance, shape=(2, 13))
+    rows = pt.dot(pm.Normal("raw", 0.5, 2, shape=(2, 13)), pt.linalg.cholesky(covariance).T)
+    mean = pm.HalfNormal("gain") * rows + centred
+    pm.Normal("y", mean, pm.HalfNormal("noise"), observed=np.resize(X, (2, 13)))
+    return {"Dense", "Scales"}
+
+
+COMPOSED = [families, series, correlated, rates, summed_series, processes]
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 
 
@@ -176,7 +201,7 @@ def assert_same_posterior(kind, monkeypatch):
         self.parameters[:] = 0.8
 
     monkeypatch.setattr(Reparameterisation, "__init__", arbitrary)
-    monkeypatch.setattr(Reparameterisation, "learn", lambda *_: None)
+    monkeypatch.setattr(Warmup, "_remapped", lambda *_: None)
     mean, sd = plain.mean(axis=(0, 1)), plain.std(axis=(0, 1))
     squares = ((plain - mean) / sd) ** 2
     columns = np.moveaxis(np.dstack([(plain - mean) / sd, squares]), -1, 0)

@@ -19,7 +19,7 @@ from tests.harness import assert_mean, assert_moments, drive, run_fast
 def _free_compiling(monkeypatch):
     """Let a small model weigh its map, as a large one does."""
     monkeypatch.setattr(program, "COMPILE_WORK", 0)
-    monkeypatch.setattr(remapping, "_KERNEL_WORK", 0)
+    monkeypatch.setattr(remapping, "_kernel_work", lambda size: 0)
 
 
 def needless(discrete=False):
@@ -85,6 +85,6 @@ def test_harmful_parameters_go_back_to_zero():
     density.map.parameters[:] = harmful
     density(z, grad := np.empty_like(z))
     choice = remapping.Remapping(density, np.c_[z, grad, np.zeros(200)], None)
-    choice.unlearn()
+    choice.reset_if_harmful()
     assert not choice.best.parameters.any()
     assert choice.gradients == 300

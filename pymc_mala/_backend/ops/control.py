@@ -6,12 +6,13 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend.context import UnsupportedError, current
+from pymc_mala._backend.memory import Buffer, Call, Routine, Storage
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.reductions import combined
 from pymc_mala._backend.rules import Opaque, rule
-from pymc_mala._backend.tensors import Tensor, computed, scalar, view
+from pymc_mala._backend.tensors import Stored, Tensor, computed, converted, scalar, view
 from pymc_mala._backend.translate import translate
-from pymc_mala._backend.values import Value, cast, constant, failing, select
+from pymc_mala._backend.values import Value, cast, constant, failing, holding, select
 from pymc_mala._graph.stability import stable_inner_graph
 
 
@@ -68,3 +69,18 @@ def _inner_graph(node: Apply, *inputs: Tensor) -> list[Tensor]:
     if type(node.op) is OpFromGraph:  # PyTensor's own kinds are written in stable forms
         variables, outputs = stable_inner_graph(node.op)
     return translate(outputs, dict(zip(variables, inputs, strict=True)))
+
+
+@rule("RoutineOp")
+def _routine(node: Apply, *inputs: Tensor) -> list[Tensor]:
+    routine, given = Routine(), [converted(x, "float64").contiguous() for x in inputs]
+    routine.address = routine.checked = node.op.function.address
+    storages = [Storage("float64", x.type.shape[0]) for x in node.outputs]
+    pointers = [(holding(node.op.plan), constant(0)), *[(x.buffer, x.offset) for x in given]]
+    call = Call(routine, pointers + [(Buffer(x), constant(0)) for x in storages], node.op.work)
+    return [Stored(Buffer(x, [call], call.loop), (x.size,), (1,)) for x in storages]
+
+
+@rule("WithGradient")
+def _with_gradient(node: Apply, *inputs: Tensor) -> list[Tensor]:
+    return list(inputs[-len(node.outputs) :])

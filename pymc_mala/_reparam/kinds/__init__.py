@@ -6,6 +6,7 @@ Saved states name a kind by its class, so a class keeps its name once it is rele
 from pymc_mala._reparam.block import Block
 from pymc_mala._reparam.kinds.beta import Beta
 from pymc_mala._reparam.kinds.cholesky import Cholesky
+from pymc_mala._reparam.kinds.dense import Dense
 from pymc_mala._reparam.kinds.dirichlet import Dirichlet
 from pymc_mala._reparam.kinds.gamma import Gamma
 from pymc_mala._reparam.kinds.groups import Groups
@@ -14,10 +15,13 @@ from pymc_mala._reparam.kinds.log_scales import LogScales
 from pymc_mala._reparam.kinds.mean import Mean
 from pymc_mala._reparam.kinds.scales import Scales
 from pymc_mala._reparam.kinds.series import Series
+from pymc_mala._reparam.kinds.state_space import StateSpace
 
 KINDS: list[type[Block]] = [
+    StateSpace,
     Series,
     Groups,
+    Dense,
     Independent,
     Gamma,
     Beta,

@@ -21,7 +21,7 @@ from pymc_mala._reparam import learning
 from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.effects import LARGEST_GROUP
-from pymc_mala._reparam.elements import pick, take
+from pymc_mala._reparam.elements import finite_or, pick, take
 from pymc_mala._reparam.priors import Factored, Multivariate, factored
 
 
@@ -67,7 +67,7 @@ class Groups(Block):
             assert self.effect.mix is not None
             prior = self.own_prior(in_z)
             location, root = prior.location, (i == j) * take(prior.scale, columns)
-            matrix = in_z(pick(self.effect.mix.matrix, (size, size), i * size + j))
+            matrix = finite_or(in_z(pick(self.effect.mix.matrix, (size, size), i * size + j)), 0.0)
             inner = self.by_element(self.effect.mix.inner, 1.0, in_z)
             mu, lower = times(matrix, inner * location), matrix * take(inner * prior.scale, columns)
         factor = self.by_element(self.effect.scale, 1.0, in_z)

@@ -163,10 +163,7 @@ class Series(Block):
         g = by_level / (quantities["factor"] * quantities["weight"])
         x = quantities["factor"] * quantities["level"]
         instrument = quantities["factor"] * _accumulated(k * persistence, sigma * root * grad)
-        fit = learning.Regression(quantities["shift"], np.ones_like(quantities["shift"]), x, g)
-        return fit.pseudo_observations(
-            learning.curvature(x - fit.fitted(0), g - fit.fitted(1), instrument)
-        )
+        return learning.pseudo_observations(x, g, instrument, quantities["shift"])
 
 
 def _filtered(

@@ -1,0 +1,170 @@
+"""Gaussian processes, and other vectors whose dense covariance depends on other variables.
+
+The effect is x = μ + A u, where A is a root of that covariance. Each element has a pseudo-
+observation of precision w c and natural mean w b:
+
+    I + Aᵀ diag(w c) A = L Lᵀ
+    u = L⁻ᵀ (L⁻¹ Aᵀ w (b − d μ) + z),   with log |du/dz| = −Σ log Lᵢᵢ
+
+No step divides by A, and L Lᵀ ≥ I, so a nearly singular covariance does no harm. It costs a second
+Cholesky factor. Murray and Adams (arXiv:1006.0868) whiten by such surrogate data.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy.linalg import lapack
+
+from pymc_mala._graph.selection import numbered
+from pymc_mala._layout import Shape
+from pymc_mala._reparam import learning
+from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
+from pymc_mala._reparam.candidate import Candidate
+from pymc_mala._reparam.elements import finite_or, pick, take
+from pymc_mala._reparam.priors import Elementwise, Factored, Multivariate, factored
+from pymc_mala._reparam.products import cholesky_product
+from pymc_mala._reparam.special import LOG_ROOT_TWO_PI
+from pymc_mala._reparam.whitening import whitened
+
+# Learning holds a root for each of its points, and each vector in a batch takes its own factor.
+_LONGEST, _MOST_ROWS = 1500, 8
+
+
+@dataclass(eq=False)
+class Dense(Block):
+    """The index has a row for each vector. The value is location + root @ u, or is standard.
+
+    >>> covariance = pm.Gamma("variance", 8, 8) * pm.gp.cov.Matern52(1, pm.Gamma("length", 8, 8))
+    >>> f = pm.gp.Latent(cov_func=covariance).prior("f", np.arange(5.0)[:, None])
+    >>> y = pm.Poisson("y", pt.exp(f), observed=[0, 1, 3, 4, 2])
+    """
+
+    root: TensorVariable | None = None  # over the last two axes
+
+    @classmethod
+    def recognise(cls, candidate: Candidate) -> Self | None:
+        prior, graph, length = candidate.prior, candidate.graph, (candidate.shape or (1,))[-1]
+        if isinstance(prior, Multivariate) and graph.sources(prior.covariance):
+            prior = factored(prior, graph.model, candidate.variable)
+            index, root = numbered(candidate.shape).reshape(-1, length), prior.root
+        elif isinstance(prior, Elementwise) and (product := cholesky_product(candidate)):
+            index, root, effect = product
+            candidate = candidate._replace(effect=effect)
+        else:
+            return None
+        if not (1 < index.shape[1] <= _LONGEST and len(index) <= _MOST_ROWS):
+            return None
+        block = cls.of(candidate, index, prior)
+        block.root = root
+        return block if candidate.may_use(root, candidate.effect.scale) else None
+
+    def spreads(self) -> list[TensorVariable | None]:
+        return [*super().spreads(), self.root]
+
+    def shape_of(self, quantity: TensorVariable) -> Shape:
+        return quantity.type.shape if quantity.ndim == 3 else super().shape_of(quantity)
+
+    def _roots(self, in_z: InZ) -> TensorVariable:
+        """Return one root for all the vectors, or else one for each."""
+        assert self.root is not None
+        length, root = self.index.shape[1], in_z(self.root).astype("float64")
+        if all(root.type.broadcastable[:-2]):
+            roots = root.reshape((1, length, length))
+        else:
+            roots = pt.broadcast_to(root, (*self.shape, length)).reshape(
+                (*self.index.shape, length)
+            )
+        if isinstance(self.prior, Factored) and self.prior.is_triangle:
+            return pt.where(np.tri(length, dtype=bool), roots, 0.0)
+        return roots if isinstance(self.prior, Factored) else finite_or(roots, 0.0)
+
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        roots, own = self._roots(in_z), numbered(self.index.shape)
+        factor, weight = (self.by_element(x, 1.0, in_z) for x in (self.effect.scale, self.weight))
+        mu = self.by_element(self.shift, 0.0, in_z)
+        if isinstance(self.prior, Factored):
+            location, scale = (
+                in_z(pick(self.prior.location, self.shape, own.ravel())),
+                pt.constant(1.0),
+            )
+            mu += factor * location
+        else:
+            _, _, location, scale = prior = self.own_prior(in_z)
+        (c, b, d), z = self.parameters, self.own(whole)
+        precision, natural = weight * factor**2 * c, weight * factor * (b - d * mu)
+        us, log_jacobians = [], []
+        for k, row in enumerate(own):
+            root = roots[k % roots.type.shape[0]] * take(scale, row)
+            h = pt.dot(take(natural, row), root)
+            u, log_jacobian = whitened(root, take(precision, row), h, take(z, row))
+            us.append(u)
+            log_jacobians.append(log_jacobian)
+        u, log_jacobian = (
+            pt.specify_shape(pt.concatenate(us), own.size),
+            pt.add(*log_jacobians, 0.0),
+        )
+        if isinstance(self.prior, Factored):
+            moves = [
+                pt.dot(roots[k % roots.type.shape[0]], take(u, row)) for k, row in enumerate(own)
+            ]
+            value, logp = location + pt.concatenate(moves), -(u**2 / 2 + LOG_ROOT_TWO_PI).sum()
+            if self.prior.is_triangle:
+                logp = pt.where(pt.all(pt.diagonal(roots, axis1=1, axis2=2) > 0), logp, -np.inf)
+        else:
+            value, logp = location + scale * u, prior.standard_logp(u)
+        quantities = {"location": location, "scale": scale, "roots": roots, "mu": mu}
+        return Mapped(
+            value, u, logp, log_jacobian, quantities | {"factor": factor, "weight": weight}
+        )
+
+    def log_scales(self, quantities: Quantities) -> np.ndarray:
+        if not isinstance(self.prior, Factored):
+            return super().log_scales(quantities)
+        if self.prior.is_triangle:
+            return np.log(np.einsum("pkii->pki", quantities["roots"]))
+        return np.linalg.slogdet(quantities["roots"])[1][..., None] / self.index.shape[1]
+
+    def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
+        u = super().to_u(values, quantities)
+        is_centred = isinstance(self.prior, Factored)
+        return np.linalg.solve(quantities["roots"], u[..., None])[..., 0] if is_centred else u
+
+    def _vectors(
+        self, quantities: Quantities, parameters: np.ndarray
+    ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield each point and row, with its A, its L and Aᵀ w (b − d μ)."""
+        (c, b, d), weight = parameters.reshape(3, *self.index.shape), quantities["weight"]
+        given = (
+            weight * c,
+            weight * (b - d * quantities["mu"]),
+            quantities["factor"],
+            quantities["scale"],
+        )
+        precision, natural, factor, scale = np.broadcast_arrays(*given)
+        for point, row in np.ndindex(precision.shape[:2]):
+            own, roots = (point, row), quantities["roots"][point]
+            root = factor[own][:, None] * roots[row % len(roots)] * scale[own]
+            weighted = np.sqrt(precision[own])[:, None] * root
+            lower, failed = lapack.dpotrf(weighted.T @ weighted + np.eye(len(root)), lower=True)
+            yield own, root, lower * np.nan if failed else lower, natural[own] @ root
+
+    def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
+        z = np.empty(u.shape)
+        for own, _, lower, natural in self._vectors(quantities, parameters):
+            z[own] = u[own] @ lower - lapack.dtrtrs(lower, natural, lower=True)[0]
+        return z
+
+    def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        x, g, instrument = np.empty((3, *grad.shape))
+        for own, root, lower, _ in self._vectors(quantities, parameters):
+            # Undo the chain rule of the map, to leave the gradient of all but the prior.
+            g[own] = np.linalg.solve(root.T, lower @ grad[own] - quantities["prior_score"][own])
+            x[own] = root @ quantities["u"][own]
+            instrument[own] = root @ lapack.dtrtrs(lower, grad[own], lower=True, trans=1)[0]
+        return learning.pseudo_observations(
+            x, g / quantities["weight"], instrument, quantities["mu"]
+        )

@@ -1,0 +1,249 @@
+"""Follow some latent variables through a model's graph, for as long as it is linear in them.
+
+A ``cumsum`` or a linear ``scan`` of them is a recursion, whose values become nodes of their own.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Join, MakeVector
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Shape as ShapeOp
+from pytensor.tensor.shape import Shape_i
+
+from pymc_mala._compat.pytensor import GATHER_OPS, indices_of, is_update
+from pymc_mala._graph.evaluation import UnreadableError, inner_graph, rearranged, substitute
+from pymc_mala._graph.selection import numbered, scalar_op, select, selects
+from pymc_mala._layout import Shape
+from pymc_mala._reparam.elements import pick
+from pymc_mala._reparam.model_graph import ModelGraph
+from pymc_mala._reparam.recursions.forms import NONE, Form, Summand, total
+
+# A sum or a product of matrices is followed if each entry has up to this many terms.
+_MOST_TERMS = 16
+
+
+class Equation(NamedTuple):
+    """Each of some nodes is its drift, plus a form's entry, plus any innovation of its own."""
+
+    nodes: np.ndarray
+    summands: tuple[Summand, ...]
+    drift: TensorVariable | None = None  # a scalar or a vector
+
+
+class Reader:
+    """It knows the ``forms`` of tensors, and the ``equations`` and ``times`` of their nodes."""
+
+    def __init__(self, graph: ModelGraph) -> None:
+        self._graph = graph
+        self.forms: dict[Variable, Form] = {}
+        self.equations: list[Equation] = []
+        self.times = np.zeros(0, np.int64)  # along its series, or NONE for a node that is in none
+        self.upstream: set[TensorVariable] = set()  # placeholders that scale another's nodes
+        self._latent: set[Variable] = set()  # tensors that depend on nodes, in any way
+        self._zeros: dict[Variable, Variable] = {}
+        self._seen: set[Variable] = set()
+
+    def new_nodes(self, shape: Shape, time_axis: int | None) -> np.ndarray:
+        """Return an array of new nodes."""
+        times = NONE if time_axis is None else np.indices(shape, sparse=True)[time_axis]
+        start, self.times = (
+            len(self.times),
+            np.r_[self.times, np.broadcast_to(times, shape).ravel()],
+        )
+        return start + numbered(shape)
+
+    def define(self, tensor: Variable, form: Form) -> None:
+        """Say that a tensor holds nodes."""
+        self.forms[tensor] = form
+        self._zeros[tensor] = pt.zeros(form.shape, tensor.type.dtype)
+        self._latent.add(tensor)
+        self._seen.add(tensor)
+
+    def offset(self, tensor: Variable) -> TensorVariable:
+        """Return a tensor as it is when every node is 0."""
+        return substitute([tensor], self._zeros)[0]
+
+    def is_latent(self, tensor: Variable) -> bool:
+        """Read a tensor, and return whether it depends on any node."""
+        for node in toposort([tensor], blockers=self._seen):
+            self._seen.update(node.outputs)
+            if not isinstance(node.op, ShapeOp | Shape_i) and self._latent.intersection(
+                node.inputs
+            ):
+                self._latent.update(node.outputs)
+                try:
+                    if (form := self._through(node)) is not None:
+                        self.forms[node.outputs[0]] = form
+                except UnreadableError:
+                    continue
+        return tensor in self._latent
+
+    def add_equation(self, nodes: np.ndarray, lags: list[Form], tensor: TensorVariable) -> bool:
+        """Let nodes be the sum of some forms and a tensor. Return whether that is exact."""
+        if self.is_latent(tensor):
+            if tensor not in self.forms:
+                raise UnreadableError(f"{tensor} is not linear")
+            form = total([*lags, self.forms[tensor].broadcast(nodes.shape)])
+        else:
+            form = total([*lags, Form(nodes.shape, ())], has_offset=True)
+        drift = None
+        if form.has_offset:
+            drift = pick(self._shaped(self.offset(tensor)), nodes.shape, np.arange(nodes.size))
+        self.equations.append(Equation(nodes.ravel(), form.summands, drift))
+        return form.is_exact
+
+    def times_tensor(
+        self, form: Form, factor: Variable, positions: np.ndarray | None = None
+    ) -> Form:
+        """Multiply by a tensor that depends on no node. Data stay symbolic, as they may change."""
+        if positions is None:
+            form = form.broadcast(np.broadcast_shapes(form.shape, self.shape(factor)))
+            positions = numbered(self.shape(factor))
+        if self._is_constant(factor):
+            return form.times(np.asarray(self._value(factor), float), positions)
+        return form.times(self._shaped(self.offset(factor)).astype("float64"), positions)
+
+    def shape(self, tensor: Variable) -> Shape:
+        """Return a tensor's shape, for today's data."""
+        form = self.forms.get(tensor)
+        return self._graph.shape(self.offset(tensor)) if form is None else form.shape
+
+    def _value(self, tensor: Variable) -> np.ndarray:
+        return self._graph.evaluate(self.offset(tensor))
+
+    def _shaped(self, tensor: TensorVariable) -> TensorVariable:
+        return pt.specify_shape(tensor, self._graph.shape(tensor)) if tensor.ndim else tensor
+
+    def _is_constant(self, tensor: Variable) -> bool:
+        has_data = any(isinstance(x, SharedVariable) for x in graph_inputs([tensor]))
+        return not (has_data or self._graph.sources(self.offset(tensor)))
+
+    def _through(self, node: Apply) -> Form | None:
+        op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
+        latent = [x for x in node.inputs if x in self._latent]
+        linear = [x for x in latent if x in self.forms]
+        if isinstance(node.op, Scan):
+            self._scan(node)
+            return None
+        if not (linear and getattr(node.outputs[0].type, "dtype", "").startswith("float")):
+            return None
+        if isinstance(kind, ps.Add | ps.Sub):
+            return self._sum(node, is_exact=linear == latent)
+        if isinstance(node.op, Join | MakeVector) or is_update(node):
+            return self._joined(node) if linear == latent else None
+        if len(latent) > 1:
+            others = [x for x in latent if x not in linear]
+            self.upstream.update(*map(self._graph.sources, others))
+            return None
+        [tensor] = linear
+        form, others = self.forms[tensor], [x for x in node.inputs if x is not tensor]
+        if tensor is node.inputs[0] and selects(node, lambda x: self._graph.sources(x)):
+            form = form.at(select(node, numbered(form.shape), self._value))
+            by_data = isinstance(op, tuple(GATHER_OPS)) and not all(map(self._is_constant, others))
+            return form._replace(is_exact=form.is_exact and not by_data)
+        if isinstance(kind, ps.Neg):
+            return form.negated()
+        if isinstance(kind, ps.Mul) or (isinstance(kind, ps.TrueDiv) and others == node.inputs[1:]):
+            for factor in others:
+                form = self.times_tensor(form, factor if isinstance(kind, ps.Mul) else 1 / factor)
+            return form
+        if isinstance(op, Dot):
+            return self._product(form, others[0], on_right=tensor is node.inputs[0])
+        if isinstance(node.op, Sum):
+            axes = tuple(range(tensor.ndim) if op.axis is None else op.axis)
+            return (
+                form.summed(axes) if math.prod(form.shape[k] for k in axes) <= _MOST_TERMS else None
+            )
+        if isinstance(node.op, CumOp) and op.mode == "add" and (op.axis, tensor.ndim) != (None, 2):
+            self._running_sum(node, op.axis or 0)
+        return None
+
+    def _sum(self, node: Apply, is_exact: bool) -> Form:
+        """An addend that is not linear, such as the series' own mean, is left out."""
+        shape, forms = np.broadcast_shapes(*map(self.shape, node.inputs)), []
+        for position, x in enumerate(node.inputs):
+            if x in self.forms:
+                subtracted = position and isinstance(scalar_op(node), ps.Sub)
+                forms.append(
+                    (self.forms[x].negated() if subtracted else self.forms[x]).broadcast(shape)
+                )
+        return total(forms, len(forms) < len(node.inputs), is_exact)
+
+    def _joined(self, node: Apply) -> Form | None:
+        """Follow arrays that are joined, or of which one is set or added into another."""
+        if is_update(node):
+            start, parts = 0, node.inputs[:2]
+            if any(x in self._latent or self._graph.sources(x) for x in node.inputs[2:]):
+                return None
+        else:
+            start = int(isinstance(node.op, Join) and not node.inputs[0].ndim)  # past an axis
+            parts = node.inputs[start:]
+        shapes, forms = [*map(self.shape, parts)], []
+        fixed = [x if x in parts else self._value(x) for x in node.inputs]
+        for i in (i for i, x in enumerate(parts) if x in self.forms):
+            labels = [(numbered(shape) + 1) * (i == j) for j, shape in enumerate(shapes)]
+            fixed[start : start + len(parts)] = labels
+            positions = rearranged(node, fixed, len(parts), start) - 1
+            forms.append(self.forms[parts[i]].at(np.minimum(positions, labels[i].size - 1)))
+        by_slices = all(isinstance(x, slice) for x in indices_of(node) or ())
+        return total(forms, len(forms) < len(parts), by_slices)
+
+    def _product(self, form: Form, matrix: Variable, on_right: bool) -> Form | None:
+        """Follow a product with a matrix that is small, or that has few nonzeros in each sum."""
+        own, other = numbered(form.shape), numbered(self.shape(matrix))
+        if min(own.ndim, other.ndim) < 2:
+            return None
+        used = self._value(matrix) != 0 if self._is_constant(matrix) else other >= 0
+        axis, first, stride = (
+            (-2, own[..., :1], 1) if on_right else (-1, own[..., :1, :], own.shape[-1])
+        )
+        if not 0 < (count := used.sum(axis=axis).max()) <= _MOST_TERMS:
+            return None
+        order, terms = np.argsort(~used, axis=axis, kind="stable"), []
+        for k in (order.take([rank], axis) for rank in range(count)):
+            positions = np.take_along_axis(other, k, axis)
+            terms.append(self.times_tensor(form.at(first + k * stride), matrix, positions))
+        return total(terms)
+
+    def _running_sum(self, node: Apply, axis: int) -> None:
+        nodes = self.new_nodes(shape := self.forms[node.inputs[0]].shape, axis)
+        before = np.where(np.indices(shape)[axis] > 0, np.roll(numbered(shape), 1, axis), NONE)
+        is_exact = self.add_equation(nodes, [Form.of(nodes).at(before)], node.inputs[0])
+        self.define(node.outputs[0], Form.of(nodes)._replace(is_exact=is_exact))
+
+    def _scan(self, node: Apply) -> None:
+        """Read all its steps at once, with a placeholder for the history of each output."""
+        op, info, (inner, results) = node.op, node.op.info, inner_graph(node.op)
+        if info.as_while or info.n_mit_mot or info.n_untraced_sit_sot:
+            return
+        steps = int(self._value(node.inputs[0]))
+        given = [x[:steps] for x in op.outer_seqs(node.inputs)]
+        starts = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
+        histories = []
+        for start, taps in zip(
+            starts, info.mit_sot_in_slices + info.sit_sot_in_slices, strict=True
+        ):
+            history, lag = pt.tensor(dtype=start.dtype, shape=self.shape(start)), -min(taps)
+            self.define(history, Form.of(self.new_nodes(history.type.shape, 0)))
+            given += [history[lag + tap : lag + tap + steps] for tap in taps]
+            histories.append((history, lag))
+        given += op.outer_non_seqs(node.inputs)
+        results = vectorize_graph(results, dict(zip(inner, given, strict=True)))
+        is_exact = True
+        for start, (history, lag), result in zip(starts, histories, results, strict=False):
+            nodes = self.forms[history].summands[0].nodes.reshape(history.type.shape)
+            is_exact &= self.add_equation(nodes[:lag], [], start[:lag])
+            is_exact &= self.add_equation(nodes[lag : lag + steps], [], result)
+        for output, (history, _) in zip(node.outputs, histories, strict=False):
+            self.define(output, self.forms[history]._replace(is_exact=is_exact))
