@@ -61,6 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     plainer = list(settings.PLAINER)
     add("--against", nargs="+", choices=plainer, default=plainer, help="for the defaults study")
+    steps = ["MALA", "KineticMALA"]
+    add("--steps", nargs="+", choices=steps, default=steps, help="for the accuracy study")
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
@@ -118,7 +120,7 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "growth":
             return growth.study(args.quick)
         case "accuracy":
-            return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5))
+            return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5), args.steps)
         case "defaults":
             return settings.defaults(
                 _chosen(args, settings.MODELS), database, seeds(3), args.against
@@ -144,7 +146,11 @@ def main() -> None:
     """Run one study, print its tables, and save them with any chart."""
     parser = _parser()
     args = parser.parse_args()
-    if unknown := set(args.models or ()) - {*POSTERIORS, *contests.SETS["hard"]}:
+    if unknown := set(args.models or ()) - {
+        *POSTERIORS,
+        *contests.SETS["hard"],
+        *contests.SETS["fields"],
+    }:
         parser.error(f"There are no models {sorted(unknown)}.")
     try:
         database = PosteriorDB(args.posteriordb) if args.posteriordb else None

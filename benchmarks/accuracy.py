@@ -1,5 +1,6 @@
 """Check both samplers, at their defaults, against the bar that every run should meet."""
 
+import functools
 import logging
 from collections import Counter
 from collections.abc import Sequence
@@ -8,25 +9,31 @@ from typing import Any
 import numpy as np
 
 import pymc_mala
-from benchmarks import funnels, measures
-from benchmarks.models import MIXED, POSTERIORS, SUITE
+from benchmarks import fields, funnels, measures
+from benchmarks.models import FORMS, MIXED, POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
 from benchmarks.samplers import gradients
 
 LEAST_ESS, LARGEST_R_HAT, LARGEST_ERROR = 400, 1.01, 4.5
 _FUNNELS = [f"{name} centred" for name in ("funnel", "schools", "uneven", "still_walk")]
-MODELS = [*SUITE, *_FUNNELS, *funnels.MODELS, *MIXED]
+_FIELDS = [f"{name} {form}" for name in fields.MODELS for form in FORMS]
+MODELS = [*SUITE, *_FUNNELS, *funnels.MODELS, *_FIELDS, *MIXED]
+# For models with no exact answer: a form that NUTS samples cleanly.
+_CLEAN_FORMS = {name: f"{name} marginalised" for name in MIXED} | {
+    name: f"{name.split()[0]} non-centred" for name in _FIELDS if not name.startswith("gas")
+}
 
 
-def _marginalised(name: str) -> dict[str, np.ndarray]:
-    """Return a long run of nutpie on the form without discrete variables."""
+@functools.cache
+def _long_run(name: str) -> dict[str, np.ndarray]:
+    """Return a long run of nutpie on a model."""
     import nutpie
 
-    model = POSTERIORS[f"{name} marginalised"].build(None)
+    model = POSTERIORS[name].build(None)
     options: dict[str, Any] = {"draws": 5000, "chains": 4, "seed": 0, "progress_bar": False}
     idata = nutpie.sample(nutpie.compile_pymc_model(model), target_accept=0.95, **options)
-    return measures.scalars(idata.posterior, [variable.name for variable in model.free_RVs])
+    return measures.scalars(idata.posterior, measures.parameters(model))
 
 
 def findings(kinds: Counter[str]) -> str:
@@ -34,13 +41,16 @@ def findings(kinds: Counter[str]) -> str:
     return ", ".join(f"{kind} ({count})" for kind, count in kinds.items()) or "none"
 
 
-def study(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str:
+def study(
+    names: Sequence[str], database: PosteriorDB | None, seeds: int, steps: Sequence[str]
+) -> str:
     """Return a table of the worst figures over the seeds."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rows = []
     for name in names:
-        model, reference = POSTERIORS[name].build(database), name in MIXED and _marginalised(name)
-        for method in pymc_mala.MALA, pymc_mala.KineticMALA:
+        model = POSTERIORS[name].build(database)
+        reference = name in _CLEAN_FORMS and _long_run(_CLEAN_FORMS[name])
+        for method in (getattr(pymc_mala, step) for step in steps):
             step, runs, kinds = method(model=model, discrete=True), [], Counter[str]()
             for seed in range(1, seeds + 1):
                 idata = pymc_mala.sample(

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 import pymc_mala
-from benchmarks import hard, mixed
+from benchmarks import fields, hard, mixed
 from benchmarks.costs import gradients, microseconds
 from benchmarks.models import POSTERIORS
 from benchmarks.report import number, table
@@ -39,6 +40,13 @@ def _series(size: int) -> None:
     pm.Normal(
         "y", hard.random_walk(True, size), 1, observed=rng.normal(rng.normal(0, 0.1, size).cumsum())
     )
+
+
+def _summed_series(size: int) -> None:
+    rng, change = np.random.default_rng(0), pm.HalfNormal("change", 0.5)
+    season = fields.autoregression("season", True, pt.constant(-np.ones(3)), change, size)
+    y = rng.normal(rng.normal(0, 0.1, size).cumsum() + np.resize([1, 0, -2, 1], size))
+    pm.Normal("y", hard.random_walk(True, size) + season, 1, observed=y)
 
 
 def _step(define: Callable[[], None]) -> Any:
@@ -108,6 +116,12 @@ def study(quick: bool) -> str:
         ("rows", _tall, (large // 50, 2 * large), ["seconds to sample", "the same on new data"]),
         ("latent elements", lambda n: _latent(_groups, n), (large // 10, large), of_transition),
         ("steps of a walk", lambda n: _latent(_series, n), (large // 10, large), of_transition),
+        (
+            "steps of a level and a season",
+            lambda n: _latent(_summed_series, n),
+            (large // 10, large),
+            of_transition,
+        ),
         ("independent labels", _sweep, (large // 10, large), ["ms a sweep"]),
     ]:
         for unit, small, big in zip(units, *map(measure, sizes), strict=True):

@@ -98,13 +98,13 @@ class CFunction:
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
-        self._function, self._count = function, len(inspect.signature(function).parameters)
+        options = {**_NO_ALLOCATION, "no_cfunc_wrapper": False, "no_cpython_wrapper": True}
+        self._dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(function))
+        self._count = len(inspect.signature(function).parameters)
 
     @functools.cached_property
     def address(self) -> int:
         """Where its machine code is."""
-        options = {**_NO_ALLOCATION, "no_cfunc_wrapper": False, "no_cpython_wrapper": True}
-        self._dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(self._function))
         kinds = types.CPointer(types.int64), *[types.CPointer(types.float64)] * (self._count - 1)
         with announcing("Compiling the filter for time series, once for this installation."):
             self._dispatcher.compile(kinds)
