@@ -130,6 +130,7 @@ def test_chain_may_be_saved_at_any_step_of_a_retry(method, case, kind, through_p
 
 def test_auto_retries_only_with_a_tuned_step_size(method):
     def retried(tune=100, **options):
+        options["target_accept"] = 0.6  # so steps fail badly often, wherever the chain is
         step = method(reparam=False, steps_per_draw=50, model=funnel("plain"), **options)
         counts = run_fast(step, 200, tune=tune, chains=2).sample_stats
         assert (counts["n_steps"] == 50).all()
