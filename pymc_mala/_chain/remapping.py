@@ -20,6 +20,8 @@ _ENOUGH_ROWS, _FEWEST_ROWS, _MOST_VALUES = 128, 22, 2**21
 _WORTHWHILE, _NOISE = 0.1, 5e-4
 # A map is given up if that brings the cost below this share, which noise seldom does.
 _CLEAR_GAIN = 0.8
+# A window misses the tails of a poor form's gradients, so its s counts for more than its square.
+_CAUTIOUS_POWER = 3
 # Up to this many variables' maps are tried one by one, since each trial takes gradients.
 _MOST_TRIALS = 4
 
@@ -124,7 +126,10 @@ class Remapping:
         density, latent = self._density, self._map.is_latent
         if not density.work * transitions > density.compile_work:
             return
-        slowdown = np.max(self._under(NO_MAP, self._few).worst(latent) / self._best_on_few()) ** 2
+        slowdown = (
+            np.max(self._under(NO_MAP, self._few).worst(latent) / self._best_on_few())
+            ** _CAUTIOUS_POWER
+        )
         own = _kernel_work(latent.size)
         if slowdown * (density.unmapped().work + own) < _CLEAR_GAIN * (density.work + own):
             self._take(NO_MAP)

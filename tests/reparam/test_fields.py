@@ -75,6 +75,11 @@ SERIES = {
     "summed walk": (lambda s: walk(s).cumsum(), "x", 2),
     "set in place": (set_in_place, "x", 2),
     "taps": (with_taps, "x", 2),
+    "joined to its start": (
+        lambda s: raw("a", ()) + fields.autoregression("x", False, 0.3 * raw("rho", 2), s, N),
+        "a x_first x_raw",
+        3,
+    ),
     "two outputs": (two_outputs, "x f", 2),
     "rotating": (rotating, "x", 3),
     "slope": (lambda s: walk(s, mu=walk(s, "slope")[:-1]), "slope x", 2),

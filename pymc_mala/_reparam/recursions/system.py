@@ -168,10 +168,15 @@ class System:
                     each.nodes, np.prod([each.weights, *values], axis=0)
                 ]
         nodes = table[:, 0].astype(np.int64)
-        keys = np.sort(np.where(np.r_[reader.times, NONE][nodes] == NONE, NONE, nodes), axis=1)
-        if not (rows := np.flatnonzero((keys != NONE).any(axis=1))).size:
+        keys = np.where(np.r_[reader.times, NONE][nodes] == NONE, NONE, nodes)
+        if not (in_series := (keys != NONE).any(axis=1)).any():
             raise UnreadableError("no data see a series")
-        variety = len(np.unique(table[rows].reshape(len(rows), -1), axis=0))
+        variety = len(np.unique(table[in_series].reshape(in_series.sum(), -1), axis=0))
+        # The data may also see a series' first values, as the variable that starts it.
+        read = [each.nodes for x in reader.equations for each in x.summands]
+        starts_one = ~in_series[:, None] & np.isin(nodes, np.concatenate(read))
+        keys = np.sort(np.where(starts_one, nodes, keys), axis=1)
+        rows = np.flatnonzero((keys != NONE).any(axis=1))
         rows, summands = np.sort(rows[np.unique(keys[rows], axis=0, return_index=True)[1]]), []
         for start, size, form, tensor in zip(starts, sizes, forms, predictors, strict=False):
             if (own := np.flatnonzero((start <= rows) & (rows < start + size))).size:
