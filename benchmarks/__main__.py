@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     plainer = list(settings.PLAINER)
     add("--against", nargs="+", choices=plainer, default=plainer, help="for the defaults study")
     steps = ["MALA", "KineticMALA"]
-    add("--steps", nargs="+", choices=steps, default=steps, help="for the accuracy study")
+    add("--steps", nargs="+", choices=steps, default=steps, help="for accuracy and defaults")
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
@@ -123,7 +123,7 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5), args.steps)
         case "defaults":
             return settings.defaults(
-                _chosen(args, settings.MODELS), database, seeds(3), args.against
+                _chosen(args, settings.MODELS), database, seeds(3), args.against, args.steps
             )
         case "funnels":
             return settings.funnels(args.models or settings.FUNNELS, database, seeds(20))

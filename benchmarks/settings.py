@@ -74,14 +74,18 @@ def _ratios(defaults: Sequence[_Run], others: Sequence[_Run]) -> str:
 
 
 def defaults(
-    names: Sequence[str], database: PosteriorDB | None, seeds: int, against: Sequence[str]
+    names: Sequence[str],
+    database: PosteriorDB | None,
+    seeds: int,
+    against: Sequence[str],
+    steps: Sequence[str],
 ) -> str:
     """Return a table of the defaults' efficiency over that of each plainer setting."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     rows = []
     for name in names:
         model = POSTERIORS[name].build(database)
-        for method in _METHODS:
+        for method in (x for x in _METHODS if x.__name__ in steps):
             ours, *others = (
                 _runs(name, method(model=model, discrete=True, **given), database, seeds)
                 for given in ({}, *[PLAINER[each] for each in against])

@@ -182,3 +182,24 @@ def test_scan_follows_its_data_and_keeps_its_constants_apart():
             pm.set_data({"steps": np.array(8)})
             with pytest.raises(ValueError, match="steps is 8"):
                 logp_at(target, 3)
+
+
+SPATIAL = {
+    "ICAR": lambda w: pm.ICAR("x", W=w, sigma=pm.HalfNormal("s")),
+    "CAR": lambda w: pm.CAR("x", np.zeros(len(w)), w, pm.Beta("a", 2, 2), pm.Gamma("t", 2, 2)),
+    "BYM2": lambda w: (
+        pt.sqrt(share := pm.Beta("share", 2, 2)) * pm.ICAR("x", W=w)
+        + pt.sqrt(1 - share) * pm.Normal("e", shape=len(w))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SPATIAL)
+def test_a_dense_adjacency_matrix_costs_work_in_proportion_to_its_edges(name):
+    def work(areas):
+        ring = np.roll(np.eye(areas, dtype=int), 1, axis=0)
+        with pm.Model() as model:
+            pm.Poisson("y", pt.exp(SPATIAL[name](ring + ring.T)), observed=np.ones(areas))
+        return compiled(model).bind({}).work
+
+    assert 0 < work(400) < 4.5 * work(100)
