@@ -17,7 +17,14 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_mala._compat.lookup import private
-from pymc_mala._compat.pytensor import CHOLESKY_OPS, SOLVE_TRIANGULAR_OPS, copied, has_dims, lowered
+from pymc_mala._compat.pytensor import (
+    CHOLESKY_OPS,
+    ENDLESS_REWRITES,
+    SOLVE_TRIANGULAR_OPS,
+    copied,
+    has_dims,
+    lowered,
+)
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
 STABILISES_LOOPS = bool(private("pymc.pytensorf.pregrad_inner_graphs"))
@@ -113,10 +120,11 @@ def _logit_of(x: TensorVariable, factor: float) -> TensorVariable | None:
 
 
 def _rewritten(logp: TensorVariable) -> TensorVariable:
-    if _rewrite_pregrad:
+    if not _rewrite_pregrad:
+        _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
+    elif not ENDLESS_REWRITES:  # or else PyMC 5's, which is just the public rules
         return _rewrite_pregrad(logp)
-    _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
-    return rewrite_graph(logp, include=("canonicalize", "stabilize"), clone=False)
+    return rewrite_graph(logp, include=("canonicalize", "stabilize"), exclude=ENDLESS_REWRITES)
 
 
 def like(tensor: TensorVariable, variable: Variable) -> Variable:

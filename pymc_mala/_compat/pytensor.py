@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import get_default_mode
 from pytensor.graph.basic import Apply, Variable, clone_get_equiv
@@ -12,6 +13,9 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import subtensor
 
 from pymc_mala._compat.lookup import private
+
+# Unless it is compiling, PyTensor 2 rewrites 0 / x for ever: the zeros take their shape from it.
+ENDLESS_REWRITES = ("local_zero_div",) if pytensor.__version__.startswith("2.") else ()
 
 
 def _ops(*paths: str) -> list[type]:

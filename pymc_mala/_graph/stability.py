@@ -7,7 +7,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 
-from pymc_mala._compat.pytensor import copied
+from pymc_mala._compat.pytensor import ENDLESS_REWRITES, copied
 from pymc_mala._graph.evaluation import inner_graph, with_scans_rebuilt
 
 _LOGS = {"Log", "Log1p", "Log2", "Log10", "Log1mexp", "Softplus"}
@@ -26,7 +26,8 @@ def stable(outputs: Sequence[Variable], stages: Sequence[str] = _STAGES) -> list
     if not (fragile := [x for x in outputs if _is_fragile(x) or _may_cancel(x)]):
         return outputs
     # To learn whether one rewrite of sparse products applies, PyTensor would start a C compiler.
-    rewritten = rewrite_graph(copied(fragile), include=stages, exclude=("local_usmm",))
+    exclude = "local_usmm", *ENDLESS_REWRITES
+    rewritten = rewrite_graph(copied(fragile), include=stages, exclude=exclude)
     new = dict(zip(fragile, rewritten, strict=True))
     return [new.get(x, x) for x in outputs]
 
