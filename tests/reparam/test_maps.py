@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -38,6 +39,13 @@ def series():
     level = pm.AR("ar", rho, s, constant=True, init_dist=pm.Gumbel.dist(0, 1), shape=4)
     summed = pm.Normal("mu") + (s * pm.StudentT("raw", nu=np.float64(5), shape=4)).cumsum()
     pm.Normal("y", walk + level + summed, 1, observed=X[:8].reshape(2, 4))
+    return {"StateSpace", "Scales"}
+
+
+def lone_series():
+    s, rho = pm.HalfNormal("s"), pm.Normal("rho", 0, 0.3, shape=2)
+    level = pm.AR("ar", rho, s, constant=True, init_dist=pm.Gumbel.dist(0, 1), shape=4)
+    pm.Normal("y", level, 1, observed=X[:4])
     return {"Series", "Scales"}
 
 
@@ -85,13 +93,18 @@ def processes():
     return {"Dense", "Scales"}
 
 
-COMPOSED = [families, series, correlated, rates, summed_series, processes]
+COMPOSED = [families, series, lone_series, correlated, rates, summed_series, processes]
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+
+
+def wide_constants():
+    """PyMC 5 would store a scale of 2 in a narrow type, and take its log in single precision."""
+    return pytensor.config.change_flags(cast_policy="numpy+floatX")
 
 
 @functools.cache
 def example(kind):
-    with pm.Model() as model:
+    with wide_constants(), pm.Model() as model:
         run_example(kind)
     return model
 
@@ -119,7 +132,7 @@ def mapped(request):
         target, density, z = bound(example(request.param))
         assert request.param.__name__ in kinds_in(density)
     else:
-        with pm.Model() as model:
+        with wide_constants(), pm.Model() as model:
             kinds = request.param()
         target, density, z = bound(model)
         assert kinds_in(density) == kinds
