@@ -62,7 +62,7 @@ class _Locator:
         return "0"
 
 
-class _Entries:
+class _CacheFiles:
     """A function's files: one for each signature and kind of CPU."""
 
     def __init__(self, stem: Path, source: str) -> None:
@@ -100,7 +100,7 @@ if _MISSING is None:
         def __init__(self, function: FunctionType) -> None:
             super().__init__(function)
             stem = Path(self.cache_path, self._impl.filename_base)
-            self._cache_file = _Entries(stem, source_digest(function.__module__))
+            self._cache_file = _CacheFiles(stem, source_digest(function.__module__))
 
         def _index_key(self, signature: object, codegen: "CPUCodegen") -> tuple[object, object]:
             return signature, codegen.magic_tuple()  # the name and the source decide the rest

@@ -81,7 +81,7 @@ class BoundSweeps:
         self._calls = sum(1 + (1 + int(each.colours.max())) * each.proposals for each in schemes)
         self.are_tied = len(starts) > 2  # whether any two sites share a term
         self.arrays = self.arrays._replace(
-            to_model=np.array([self._addresses(to_model)] if to_model else [], sweep.Function),
+            to_model=np.array([self._addresses(to_model)] if to_model else [], sweep.CallTarget),
             variables=variables,
             colours=np.array(starts),
             sites=np.concatenate(sites, dtype=Site),
@@ -96,7 +96,7 @@ class BoundSweeps:
         self.bind_data()
 
     def _addresses(self, function: BoundFunction) -> tuple[int, int | None, int]:
-        """Return the fields of a ``Function``. Its fallback gives 1, or 0 if there is an error."""
+        """Return the fields of a ``CallTarget``. Its fallback gives 1, or 0 if there is an error."""
 
         def call(position: ctypes.Array, out: ctypes.Array, _: object) -> float:
             try:

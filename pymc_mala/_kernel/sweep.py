@@ -36,7 +36,7 @@ _TARGET_ACCEPT, _GAIN, _SCALE_RANGE = 0.35, 0.15, (0.05, 1e12)
 
 
 @record
-class Function(ctypes.Structure):
+class CallTarget(ctypes.Structure):
     """A compiled function of the position."""
 
     address: int  # of the C function, or 0
@@ -48,7 +48,7 @@ class Function(ctypes.Structure):
 class SweptVariable(ctypes.Structure):
     """A discrete variable, and how it is updated."""
 
-    terms: Function
+    terms: CallTarget
     first_colour: int
     end_colour: int
     update: int  # its position in ``UPDATES``
@@ -59,7 +59,7 @@ class SweptVariable(ctypes.Structure):
 class Arrays(NamedTuple):
     """All that a sweep reads and writes."""
 
-    to_model: NDArray[np.void]  # the ``Function`` of the change of variables, if there is one
+    to_model: NDArray[np.void]  # the ``CallTarget`` of the change of variables, if there is one
     variables: NDArray[np.void]
     colours: Integers  # where each colour's sites start
     sites: NDArray[np.void]  # colour by colour
@@ -73,7 +73,7 @@ class Arrays(NamedTuple):
 
 _INTEGERS, _FLOATS = np.zeros(0, np.int64), np.zeros(0)
 NO_VARIABLES = Arrays(
-    to_model=np.zeros(0, Function),
+    to_model=np.zeros(0, CallTarget),
     variables=np.zeros(0, SweptVariable),
     colours=_INTEGERS,
     sites=np.zeros(0, Site),
@@ -87,7 +87,7 @@ NO_VARIABLES = Arrays(
 
 
 @jit_in_order
-def _evaluate(function: Function, position: np.int64, out: Vector) -> bool:
+def _evaluate(function: CallTarget, position: np.int64, out: Vector) -> bool:
     """Fill ``out``, and return whether that worked. Such a function's scalar is 0."""
     address, table = function.address, function.table
     if address and call_density(address, position, out.ctypes.data, table) == 0:

@@ -34,7 +34,7 @@ _FEW_DISCRETE = 64
 _NO_GRADIENT = (NotImplementedError, NullTypeGradError)
 
 
-class Form(NamedTuple):
+class CompiledDensity(NamedTuple):
     """The compiled density, in the model's own coordinates or under a change of variables."""
 
     function: FlatFunction
@@ -71,10 +71,10 @@ class Compiler:
     def turn_off(self, stages: frozenset[Stage]) -> None:
         """Go without these stages, and only these, from now on."""
         self.off = stages
-        self._forms: dict[bool | Selection, Form] = {}
+        self._forms: dict[bool | Selection, CompiledDensity] = {}
         self._conditionals: list[Conditional] | None = None
 
-    def form(self, reparam: bool | Selection) -> Form:
+    def form(self, reparam: bool | Selection) -> CompiledDensity:
         """Return the density under no map, every map that is found, or a selection of them."""
         reparam = (Stage.MAPS not in self.off and reparam) or False
         if reparam not in self._forms:
@@ -84,10 +84,10 @@ class Compiler:
                     self._forms[reparam] = self._mapped(only) if reparam else self._plain()
         return self._forms[reparam]
 
-    def _plain(self) -> Form:
+    def _plain(self) -> CompiledDensity:
         return self._compiled(self._logp(self.terms), self.continuous, [])
 
-    def _mapped(self, only: Selection | None) -> Form:
+    def _mapped(self, only: Selection | None) -> CompiledDensity:
         try:
             from pymc_mala._reparam.compose import compose  # it names many of PyTensor's Ops
 
@@ -127,7 +127,7 @@ class Compiler:
         variables: list[Variable],
         further: list[TensorVariable],
         without_nan: bool = False,
-    ) -> Form:
+    ) -> CompiledDensity:
         floats = [x.dtype for x in [*terms, *variables] if x.dtype.startswith("float")]
         total = pt.add(*[term.sum(dtype="float64") for term in terms], 0.0)
         logp = stabilised(total if STABILISES_LOOPS else with_stable_loops([total])[0])
@@ -143,7 +143,7 @@ class Compiler:
         function = self._flat_function(
             [logp], variables, further, gradients=[*map(as_tensor, grads)]
         )
-        return Form(function, max(float(np.finfo(dtype).eps) for dtype in floats))
+        return CompiledDensity(function, max(float(np.finfo(dtype).eps) for dtype in floats))
 
     def _inputs(self) -> dict[Variable, TensorVariable]:
         """Return what the compiled code takes for each value variable: a shape and a wide type."""

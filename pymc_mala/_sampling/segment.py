@@ -98,7 +98,7 @@ def run_segment(
             )
         else:
             chain, density = sampler.resume(state)
-        warmup_stats = _WarmupStats(chain, stats)
+        warmup_stats = _WarmupStatsByDraw(chain, stats)
         deadline, going = time.monotonic() + limits.seconds, True
 
         def attend(count: int) -> bool:
@@ -126,7 +126,7 @@ def run_segment(
     return SegmentDraws(values, stats, checkpoint)
 
 
-class _WarmupStats:
+class _WarmupStatsByDraw:
     """Fills in the statistics that change only between warm-up windows, and not in the kernel."""
 
     def __init__(self, chain: Chain, stats: Point) -> None:

@@ -31,7 +31,7 @@ class Entries(NamedTuple):
         return found
 
 
-class Order(NamedTuple):
+class Ordering(NamedTuple):
     """The nodes that are needed, in the order of their steps."""
 
     nodes: np.ndarray
@@ -41,7 +41,7 @@ class Order(NamedTuple):
     size: int  # of the state
 
 
-def ordered(edges: Entries, seen: Entries, times: np.ndarray, wanted: np.ndarray) -> Order:
+def ordered(edges: Entries, seen: Entries, times: np.ndarray, wanted: np.ndarray) -> Ordering:
     """Order the nodes that the observations in ``seen`` need, and the ``wanted`` ones too."""
     count, observations = len(times), int(seen.rows.max()) + 1
     in_series = edges.where(times[edges.nodes] != NONE), seen.where(times[seen.nodes] != NONE)
@@ -71,7 +71,7 @@ def ordered(edges: Entries, seen: Entries, times: np.ndarray, wanted: np.ndarray
     np.maximum.at(free_from, seen.nodes, after[seen.rows] + 1)
     slots = np.zeros(count, np.int64)
     slots[nodes] = _allocated(free_from[nodes].tolist())
-    return Order(nodes, steps, slots, after, int(slots.max()) + 1)
+    return Ordering(nodes, steps, slots, after, int(slots.max()) + 1)
 
 
 def _depth_first(needs: list[list[int]], targets: list[int]) -> list[int]:

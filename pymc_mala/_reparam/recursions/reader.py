@@ -27,7 +27,7 @@ from pymc_mala._graph.selection import numbered, scalar_op, select, selects
 from pymc_mala._layout import Shape
 from pymc_mala._reparam.elements import pick
 from pymc_mala._reparam.model_graph import ModelGraph
-from pymc_mala._reparam.recursions.forms import NONE, Form, Summand, total
+from pymc_mala._reparam.recursions.forms import NONE, LinearForm, Summand, total
 
 # A sum or a product of matrices is followed if each entry has up to this many terms.
 _MOST_TERMS = 16
@@ -46,7 +46,7 @@ class Reader:
 
     def __init__(self, graph: ModelGraph) -> None:
         self._graph = graph
-        self.forms: dict[Variable, Form] = {}
+        self.forms: dict[Variable, LinearForm] = {}
         self.equations: list[Equation] = []
         self.times = np.zeros(0, np.int64)  # along its series, or NONE for a node that is in none
         self.upstream: set[TensorVariable] = set()  # placeholders that scale another's nodes
@@ -63,7 +63,7 @@ class Reader:
         )
         return start + numbered(shape)
 
-    def define(self, tensor: Variable, form: Form) -> None:
+    def define(self, tensor: Variable, form: LinearForm) -> None:
         """Say that a tensor holds nodes."""
         self.forms[tensor] = form
         self._zeros[tensor] = pt.zeros(form.shape, tensor.type.dtype)
@@ -89,14 +89,16 @@ class Reader:
                     continue
         return tensor in self._latent
 
-    def add_equation(self, nodes: np.ndarray, lags: list[Form], tensor: TensorVariable) -> bool:
+    def add_equation(
+        self, nodes: np.ndarray, lags: list[LinearForm], tensor: TensorVariable
+    ) -> bool:
         """Let nodes be the sum of some forms and a tensor. Return whether that is exact."""
         if self.is_latent(tensor):
             if tensor not in self.forms:
                 raise UnreadableError(f"{tensor} is not linear")
             form = total([*lags, self.forms[tensor].broadcast(nodes.shape)])
         else:
-            form = total([*lags, Form(nodes.shape, ())], has_offset=True)
+            form = total([*lags, LinearForm(nodes.shape, ())], has_offset=True)
         drift = None
         if form.has_offset:
             drift = pick(self._shaped(self.offset(tensor)), nodes.shape, np.arange(nodes.size))
@@ -104,8 +106,8 @@ class Reader:
         return form.is_exact
 
     def times_tensor(
-        self, form: Form, factor: Variable, positions: np.ndarray | None = None
-    ) -> Form:
+        self, form: LinearForm, factor: Variable, positions: np.ndarray | None = None
+    ) -> LinearForm:
         """Multiply by a tensor that depends on no node. Data stay symbolic, as they may change."""
         if positions is None:
             form = form.broadcast(np.broadcast_shapes(form.shape, self.shape(factor)))
@@ -129,7 +131,7 @@ class Reader:
         has_data = any(isinstance(x, SharedVariable) for x in graph_inputs([tensor]))
         return not (has_data or self._graph.sources(self.offset(tensor)))
 
-    def _through(self, node: Apply) -> Form | None:
+    def _through(self, node: Apply) -> LinearForm | None:
         op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
         latent = [x for x in node.inputs if x in self._latent]
         linear = [x for x in latent if x in self.forms]
@@ -169,7 +171,7 @@ class Reader:
             self._running_sum(node, op.axis or 0)
         return None
 
-    def _sum(self, node: Apply, is_exact: bool) -> Form:
+    def _sum(self, node: Apply, is_exact: bool) -> LinearForm:
         """An addend that is not linear, such as the series' own mean, is left out."""
         shape, forms = np.broadcast_shapes(*map(self.shape, node.inputs)), []
         for position, x in enumerate(node.inputs):
@@ -180,7 +182,7 @@ class Reader:
                 )
         return total(forms, len(forms) < len(node.inputs), is_exact)
 
-    def _joined(self, node: Apply) -> Form | None:
+    def _joined(self, node: Apply) -> LinearForm | None:
         """Follow arrays that are joined, or of which one is set or added into another."""
         if is_update(node):
             start, parts = 0, node.inputs[:2]
@@ -199,7 +201,7 @@ class Reader:
         by_slices = all(isinstance(x, slice) for x in indices_of(node) or ())
         return total(forms, len(forms) < len(parts), by_slices)
 
-    def _product(self, form: Form, matrix: Variable, on_right: bool) -> Form | None:
+    def _product(self, form: LinearForm, matrix: Variable, on_right: bool) -> LinearForm | None:
         """Follow a product with a matrix that is small, or that has few nonzeros in each sum."""
         own, other = numbered(form.shape), numbered(self.shape(matrix))
         if min(own.ndim, other.ndim) < 2:
@@ -219,8 +221,8 @@ class Reader:
     def _running_sum(self, node: Apply, axis: int) -> None:
         nodes = self.new_nodes(shape := self.forms[node.inputs[0]].shape, axis)
         before = np.where(np.indices(shape)[axis] > 0, np.roll(numbered(shape), 1, axis), NONE)
-        is_exact = self.add_equation(nodes, [Form.of(nodes).at(before)], node.inputs[0])
-        self.define(node.outputs[0], Form.of(nodes)._replace(is_exact=is_exact))
+        is_exact = self.add_equation(nodes, [LinearForm.of(nodes).at(before)], node.inputs[0])
+        self.define(node.outputs[0], LinearForm.of(nodes)._replace(is_exact=is_exact))
 
     def _scan(self, node: Apply) -> None:
         """Read all its steps at once, with a placeholder for the history of each output."""
@@ -235,7 +237,7 @@ class Reader:
             starts, info.mit_sot_in_slices + info.sit_sot_in_slices, strict=True
         ):
             history, lag = pt.tensor(dtype=start.dtype, shape=self.shape(start)), -min(taps)
-            self.define(history, Form.of(self.new_nodes(history.type.shape, 0)))
+            self.define(history, LinearForm.of(self.new_nodes(history.type.shape, 0)))
             given += [history[lag + tap : lag + tap + steps] for tap in taps]
             histories.append((history, lag))
         given += op.outer_non_seqs(node.inputs)

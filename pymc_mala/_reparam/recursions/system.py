@@ -15,7 +15,7 @@ from pymc_mala._reparam.elements import finite_or, pick
 from pymc_mala._reparam.model_graph import ModelGraph
 from pymc_mala._reparam.priors import Autoregression, Elementwise
 from pymc_mala._reparam.recursions import filter as passes
-from pymc_mala._reparam.recursions.forms import NONE, Form, Summand
+from pymc_mala._reparam.recursions.forms import NONE, LinearForm, Summand
 from pymc_mala._reparam.recursions.ordering import Entries, ordered
 from pymc_mala._reparam.recursions.reader import Reader
 
@@ -95,13 +95,15 @@ class System:
             order, own = len(prior.coefficients), numbered(shape)
             self._refuse_members_in(*prior.coefficients)
             lags = [
-                reader.times_tensor(Form.of(nodes).at(own[..., order - lag : -lag]), coefficient)
+                reader.times_tensor(
+                    LinearForm.of(nodes).at(own[..., order - lag : -lag]), coefficient
+                )
                 for lag, coefficient in enumerate(prior.coefficients, 1)
             ]
             location = prior.innovation.location
             if (
                 reader.is_latent(location)
-                and not reader.forms.get(location, Form((), (), is_exact=False)).is_exact
+                and not reader.forms.get(location, LinearForm((), (), is_exact=False)).is_exact
             ):
                 self._refuse_members_in(location)
             reader.add_equation(nodes[..., order:], lags, location)
@@ -110,7 +112,7 @@ class System:
             self._add_innovations(nodes[..., :order], elements[..., :order], prior.first)
             self._add_innovations(nodes[..., order:], elements[..., order:], later)
             self._rows.append((nodes, passes.IS_LEVEL, 1))
-        reader.define(placeholder, Form.of(nodes))
+        reader.define(placeholder, LinearForm.of(nodes))
 
     def _add_innovations(
         self, nodes: np.ndarray, elements: np.ndarray, prior: Elementwise | TensorVariable
