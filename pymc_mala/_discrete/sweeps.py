@@ -96,7 +96,7 @@ class BoundSweeps:
         self.bind_data()
 
     def _addresses(self, function: BoundFunction) -> tuple[int, int | None, int]:
-        """Return the fields of a ``CallTarget``. Its fallback gives 1, or 0 if there is an error."""
+        """Return the fields of a ``CallTarget``. Its fallback gives 1, or 0 after an error."""
 
         def call(position: ctypes.Array, out: ctypes.Array, _: object) -> float:
             try:
