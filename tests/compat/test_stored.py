@@ -122,7 +122,8 @@ def test_a_state_goes_on_with_the_maps_that_its_release_found():
     _, step = write_fewer_maps.build_step()
     step.sampling_state, point, expected = load("fewer-maps", FORMAT_2)
     point, found, _ = drive(step, point, len(expected))
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    # PyMC 6 wrote it, and PyMC 5 works out some constants in float32. The draws have an SD near 1.
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
     _, other = write_fewer_maps.build_step()
     other.sampling_state = state = step.sampling_state  # which is now in today's format
     kinds = {each["kind"] for each in state.progress["chain"]["maps"].values()}
