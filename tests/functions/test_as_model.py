@@ -70,7 +70,7 @@ def test_five_thousand_dimensions(bounded):
     classics.assert_wavy(idata.posterior["x"][..., 0], acceptance)
 
 
-def test_every_kind_of_bound_at_one_call_a_transition(method, monkeypatch):
+def test_every_kind_of_bound_at_one_call_a_gradient(method, monkeypatch):
     monkeypatch.setattr(sampler, "descend", lambda _, start: start)  # it makes calls of its own
     calls = []
 
@@ -85,7 +85,9 @@ def test_every_kind_of_bound_at_one_call_a_transition(method, monkeypatch):
     idata = run_fast(step, chains=2, discard_tuned_samples=False)
     assert (
         len(calls)
-        == idata.sample_stats["n_steps"].sum() + idata.warmup_sample_stats["n_steps"].sum() + 2
+        == idata.sample_stats["n_gradients"].sum()
+        + idata.warmup_sample_stats["n_gradients"].sum()
+        + 2
     )
     for index in np.ndindex(2, 2):
         draws = idata.posterior["theta"].to_numpy()[(..., *index)]
