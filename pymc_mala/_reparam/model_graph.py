@@ -64,10 +64,11 @@ class ModelGraph:
         self.terms = self._read_terms(model, cut)
         # Each variable's readers: a node, or the term whose parameter it is.
         self.clients: dict[Variable, list[Apply | TensorVariable]] = defaultdict(list)
-        for node in toposort([x for term in self.terms.values() for x in term.parameters]):
-            if self.sources(node.outputs[0]):
-                for x in dict.fromkeys(node.inputs):
-                    self.clients[x].append(node)
+        nodes = toposort([x for term in self.terms.values() for x in term.parameters])
+        self._nodes = [node for node in nodes if self.sources(node.outputs[0])]
+        for node in self._nodes:
+            for x in dict.fromkeys(node.inputs):
+                self.clients[x].append(node)
         for variable, term in self.terms.items():
             for x in term.parameters:
                 self.clients[x].append(variable)
@@ -158,11 +159,10 @@ class ModelGraph:
     @functools.cached_property
     def accumulated(self) -> frozenset[TensorVariable]:
         """The placeholders that feed a running sum, or a sequence of a ``scan``."""
-        nodes = {x for readers in self.clients.values() for x in readers if isinstance(x, Apply)}
-        inputs = [x.inputs[0] for x in nodes if isinstance(x.op, CumOp)]
+        inputs = [x.inputs[0] for x in self._nodes if isinstance(x.op, CumOp)]
         inputs += [
             x
-            for node in nodes
+            for node in self._nodes
             if isinstance(node.op, Scan)
             for x in node.op.outer_seqs(node.inputs)
         ]
@@ -170,7 +170,6 @@ class ModelGraph:
 
     def has_branches(self) -> bool:
         """Return whether the model may discard something that depends on its free variables."""
-        nodes = (x for readers in self.clients.values() for x in readers if isinstance(x, Apply))
         return any(
-            isinstance(scalar_op(x), Switch) or type(x.op).__name__ == "IfElse" for x in nodes
+            isinstance(scalar_op(x), Switch) or type(x.op).__name__ == "IfElse" for x in self._nodes
         )
