@@ -7,6 +7,8 @@ directions are found in one half of the window and measured in the other, where 
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,6 +23,9 @@ _CHEAP_DENSE_SIZE = 128
 # The most directions in a low-rank M, and the fewest rows that are searched for any.
 MAX_RANK = 32
 _FEWEST_ROWS = 8
+# Searching all directions pays if sampling takes more than this many cycles for each of d³.
+# Otherwise a subspace of the second figure's dimension is searched first.
+_SEARCH_WORK, _SUBSPACE_SIZE = 30, 48
 # A low-rank M keeps the eigenvalues outside [½, 2].
 _KEPT_LOG_VALUE = math.log(2)
 # The plain minimiser is used with this many effective draws a dimension,
@@ -30,6 +35,9 @@ _SMALL_RESIDUAL = 0.02
 # Added to the covariances of half a window, which may be singular, relative to their mean diagonal.
 _RIDGE = 1e-5
 _VARIANCE_RANGE = (1e-60, 1e60)
+
+# From rows to an orthonormal basis, or None for the whole space, and the rows in that basis.
+_Subspace: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray | None, np.ndarray]]
 
 
 def may_be_dense(kind: str, size: int) -> bool:
@@ -63,11 +71,13 @@ def estimate(
     previous: np.ndarray,
     effective_draws: float,
     bounded: bool = False,
+    sampling_work: float = math.inf,
 ) -> Factor:
     """Return a finite, positive definite M from centred rows of draws and gradients.
 
     ``previous`` is the diagonal to keep where the rows say nothing. ``bounded`` says that the
-    support has hard edges, which gradients do not show.
+    support has hard edges, which gradients do not show. ``sampling_work`` is about the cycles that
+    the gradients of the chain's draws will take, which limits what a better M can save.
     """
     rows, size = x.shape
     variance_x, variance_g = _sum_squares(x) / rows, _sum_squares(g) / rows
@@ -81,7 +91,7 @@ def estimate(
         if kind != "diag" and size > 1 and rows >= _FEWEST_ROWS:
             x, g = x / scales, g * scales
             try:
-                return _correlated(x, g, scales, kind, effective_draws, bounded)
+                return _correlated(x, g, scales, kind, effective_draws, bounded, sampling_work)
             except np.linalg.LinAlgError:
                 pass
     return Factor.diagonal(scales)
@@ -94,17 +104,22 @@ def _correlated(
     kind: str,
     effective_draws: float,
     bounded: bool,
+    sampling_work: float,
 ) -> Factor:
     """Estimate M from rows that are already rescaled by its diagonal estimate."""
     size = len(scales)
     dense = may_be_dense(kind, size)
-    root = None
-    if len(x) > size and not bounded:
+    few = root = None
+    rank = min(x.shape)
+    is_costly = rank > _CHEAP_DENSE_SIZE and _SEARCH_WORK * rank**2 * size > sampling_work
+    if is_costly and kind != "dense" and not bounded:
+        few = _few_directions(x, g)
+    if few is None and len(x) > size and not bounded:
         root = _trusted_root(x, g, effective_draws >= _AMPLE_DRAWS * size)
     if root is not None and dense and (kind == "dense" or size <= _CHEAP_DENSE_SIZE):
         return Factor.dense(scales[:, None] * triangular(root))
     if root is None:
-        log_values, vectors = _cross_validated(x, g, bounded)
+        log_values, vectors = few or _cross_validated(x, g, _in_span, bounded)
     else:
         vectors, singular, _ = np.linalg.svd(root)
         log_values = 2 * np.log(singular)
@@ -152,12 +167,21 @@ def _trusted_root(x: np.ndarray, g: np.ndarray, ample: bool) -> np.ndarray | Non
     return root if ample or residual < _SMALL_RESIDUAL else None
 
 
-def _cross_validated(x: np.ndarray, g: np.ndarray, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
+def _few_directions(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Search a small subspace, in a time linear in the size. Return None if it is too small."""
+    log_values, vectors = _cross_validated(x, g, _in_residual_span, bounded=False)
+    found = np.count_nonzero(np.abs(log_values) > _KEPT_LOG_VALUE)
+    return (log_values, vectors) if found <= MAX_RANK else None
+
+
+def _cross_validated(
+    x: np.ndarray, g: np.ndarray, within: _Subspace, bounded: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenvalues and vectors of log M, averaged over the two ways to split the rows."""
     first, second = slice(len(x) // 2), slice(len(x) // 2, None)
     directions, log_values = [], []
     for train, test in (first, second), (second, first):
-        vectors = _directions(x[train], g[train])
+        vectors = _directions(x[train], g[train], within)
         along_x, along_g = _sum_squares(x[test] @ vectors), _sum_squares(g[test] @ vectors)
         if bounded:
             along_g += 0.25 * len(x[test]) ** 2 / along_x
@@ -170,9 +194,9 @@ def _cross_validated(x: np.ndarray, g: np.ndarray, bounded: bool) -> tuple[np.nd
     return values, rotation if span is None else span @ rotation
 
 
-def _directions(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Return the eigenvectors of the regularised minimiser, within the span of the rows."""
-    span, rows = _in_span(np.vstack([x, g]))
+def _directions(x: np.ndarray, g: np.ndarray, within: _Subspace) -> np.ndarray:
+    """Return the eigenvectors of the regularised minimiser, within a subspace."""
+    span, rows = within(np.vstack([x, g]))
     covariances = [part.T @ part for part in (rows[: len(x)], rows[len(x) :])]
     ridge = _RIDGE * np.trace(covariances[0]) / rows.shape[1] * np.eye(rows.shape[1])
     root, _ = _root(covariances[0] + ridge, covariances[1] + ridge)
@@ -186,6 +210,17 @@ def _in_span(rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         return None, rows
     span, upper = np.linalg.qr(rows.T)
     return span, upper.T
+
+
+def _in_residual_span(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do as ``_in_span`` for the leading principal components of x + g, by one power step.
+
+    On a Gaussian x + g = (I − Σ⁻¹) x, which lies along just those directions that M must stretch.
+    """
+    residuals = np.add(*np.split(rows, 2))
+    start = residuals[np.linspace(0, len(residuals) - 1, _SUBSPACE_SIZE).astype(int)].T
+    span = np.linalg.qr(residuals.T @ (residuals @ start))[0]
+    return span, rows @ span
 
 
 def _sum_squares(rows: np.ndarray) -> np.ndarray:

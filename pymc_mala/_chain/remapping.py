@@ -16,6 +16,8 @@ from pymc_mala._chain.protocols import LogDensity
 # A map is learnt from about this many rows. Learning holds some twenty arrays of their size, so
 # beyond _MOST_VALUES numbers it makes do with fewer.
 _ENOUGH_ROWS, _FEWEST_ROWS, _MOST_VALUES = 128, 22, 2**21
+# In a window of this many times those rows, a new map is tried on them before all the others.
+_LONG_WINDOW = 4
 # The least change that is worth a new map, and what noise adds to it for each coordinate.
 _WORTHWHILE, _NOISE = 0.1, 5e-4
 # A map is given up if that brings the cost below this share, which noise seldom does.
@@ -34,6 +36,10 @@ class Remapped(NamedTuple):
     parameters: np.ndarray
     z: np.ndarray
     grad: np.ndarray
+
+    def only(self, rows: slice) -> "Remapped":
+        """Return some of the rows."""
+        return Remapped(self.parameters, self.z[rows], self.grad[rows])
 
     def non_normality(self) -> np.ndarray:
         """Return each coordinate's s."""
@@ -83,8 +89,7 @@ class Remapping:
         return Remapped(parameters, z, grad)
 
     def _best_on_few(self) -> np.ndarray:
-        parameters, z, grad = self.best or self._present
-        return Remapped(parameters, z[self._few], grad[self._few]).worst(self._map.is_latent)
+        return (self.best or self._present).only(self._few).worst(self._map.is_latent)
 
     def _take(self, parameters: np.ndarray) -> None:
         if np.isfinite((trial := self._under(parameters, slice(None))).grad).all():
@@ -92,7 +97,7 @@ class Remapping:
 
     def learn(self, settled: bool) -> None:
         """Fit the parameters to the window, and keep them if its points look more normal."""
-        (_, z, grad), few, latent = self._present, self._few, self._map.is_latent
+        (_, z, grad), few = self._present, self._few
         moved = (z[-1] != z[0]).any()
         fit = self._map.learn(z[few], grad[few], self._contexts_of(few), settled) if moved else None
         if fit is None:
@@ -100,12 +105,18 @@ class Remapping:
         parameters, new_z = fit
         if not _differ(z[few], new_z) and not self._map.reshapes(parameters):
             return
+        if len(z) > _LONG_WINDOW * len(new_z) and not self._helps(
+            self._under(parameters, few, new_z), few
+        ):
+            return
         trial = self._under(parameters, slice(None), new_z if len(new_z) == len(z) else None)
-        change = 2 * np.log(trial.non_normality() / self._present.non_normality())
-        # A map that frees the scales is worth correlations among its own elements, which M undoes.
-        helps = not change.sum() > 0 or change[~latent].sum() < -_WORTHWHILE
-        if helps and np.isfinite(trial.grad).all():
+        if self._helps(trial, slice(None)) and np.isfinite(trial.grad).all():
             self.best = trial
+
+    def _helps(self, trial: Remapped, rows: slice) -> bool:
+        change = 2 * np.log(trial.non_normality() / self._present.only(rows).non_normality())
+        # A map that frees the scales is worth correlations among its own elements, which M undoes.
+        return not change.sum() > 0 or change[~self._map.is_latent].sum() < -_WORTHWHILE
 
     def reset_if_harmful(self) -> None:
         """Put a variable's parameters back to 0, if they clearly hold the other variables back."""

@@ -234,7 +234,7 @@ class Warmup:
         before, self.shape = self.shape, self._next_shape(state, g, summary)
         self.cost = retries.cost(state, self.cost)
         retries.tune(state, self.settings, self.shape != NO_FUNNEL)
-        change = self._learn_preconditioner(state, x, g, summary)
+        change = self._learn_preconditioner(state, x, g, summary, density.work)
         if parameters is NO_MAP:  # there is no going back to the last window's M
             self.last, self.centre = self.last._replace(factor=self.factor, map=None), None
         settled = not summary.drifting and change < _UNSETTLED_CHANGE
@@ -259,12 +259,13 @@ class Warmup:
             if self.plan.draws >= _MANY_DRAWS:
                 if not self._mixes_well():
                     remapping.reset_if_harmful()
-                remapping.drop_if_costly(
-                    _USUAL_DRAWS * schedule.steps_for(self.time, self.conditional)
-                )
+                remapping.drop_if_costly(self._usual_transitions())
         self.map_gradients += remapping.gradients
         self.centre = (remapping.best.z if remapping.best else rows[:, : self.size]).mean(axis=0)
         return remapping.best
+
+    def _usual_transitions(self) -> int:
+        return _USUAL_DRAWS * schedule.steps_for(self.time, self.conditional)
 
     def _next_shape(self, state: State, g: np.ndarray, summary: Summary) -> int:
         if summary.drifting or not (state.warmup.retries and state.warmup.gain):
@@ -279,7 +280,7 @@ class Warmup:
         return self.time <= (6 * self.size ** (1 / 4) if kinetic else 8 * self.size ** (1 / 3))
 
     def _learn_preconditioner(
-        self, state: State, x: np.ndarray, g: np.ndarray, summary: Summary
+        self, state: State, x: np.ndarray, g: np.ndarray, summary: Summary, gradient_work: float
     ) -> float:
         """Replace M, and return the largest change in the log of its diagonal."""
         kind = self.settings.preconditioner
@@ -296,8 +297,12 @@ class Warmup:
             bounded = state.transition.window_nonfinite > _BOUNDED_SHARE * rejections
             if kind == "auto" and self.factor.form == DIAGONAL and not bounded:
                 kind = "diag" if self._mixes_well() and geometry.is_diagonal_enough(x, g) else kind
+            # A gradient whose work is not counted runs in Python.
+            work = (gradient_work or math.inf) * self._usual_transitions()
             with one_blas_thread():
-                self.factor = geometry.estimate(x, g, kind, previous, effective_draws, bounded)
+                self.factor = geometry.estimate(
+                    x, g, kind, previous, effective_draws, bounded, work
+                )
         elif not state.warmup.gain:  # nothing moved, and the step size may not shrink
             self.factor = Factor.diagonal(geometry.scales_in_range(previous / 100))
         return float(np.abs(np.log(self.factor.variances() / previous)).max())

@@ -35,6 +35,35 @@ def test_any_independent_points_give_a_gaussians_covariance(size):
     np.testing.assert_allclose(factor.matrix(), covariance, atol=1e-6)
 
 
+def stretched_gaussian(size, variances):
+    """Return a covariance that is not 1 in some random directions, with draws and gradients."""
+    rng = np.random.default_rng(0)
+    vectors = np.linalg.qr(rng.normal(size=(size, len(variances))))[0]
+    covariance = np.eye(size) + (vectors * (variances - 1)) @ vectors.T
+    x = centred(rng.multivariate_normal(np.zeros(size), covariance, 3 * size))
+    return covariance, x, -x @ np.linalg.inv(covariance)
+
+
+def test_a_cheap_model_finds_a_few_directions_without_a_full_search(monkeypatch):
+    covariance, x, g = stretched_gaussian(300, np.geomspace(0.02, 50, 6))
+    monkeypatch.delattr(geometry, "_trusted_root")
+    factor = geometry.estimate(x, g, "auto", np.ones(300), 50, sampling_work=0)
+    assert len(factor.basis) <= geometry.MAX_RANK
+    # Eigenvalues within [½, 2] are left alone, so a condition number of 2,500 falls below 4.
+    values = np.linalg.eigvals(np.linalg.solve(factor.matrix(), covariance)).real
+    assert values.max() / values.min() < 4
+
+
+@pytest.mark.parametrize(
+    ("variances", "work"), [(np.geomspace(0.01, 100, 200), 0), (np.geomspace(0.02, 50, 6), 1e12)]
+)
+def test_many_directions_or_a_costly_model_get_the_full_search(variances, work):
+    _, x, g = stretched_gaussian(200, variances)
+    full = geometry.estimate(x, g, "auto", np.ones(200), 50)
+    factor = geometry.estimate(x, g, "auto", np.ones(200), 50, sampling_work=work)
+    np.testing.assert_array_equal(factor.matrix(), full.matrix())
+
+
 @pytest.mark.parametrize("kind", ["auto", "dense"])
 def test_warmup_recovers_a_gaussians_covariance(method, kind):
     covariance = random_covariance(10, np.random.default_rng(0), 4)
