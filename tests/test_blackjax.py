@@ -8,6 +8,7 @@ import pytest
 
 from pymc_mala import MALA, Preconditioner
 from pymc_mala._kernel import leapfrog, records
+from pymc_mala._kernel.factor import DIAGONAL
 from tests.harness import (
     KINDS,
     assert_mean,
@@ -133,10 +134,13 @@ def test_both_kernels_make_the_same_transition(kind):
         there[records.MOMENTUM] = jax.random.normal(jax.random.split(key)[0], (7,))
         leapfrog.whiten(form, tuple(factor), here, there[records.SCRATCH])
         leapfrog.propose(state, tuple(factor), here, there, 0.0)
+        if form != DIAGONAL:
+            leapfrog.drift(form, tuple(factor), here, there, epsilon)
         proposal = there[records.POSITION].copy()
         logp, there[records.GRAD] = jax.value_and_grad(skewed)(proposal)
         state["caller"]["proposal_logp"] = logp
-        log_alpha = leapfrog.log_acceptance(state, tuple(factor), here, there, epsilon)
+        leapfrog.whiten(form, tuple(factor), there, here[records.SCRATCH])
+        log_alpha = leapfrog.log_acceptance(state, tuple(factor), there, epsilon)
 
         assert info.acceptance_rate == pytest.approx(min(1, np.exp(log_alpha)), rel=1e-9)
         np.testing.assert_allclose(

@@ -7,6 +7,9 @@ With g the gradient of log π, M = R Rᵀ and z ~ N(0, I), MALA is
 
 which is one leapfrog step from the momentum z. The kinetic form starts that step from
 p ← a p + √(1 − a²) z instead, and negates p on a rejection.
+
+numba optimises a function again within each of its callers. So the loop itself calls ``drift`` and
+``whiten``, which hold the products with R, and the first use compiles much sooner.
 """
 
 import math
@@ -25,20 +28,6 @@ from pymc_mala._kernel.records import (
     State,
     Vector,
 )
-
-
-@jit_without_allocation
-def _multiply(
-    form: int, factor: FactorArrays, vector: Vector, out: Vector, scratch: Vector
-) -> None:
-    """Set ``out`` to R vector, for a dense or low-rank R."""
-    scales, basis, stretch = factor
-    if form == DENSE:
-        matrix_vector(basis, vector, out, True)
-        return
-    _stretch(basis, stretch, vector, out, scratch)
-    for i in range(out.size):
-        out[i] *= scales[i]
 
 
 @jit_without_allocation
@@ -76,7 +65,7 @@ def _keeps_momentum(state: State) -> bool:
 def propose(
     state: State, factor: FactorArrays, here: PhasePoint, there: PhasePoint, persistence: float
 ) -> None:
-    """Turn the noise z in ``there[MOMENTUM]`` into the proposal y."""
+    """Turn the noise z in ``there[MOMENTUM]`` into the half step, and into y if R is diagonal."""
     epsilon = state.transition.step_size
     refresh = math.sqrt(1 - persistence**2)
     scales, diagonal = factor[0], state.warmup.form == DIAGONAL
@@ -96,10 +85,6 @@ def propose(
         if diagonal:  # in the same pass over memory
             y[i] = x[i] + epsilon * scales[i] * kicked
     state.transition.kinetic_energy = energy / 2
-    if not diagonal:
-        _multiply(state.warmup.form, factor, half_step, y, there[SCRATCH])
-        for i in range(y.size):
-            y[i] = x[i] + epsilon * y[i]
 
 
 @jit_without_allocation
@@ -112,20 +97,30 @@ def step_from(
     for i in range(y.size):
         force = scales[i] * start[GRAD, i] if form == DIAGONAL else start[WHITE_GRAD, i]
         half_step[i] = sign * start[MOMENTUM, i] + epsilon / 2 * force
-        y[i] = scales[i] * half_step[i]
-    if form != DIAGONAL:
-        _multiply(form, factor, half_step, y, end[SCRATCH])
+        y[i] = start[POSITION, i] + epsilon * (scales[i] * half_step[i])
+
+
+@jit_without_allocation
+def drift(
+    form: int, factor: FactorArrays, start: PhasePoint, end: PhasePoint, epsilon: float
+) -> None:
+    """Set y = x + ε R (the half step), for a dense or low-rank R."""
+    scales, basis, stretch = factor
+    y = end[POSITION, : scales.size]
+    if form == DENSE:
+        matrix_vector(basis, end[MOMENTUM], y, True)
+    else:
+        _stretch(basis, stretch, end[MOMENTUM], y, end[SCRATCH])
+        for i in range(y.size):
+            y[i] *= scales[i]
     for i in range(y.size):
         y[i] = start[POSITION, i] + epsilon * y[i]
 
 
 @jit_without_allocation
-def log_acceptance(
-    state: State, factor: FactorArrays, here: PhasePoint, there: PhasePoint, epsilon: float
-) -> float:
-    """Finish the leapfrog step from g(y), and return log α. It is not finite if g(y) is not."""
+def log_acceptance(state: State, factor: FactorArrays, there: PhasePoint, epsilon: float) -> float:
+    """Finish the step from a whitened g(y), and return log α. It is not finite if g(y) is not."""
     scales, diagonal = factor[0], state.warmup.form == DIAGONAL
-    whiten(state.warmup.form, factor, there, here[SCRATCH])
     momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
     half_epsilon, kept = epsilon / 2, _keeps_momentum(state)
     energy = 0.0

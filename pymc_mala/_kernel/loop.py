@@ -19,7 +19,8 @@ from pymc_mala._compat.numba import (
     standard_uniform,
 )
 from pymc_mala._kernel import noise, retries, sweep
-from pymc_mala._kernel.leapfrog import log_acceptance, propose, whiten
+from pymc_mala._kernel.factor import DIAGONAL
+from pymc_mala._kernel.leapfrog import drift, log_acceptance, propose, step_from, whiten
 from pymc_mala._kernel.records import (
     GRAD,
     MOMENTUM,
@@ -236,17 +237,22 @@ def run(
         if not math.isinf(tuned.damping):
             persistence = math.exp(-tuned.damping * now.step_size)
         retrying = state.retry.number > 0
-        end = points[SPARE] if retrying else there
+        start, end = here, points[SPARE] if retrying else there
+        epsilon = retries.step_size(state) if retrying else now.step_size
         if not call.waiting:
             if budget == 0:
                 return PAUSED
             if retrying:
-                retries.begin_step(state, factor, points)
+                origin, sign = retries.next_start(state)
+                start = points[origin]
+                step_from(tuned.form, factor, start, end, epsilon, sign)
             else:
                 if now.n_steps == 0 and tuned.stride > 0 and tuned.record_starts:
                     _record(state, here, values, window)
                 kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
                 propose(state, factor, here, there, kept)
+            if tuned.form != DIAGONAL:
+                drift(tuned.form, factor, start, end, epsilon)
             if density != 0:
                 y, grad = end[POSITION].ctypes.data, end[GRAD].ctypes.data
                 call.proposal_logp = call_density(density, y, grad, table.ctypes.data)
@@ -259,8 +265,8 @@ def run(
         now.n_gradients += 1
         now.window_gradients += 1
 
-        epsilon = retries.step_size(state) if retrying else now.step_size
-        log_alpha = log_acceptance(state, factor, here, end, epsilon)
+        whiten(tuned.form, factor, end, here[SCRATCH])
+        log_alpha = log_acceptance(state, factor, end, epsilon)
         if retrying:
             outcome = judge_step(state, points, log_alpha)
         else:

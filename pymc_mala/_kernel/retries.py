@@ -21,8 +21,6 @@ from numpy.random import BitGenerator
 from numpy.typing import NDArray
 
 from pymc_mala._compat.numba import jit_without_allocation, standard_uniform
-from pymc_mala._kernel.factor import FactorArrays
-from pymc_mala._kernel.leapfrog import step_from
 from pymc_mala._kernel.records import SCRATCH, SPARE, State
 
 # How a transition stands after a leapfrog step.
@@ -67,13 +65,11 @@ def step_size(state: State) -> float:
 
 
 @jit_without_allocation
-def begin_step(state: State, factor: FactorArrays, points: NDArray[np.float64]) -> None:
-    """Set the spare point's position to the end of the step that is due."""
+def next_start(state: State) -> tuple[int, float]:
+    """Return the point that the step which is due starts from, and the sign of its momentum."""
     steps, here = state.retry.steps, state.transition.here
-    start = points[here if steps == 0 else 1 - here]
     # The current point holds −p, which a rejection would leave it with.
-    sign = 1.0 if 0 < steps < _steps_in_try(state) else -1.0
-    step_from(state.warmup.form, factor, start, points[SPARE], step_size(state), sign)
+    return here if steps == 0 else 1 - here, 1.0 if 0 < steps < _steps_in_try(state) else -1.0
 
 
 @jit_without_allocation

@@ -97,9 +97,9 @@ def rebuild_kernel(monkeypatch, **replacements):
 def drop_the_hastings_term(monkeypatch):
     right = loop.log_acceptance
 
-    def metropolis_ratio(state, factor, here, there, epsilon):
+    def metropolis_ratio(state, factor, there, epsilon):
         change = state.caller.proposal_logp - state.transition.logp
-        return 0 * right(state, factor, here, there, epsilon) + change
+        return 0 * right(state, factor, there, epsilon) + change
 
     rebuild_kernel(monkeypatch, log_acceptance=metropolis_ratio)
 
