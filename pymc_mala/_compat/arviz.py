@@ -20,6 +20,7 @@ from pymc_mala._compat.threads import own_warnings
 
 _version = functools.cache(importlib.metadata.version)
 _LEGACY = _version("arviz").startswith("0.")
+_TAILS = 0.05, 0.95  # the quantiles of the tail ESS, for which the two versions' defaults differ
 
 # What pm.sample returns. PyMC 5 has imported ArviZ already.
 if TYPE_CHECKING or not _LEGACY:
@@ -131,8 +132,7 @@ def bulk_ess(posterior: xr.Dataset) -> xr.Dataset:
 
 
 def tail_ess(posterior: xr.Dataset) -> xr.Dataset:
-    """Return the ESS of the 5% and 95% quantiles. The two versions' defaults differ."""
-    return _arviz().ess(posterior, method="tail", prob=(0.05, 0.95))
+    return _arviz().ess(posterior, method="tail", prob=_TAILS)
 
 
 def r_hat(posterior: xr.Dataset) -> xr.Dataset:
@@ -172,5 +172,5 @@ def plot_parameter(draws: np.ndarray, axes: np.ndarray) -> None:
     az.plot_trace(tree, **on(axes[1], color=["chain"]))
     visuals = {"credible_interval": False}  # it follows max_lag, not the number of draws
     az.plot_autocorr(tree, max_lag=max_lag, visuals=visuals, **on(axes[2], color=["chain"]))
-    az.plot_ess_evolution(tree, **on(axes[3]))
+    az.plot_ess_evolution(tree, stats={"ess_tail": {"prob": _TAILS}}, **on(axes[3]))
     axes[3].legend([Line2D([], [], color=color) for color in ("C0", "C1")], ["bulk", "tail"])

@@ -109,6 +109,13 @@ def test_plot(good):
     assert all(axis.has_data() for axis in without_warmup.axes)
 
 
+def test_plot_ends_at_the_ess_that_diagnose_reports():
+    idata = run_fast(MALA(model=normals([0], 1)), 500)
+    report, (bulk, tail, *_) = diagnose(idata), plot_diagnostics(idata).axes[3].lines
+    assert bulk.get_ydata()[-1] == pytest.approx(report.ess_bulk.value)
+    assert tail.get_ydata()[-1] == pytest.approx(report.ess_tail.value)
+
+
 def with_groups(idata, **changed):
     groups = {name: datasets(idata)[name] for name in ("posterior", "sample_stats")}
     return container(groups | changed)
