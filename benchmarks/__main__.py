@@ -21,10 +21,10 @@ from benchmarks import (
     store,
     waiting,
 )
-from benchmarks.compare import Options, compare
+from benchmarks.compare import Entry, Options, compare, cores
 from benchmarks.models import POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
-from benchmarks.report import Comparison, chart
+from benchmarks.report import Comparison
 from benchmarks.samplers import KINETIC, NUTPIE, SAMPLERS
 
 _QUICK_MODELS = "pima", "schools", "arK"
@@ -65,6 +65,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", nargs="+", choices=steps, default=steps, help="for accuracy and defaults")
     add("--cap", type=float, default=60, help="seconds a run (default: 60)")
     add("--patience", type=float, default=5, help="seconds of runs after which no seed follows")
+    jobs = range(1, len(cores()) + 1)
+    add("--jobs", type=int, choices=jobs, default=1, help="models that compare runs at once")
     add("--output", type=Path, default=Path("build/benchmarks"), help="folder for the results")
     return parser
 
@@ -85,17 +87,13 @@ def _chosen(args: Any, names: Sequence[str]) -> list[str]:
 
 def _compare(args: Any, options: Options) -> str:
     sets = {kind: names for kind, known in contests.SETS.items() if (names := _chosen(args, known))}
-    plan: dict[str, list[str]] = {}
+    plan: dict[str, Entry] = {}
     for kind, names in sets.items():
         for name in names:
-            for model, samplers in contests.plan(kind, name).items():
-                plan.setdefault(model, args.samplers or samplers)
+            for model, entry in contests.plan(kind, name).items():
+                plan.setdefault(model, entry._replace(samplers=args.samplers or entry.samplers))
     result = Comparison(compare(plan, options, args.output / "runs.jsonl"))
-    scored = {kind: contests.scored(result, kind, names) for kind, names in sets.items()}
-    if scored:
-        ratios = {contests.TITLES[kind]: ratios for kind, (ratios, _) in scored.items()}
-        chart(ratios, args.output / "scores.png")
-    return "\n\n".join([*[text for _, text in scored.values()], result.details()]) + "\n"
+    return contests.report(result, sets, args.output / "scores.png")
 
 
 def _study(args: Any, database: PosteriorDB | None) -> str:
@@ -104,7 +102,7 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
     def seeds(default: int) -> int:
         return args.seeds or (1 if args.quick else default)
 
-    options = Options(seeds(3), args.cap, args.patience, root)
+    options = Options(seeds(3), args.cap, args.patience, root, args.jobs)
     match args.study:
         case "compare":
             return _compare(args, options)
@@ -114,8 +112,7 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "libraries":
             return libraries.study(args.quick, 5 * args.cap, seeds(3))
         case "tall":
-            plan = {"tall_logistic": args.samplers or [KINETIC, NUTPIE]}
-            options = options._replace(cap=10 * args.cap)
+            plan = {"tall_logistic": Entry(args.samplers or [KINETIC, NUTPIE], allowance=15)}
             return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"
         case "growth":
             return growth.study(args.quick)

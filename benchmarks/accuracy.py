@@ -12,10 +12,10 @@ import pymc_mala
 from benchmarks import fields, funnels, measures
 from benchmarks.models import FORMS, MIXED, POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
-from benchmarks.report import number, table
+from benchmarks.report import LARGEST_R_HAT, number, table
 from benchmarks.samplers import gradients
 
-LEAST_ESS, LARGEST_R_HAT, LARGEST_ERROR = 400, 1.01, 4.5
+LEAST_ESS, LARGEST_ERROR = 400, 4.5
 _FUNNELS = [f"{name} centred" for name in ("funnel", "schools", "uneven", "still_walk")]
 _FIELDS = [f"{name} {form}" for name in fields.MODELS for form in FORMS]
 MODELS = [*SUITE, *_FUNNELS, *funnels.MODELS, *_FIELDS, *MIXED]

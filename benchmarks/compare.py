@@ -1,11 +1,13 @@
-"""Run samplers on models: each model in a process of its own, on one core, with capped runs."""
+"""Run samplers on models: each model in a process and on a core of its own, with capped runs."""
 
 import json
 import os
+import queue
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +22,26 @@ class Options(NamedTuple):
     cap: float  # seconds, for each run
     patience: float  # seconds of a sampler's runs on a model, after which it gets no more seeds
     posteriordb: str | None
+    jobs: int = 1  # models that are run at once
 
 
-def _records(model: str, samplers: Sequence[str], options: Options) -> Iterator[dict[str, Any]]:
+class Entry(NamedTuple):
+    """The samplers to run on a model, and how many times the usual cap they get."""
+
+    samplers: Sequence[str]
+    allowance: float = 1
+
+
+def cores() -> list[int]:
+    """Return the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def _records(
+    model: str, samplers: Sequence[str], options: Options, core: int
+) -> Iterator[dict[str, Any]]:
     """Yield a record for each sampler, up to the first that is capped or fails."""
     job = json.dumps([model, samplers, options.seeds, options.patience, options.posteriordb])
     command = [sys.executable, "-m", "benchmarks.worker", job]
@@ -31,7 +50,7 @@ def _records(model: str, samplers: Sequence[str], options: Options) -> Iterator[
         command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=os.environ | ONE_THREAD
     ) as process:
         if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(process.pid, {min(os.sched_getaffinity(0))})
+            os.sched_setaffinity(process.pid, {core})
 
         def stop() -> None:
             capped.set()
@@ -55,18 +74,27 @@ def _records(model: str, samplers: Sequence[str], options: Options) -> Iterator[
         yield {"model": model, "sampler": waiting[0], "status": status, "runs": runs}
 
 
-def compare(plan: Mapping[str, Sequence[str]], options: Options, log: Path) -> list[dict[str, Any]]:
+def compare(plan: Mapping[str, Entry], options: Options, log: Path) -> list[dict[str, Any]]:
     """Return a record for each model and each of its samplers, also added to ``log`` as it ends."""
-    records = []
+    free, writing = queue.SimpleQueue[int](), threading.Lock()
+    for core in cores()[: options.jobs]:
+        free.put(core)
+
+    def run(model: str) -> list[dict[str, Any]]:
+        (samplers, allowance), core = plan[model], free.get()
+        own, records = options._replace(cap=options.cap * allowance), list[dict[str, Any]]()
+        try:
+            while waiting := samplers[len(records) :]:
+                for record in _records(model, waiting, own, core):
+                    records.append(record)
+                    scores = [f"{run['score']:.4g}" for run in record["runs"]]
+                    with writing, log.open("a") as file:
+                        print(json.dumps(record), file=file)
+                        print(model, record["sampler"], record["status"], *scores, file=sys.stderr)
+        finally:
+            free.put(core)
+        return records
+
     log.write_text("")
-    for model, samplers in plan.items():
-        waiting = list(samplers)
-        while waiting:
-            for record in _records(model, waiting, options):
-                waiting.remove(record["sampler"])
-                records.append(record)
-                with log.open("a") as file:
-                    print(json.dumps(record), file=file)
-                scores = [f"{run['score']:.4g}" for run in record["runs"]]
-                print(model, record["sampler"], record["status"], *scores, file=sys.stderr)
-    return records
+    with ThreadPoolExecutor(options.jobs) as pool:
+        return [record for records in pool.map(run, plan) for record in records]

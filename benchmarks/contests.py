@@ -1,11 +1,13 @@
 """The sets of posteriors: who runs on each, and how each is scored."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from benchmarks import everyday, fields
+from benchmarks.compare import Entry
 from benchmarks.models import FORMS, HARD, MIXED, POSTERIORS, SUITE
-from benchmarks.report import Comparison, number, summary, table
+from benchmarks.report import Comparison, Ratios, chart, number, summary, table
 from benchmarks.samplers import KINETIC, MALA_STEP, NUTPIES, NUTS
 
 SETS = {
@@ -16,13 +18,14 @@ SETS = {
     "mixed": MIXED,
 }
 TITLES = {
-    "suite": "Twelve posteriors, against nutpie",
-    "hard": "Hard posteriors in our worse form, against nutpie in its better one",
-    "fields": "Gaussian fields in our worse form, against nutpie in its better one",
+    "suite": "Common posteriors, against nutpie",
+    "hard": "Hierarchies and series: our slower form against nutpie's faster one",
+    "fields": "Gaussian fields: our slower form against nutpie's faster one",
     "everyday": "Everyday models, against nutpie",
     "mixed": "Discrete variables, against PyMC's default steps",
 }
 _IN_BOTH_FORMS = "hard", "fields"
+_FIELD_ALLOWANCE = 2.5  # few runs of nutpie on a field end within the usual cap
 
 
 def _forms(name: str) -> list[str]:
@@ -31,15 +34,17 @@ def _forms(name: str) -> list[str]:
     return [own.get(POSTERIORS[f"{name} {form}"], f"{name} {form}") for form in FORMS]
 
 
-def plan(kind: str, name: str) -> dict[str, list[str]]:
+def plan(kind: str, name: str) -> dict[str, Entry]:
     """Return the samplers to run on each form of a posterior."""
+    usual = [KINETIC, *NUTPIES]
     if kind == "suite":
-        return {name: [KINETIC, MALA_STEP, *NUTPIES, NUTS]}
+        return {name: Entry([KINETIC, MALA_STEP, *NUTPIES, NUTS])}
     if kind == "everyday":
-        return {name: [KINETIC, *NUTPIES]}
+        return {name: Entry(usual)}
     if kind in _IN_BOTH_FORMS:
-        return {form: [KINETIC, *NUTPIES] for form in _forms(name)}
-    return {name: [KINETIC, NUTS], f"{name} marginalised": [KINETIC, *NUTPIES]}
+        allowance = _FIELD_ALLOWANCE if kind == "fields" else 1
+        return {form: Entry(usual, allowance) for form in _forms(name)}
+    return {name: Entry([KINETIC, NUTS]), f"{name} marginalised": Entry(usual)}
 
 
 def _row(result: Comparison, kind: str, name: str) -> tuple[float, list[str]]:
@@ -70,16 +75,36 @@ _HEADERS = {
 }
 
 
-def scored(result: Comparison, kind: str, names: Sequence[str]) -> tuple[dict[str, float], str]:
+def _scored(result: Comparison, kind: str, names: Sequence[str]) -> tuple[Ratios, str]:
     """Return each posterior's ratio to its peer, and the set's table."""
     rows = {name: _row(result, kind, name) for name in names}
-    ratios = {name: ratio for name, (ratio, _) in rows.items()}
+
+    def unconverged(peers: Sequence[str]) -> list[str]:
+        forms = _forms if kind in _IN_BOTH_FORMS else lambda name: [name]
+        return [name for name in names if not result.converged(forms(name), peers)]
+
+    values = {name: ratio for name, (ratio, _) in rows.items()}
+    ratios = Ratios(values, unconverged([NUTS] if kind == "mixed" else NUTPIES))
     parts = [
         f"### {TITLES[kind]}",
         table(["", "ratio", *_HEADERS[kind]], [r for _, r in rows.values()]),
+        f"`sample()`: {summary(*ratios)}.",
     ]
-    parts.append(f"`sample()`: {summary(ratios)}.")
     if kind == "suite":
         through = {name: result.value(name, MALA_STEP) / result.value(name, NUTS) for name in names}
-        parts.append(f"`pm.sample(step=MALA())` against PyMC's NUTS: {summary(through)}.")
+        text = summary(through, unconverged([NUTS]))
+        parts.append(f"`pm.sample(step=MALA())` against PyMC's NUTS: {text}.")
     return ratios, "\n\n".join(parts)
+
+
+def report(result: Comparison, sets: Mapping[str, Sequence[str]], picture: Path) -> str:
+    """Return the tables for some models of each set, and draw their ratios."""
+    scored = {kind: _scored(result, kind, names) for kind, names in sets.items()}
+    parts = [text for _, text in scored.values()]
+    if scored:
+        chart({TITLES[kind]: ratios for kind, (ratios, _) in scored.items()}, picture)
+    if {"everyday", "fields"} <= scored.keys():
+        first, second = scored["everyday"][0], scored["fields"][0]
+        both = summary({**first.values, **second.values}, [*first.unconverged, *second.unconverged])
+        parts.append(f"Everyday models and fields together: {both}.")
+    return "\n\n".join([*parts, result.details()]) + "\n"

@@ -1,12 +1,14 @@
 """Turn a comparison's records into Markdown tables and a chart."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from statistics import geometric_mean, median
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
+
+LARGEST_R_HAT = 1.01
 
 
 def number(value: float) -> str:
@@ -22,14 +24,29 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def summary(ratios: Mapping[str, float]) -> str:
-    """Describe some ratios, by model, in a few words."""
-    known = {model: ratio for model, ratio in ratios.items() if math.isfinite(ratio)}
-    if not known:
-        return "no model was run by both"
-    worst = min(known, key=lambda model: known[model])
-    mean = number(geometric_mean(known.values()))
-    return f"geometric mean {mean} over {len(known)}, lowest {number(known[worst])} ({worst})"
+class Ratios(NamedTuple):
+    """Our score over a peer's for each model, and the models where the peer did not converge."""
+
+    values: Mapping[str, float]
+    unconverged: Collection[str] = ()
+
+
+def summary(ratios: Mapping[str, float], unconverged: Collection[str] = ()) -> str:
+    """Describe the ratios on which the peer finished and converged, and name the other models."""
+    counted = {
+        model: ratio
+        for model, ratio in ratios.items()
+        if math.isfinite(ratio) and model not in unconverged
+    }
+    text = "no model counts"
+    if counted:
+        worst = min(counted, key=lambda model: counted[model])
+        mean = number(geometric_mean(counted.values()))
+        text = (
+            f"geometric mean {mean} over {len(counted)}, lowest {number(counted[worst])} ({worst})"
+        )
+    others = [model for model in ratios if model not in counted]
+    return f"{text}. Left out: {', '.join(others)}" if others else text
 
 
 # For each table: the field, its title, how the seeds are combined, and the format.
@@ -61,6 +78,11 @@ class Comparison:
         pairs = [(model, sampler) for model in models for sampler in samplers]
         return max(pairs, key=lambda pair: self.value(*pair) if self.value(*pair) > 0 else 0)
 
+    def converged(self, models: Sequence[str], samplers: Sequence[str]) -> bool:
+        """Return whether any of the pairs converged on every seed that it finished."""
+        r_hats = [self.value(m, s, "r_hat", max) for m in models for s in samplers]
+        return any(r_hat <= LARGEST_R_HAT for r_hat in r_hats)
+
     def score(self, model: str, sampler: str) -> str:
         """Format a score, with a star for each seed that did not converge."""
         return self._cell(model, sampler, "score", median, number)
@@ -71,7 +93,7 @@ class Comparison:
             return record["status"] if record else "–"
         text = form(self.value(model, sampler, field, combine))
         if field == "score":
-            text += "\\*" * sum(run["r_hat"] > 1.01 for run in record["runs"])
+            text += "\\*" * sum(run["r_hat"] > LARGEST_R_HAT for run in record["runs"])
         return text
 
     def details(self) -> str:
@@ -86,16 +108,17 @@ class Comparison:
         return "\n\n".join(parts)
 
 
-def chart(groups: Mapping[str, Mapping[str, float]], path: Path) -> None:
+def chart(sets: Mapping[str, Ratios], path: Path) -> None:
     """Draw each model's ratio to its best peer, sorted within groups, with a line at 1."""
-    groups = {k: {m: r for m, r in g.items() if math.isfinite(r)} for k, g in groups.items()}
+    groups = {k: {m: r for m, r in x.values.items() if math.isfinite(r)} for k, x in sets.items()}
     figure = Figure(figsize=(7.5, 1.2 + 0.24 * sum(len(g) + 1 for g in groups.values())))
     figure.set_layout_engine("constrained")
     heights = [max(1, len(group)) for group in groups.values()]
     axes = figure.subplots(len(groups), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axis, (title, ratios) in zip(axes, groups.items(), strict=True):
         models = sorted(ratios, key=lambda model: ratios[model])
-        bars = axis.barh(models, [ratios[model] - 1 for model in models], left=1, color="#0b5394")
+        colours = ["#b7cde3" if model in sets[title].unconverged else "#0b5394" for model in models]
+        bars = axis.barh(models, [ratios[model] - 1 for model in models], left=1, color=colours)
         axis.bar_label(bars, [number(ratios[model]) for model in models], padding=3, fontsize=8)
         axis.axvline(1, color="black")
         axis.set_title(title, loc="left", fontsize=10)
@@ -103,5 +126,8 @@ def chart(groups: Mapping[str, Mapping[str, float]], path: Path) -> None:
     shown = [1, *[ratio for group in groups.values() for ratio in group.values()]]
     axes[-1].set(xscale="log", xlim=(0.7 * min(shown), 2 * max(shown)))
     axes[-1].xaxis.set_major_formatter("{x:g}")
-    axes[-1].set_xlabel("times the best peer's effective draws per second, for sample()")
+    axes[-1].set_xlabel(
+        "Effective draws per second of sample(), as a multiple of the peer's.\n"
+        "A bar is pale if the peer did not converge."
+    )
     figure.savefig(path, dpi=110)

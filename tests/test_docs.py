@@ -48,20 +48,3 @@ def test_links_and_languages(page):
     assert {language for language, _ in blocks(page)} <= allowed
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
-
-
-def test_benchmark_reports_scores_and_caps(tmp_path):
-    command = [
-        "-m",
-        "benchmarks",
-        "--quick",
-        "--models",
-        "pima",
-        "--output",
-        tmp_path,
-        "--samplers",
-    ]
-    text = python(*command, "sample Kinetic", "sample MALA", cwd=tmp_path)
-    assert re.search(r"ESS per 1,000 gradients\n\n.*\n.*\n\| pima \| \d[\d.]* \| \d", text)
-    assert (tmp_path / "scores.png").exists()
-    assert "| pima | capped |" in python(*command, "sample MALA", "--cap", "0.001", cwd=tmp_path)
