@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
+from pytensor.graph.traversal import toposort
 
 from pymc_mala._compat.numba import CFunction
+from pymc_mala._graph.evaluation import substitute
 
 
 class RoutineOp(Op):
@@ -45,10 +48,38 @@ class RoutineOp(Op):
 
 
 class WithGradient(Op):
-    """It passes on its last ``count`` inputs. A subclass gives them a cheaper gradient."""
+    """It passes on its last ``count`` inputs, and gives them a cheaper gradient.
 
-    __props__ = ()
+    That goes to the first ``differentiable`` inputs, from which all the others are computed.
+    """
+
+    __props__: tuple[str, ...] = ()
     count: int
+    differentiable: int
+
+    def gradients(
+        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
+        """Return the gradient in each differentiable input."""
+        raise NotImplementedError
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < self.differentiable] * self.count for i in range(len(node.inputs))]
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        given = [
+            x.zeros_like() if isinstance(by.type, DisconnectedType) else by
+            for x, by in zip(outputs, cotangents, strict=True)
+        ]
+        others = [DisconnectedType()() for _ in inputs[self.differentiable :]]
+        return [*self.gradients(inputs, given), *others]
+
+    L_op = pullback  # its name in PyTensor 2
 
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, inputs, [x.type() for x in inputs[-self.count :]])
@@ -58,3 +89,13 @@ class WithGradient(Op):
     ) -> None:
         for cell, value in zip(outputs, inputs[-self.count :], strict=True):
             cell[0] = np.array(value)
+
+
+def without_own_gradients(outputs: Sequence[Variable]) -> list[Variable]:
+    """Take each ``WithGradient`` out of differentiated graphs, so that any mode compiles them."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        if isinstance(node.op, WithGradient):
+            passed = substitute(node.inputs[-node.op.count :], new)
+            new.update(zip(node.outputs, passed, strict=True))
+    return substitute(outputs, new) if new else list(outputs)

@@ -19,7 +19,9 @@ from pymc_mala._compat.distributions import STABILISES_LOOPS, like, stabilised
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._discrete.conditional import Conditional, conditionals
 from pymc_mala._discrete.whole import WholeConditional
+from pymc_mala._graph.cholesky import with_factors_by_halves
 from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.routines import without_own_gradients
 from pymc_mala._graph.stability import with_stable_loops
 from pymc_mala._layout import Point
 from pymc_mala._model.check import Stage
@@ -137,7 +139,11 @@ class Compiler:
                 "Metropolis test needs an exact one."
             )
         names = [self.model.values_to_rvs[value].name for value in self.continuous]
+        if "mode" not in (self._compile_kwargs or {}):  # JAX cannot slice at a computed place
+            example = {x: self._example[x.name] for x in self.model.value_vars}
+            logp = with_factors_by_halves(logp, example)
         grads = _gradients(logp, variables, names) if variables else []
+        logp, *grads = without_own_gradients([logp, *grads])
         if without_nan:  # any finite gradient keeps the chain exact
             grads = [pt.where(pt.isnan(x), 0.0, x) for x in map(as_tensor, grads)]
         function = self._flat_function(

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -25,7 +24,7 @@ def whitened(
     lower = pt.linalg.cholesky(pt.dot(root.T, c[:, None] * root) + np.eye(z.type.shape[0]))
     v = _solved(lower, h)
     results = lower, v, _solved(lower, v + z, transposed=True), -pt.log(pt.diagonal(lower)).sum()
-    return _Whitened()(root, c, h, z, *map(disconnected_grad, results))
+    return _Whitened()(root, c, h, z, *results)
 
 
 def _solved(lower: TensorVariable, x: TensorVariable, transposed: bool = False) -> TensorVariable:
@@ -34,25 +33,15 @@ def _solved(lower: TensorVariable, x: TensorVariable, transposed: bool = False) 
 
 
 class _Whitened(WithGradient):
-    count = 2
+    count, differentiable = 2, 4
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
+    def gradients(
+        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
     ) -> list[Variable]:
-        root, c, _, z, lower, v, *_ = inputs
-        by_u, by_jacobian = (
-            x.zeros_like() if isinstance(by.type, DisconnectedType) else by
-            for x, by in zip(outputs, cotangents, strict=True)
-        )
+        (root, c, _, z, lower, v, *_), (by_u, by_jacobian) = inputs, cotangents
         t, g = _solved(lower, by_u), _solved(lower, root.T)
         by_t, by_z = t[:, None] * g, z[:, None] * g
         earlier, later = by_t.cumsum(axis=0) - by_t, by_z[::-1].cumsum(axis=0)[::-1]
         s_g = t[:, None] * (pt.dot(v, g) + later) + v[:, None] * pt.dot(t, g) + z[:, None] * earlier
         y = -_solved(lower, s_g + by_jacobian * g, transposed=True).T
-        own = [c[:, None] * y, (y * root).sum(axis=1) / 2, _solved(lower, t, transposed=True), t]
-        return [*own, *[x.zeros_like() for x in inputs[4:]]]
-
-    L_op = pullback  # its name in PyTensor 2
+        return [c[:, None] * y, (y * root).sum(axis=1) / 2, _solved(lower, t, transposed=True), t]
