@@ -239,12 +239,40 @@ def _simplified(op: str, x: Value, y: Value) -> Value | None:
     return None
 
 
-def _masked(x: Value) -> tuple[Value, int] | None:
-    """If a value is a choice between 0 and something, return the condition and that one's place."""
+_Mask = tuple[Value, int]  # a condition, and the place of the choice that is not 0
+
+
+def _masked(x: Value) -> _Mask | None:
+    """If a value is a choice between 0 and something, return its mask."""
     if x.op == "select":
         for place in (1, 2):
             if x.args[3 - place].number == 0:
                 return x.args[0], place
+    return None
+
+
+def _with_mask(x: Value, mask: _Mask) -> Value:
+    return select(mask[0], *((x, 0) if mask[1] == 1 else (0, x)))
+
+
+def _without_mask(x: Value, mask: _Mask) -> Value | None:
+    """Take one mask off a value, also from under others. Return None if it has no such mask."""
+    if (own := _masked(x)) is None:
+        return None
+    if own == mask:
+        return x.args[own[1]]
+    inner = _without_mask(x.args[own[1]], mask)
+    return None if inner is None else _with_mask(inner, own)
+
+
+def _masked_sum(op: str, x: Value, y: Value) -> Value | None:
+    """Return a sum or a difference under a mask that both terms have, if there is one."""
+    layer = x
+    while (mask := _masked(layer)) is not None:
+        first, second = _without_mask(x, mask), _without_mask(y, mask)
+        if first is not None and second is not None:
+            return _with_mask(apply(op, first, second), mask)
+        layer = layer.args[mask[1]]
     return None
 
 
@@ -254,17 +282,14 @@ def _rearranged(op: str, x: Value, y: Value) -> Value | None:
         return x.like(0)
     if op == "sub" and x.number == 0:
         return -y
-    if op not in ("mul", "div", "neg", "add", "sub"):
+    if op in ("add", "sub"):
+        return _masked_sum(op, x, y)
+    if op not in ("mul", "div", "neg"):
         return None
     for own, other in ((x, y), (y, x)) if op == "mul" else ((x, y),):
         if (mask := _masked(own)) is not None:
-            (condition, place), operands = mask, [own.args[mask[1]], other]
-            if op in ("add", "sub"):
-                if _masked(other) != mask:
-                    return None
-                operands[1] = other.args[place]
-            inner = apply(op, *operands[: 1 if op == "neg" else 2])
-            return select(condition, *((inner, 0) if place == 1 else (0, inner)))
+            operands = own.args[mask[1]], other
+            return _with_mask(apply(op, *operands[: 1 if op == "neg" else 2]), mask)
         if op == "mul" and (kept := _cancelled(own, other)) is not None:
             return kept
     if op != "div":
