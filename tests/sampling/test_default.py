@@ -284,7 +284,8 @@ def test_bart_keeps_its_step(caplog):
     with pm.Model(), as_default(), caplog.at_level(logging.INFO, "pymc"):
         mu = bart.BART("mu", x[:, None], np.sin(x), m=3)
         pm.Normal("y", mu, pm.HalfNormal("noise"), observed=np.sin(x))
-        idata = pm.sample(10, target_accept=0.9, **SHORT)
+        idata = pm.sample(10, target_accept=0.9, **SHORT | {"tune": 100})
     assert "PGBART: [mu]" in caplog.text
     assert f"{KineticMALA.__name__}: [noise]" in caplog.text
-    assert idata.posterior["mu"].std("draw").all()
+    # PGBART ignores the seed, and may stay put for a hundred draws. But it starts from a constant.
+    assert np.corrcoef(idata.posterior["mu"][0, -1], np.sin(x))[0, 1] > 0.5
