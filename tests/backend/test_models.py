@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.scan import until
 
+from pymc_mala._model.target import Target
 from tests.harness import compiled, logp_at, normals, random_covariance
 
 
@@ -203,3 +204,18 @@ def test_a_dense_adjacency_matrix_costs_work_in_proportion_to_its_edges(name):
         return compiled(model).bind({}).work
 
     assert 0 < work(400) < 4.5 * work(100)
+
+
+def test_a_branch_that_is_not_taken_may_overflow_and_hold_further_branches():
+    """PyMC 6.3 writes the negative binomial in this way."""
+    y = np.arange(9.0)
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=9)
+        mu = pt.exp(x) + 1
+        limit = pt.switch(mu > y, y * pt.sqrt(mu), 0) - mu
+        pm.Potential("p", pt.switch(x[0] < 0, limit, -(x**2) / 2))
+    density, x = Target(model, model.value_vars).bind({}), np.full((1, 9), 1000.0)
+    grad = np.empty_like(x)
+    assert density(x, grad) == -4.5e6
+    assert density.address
+    np.testing.assert_allclose(grad, -x)
