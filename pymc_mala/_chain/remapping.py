@@ -133,9 +133,10 @@ class Remapping:
         """Give up the whole map, if it gains less than its work over this many transitions.
 
         That takes a second compiled density, so a short run keeps its map whatever it costs.
+        A map of scales alone costs next to nothing.
         """
         density, latent = self._density, self._map.is_latent
-        if not density.work * transitions > density.compile_work:
+        if not (latent.any() and density.work * transitions > density.compile_work):
             return
         slowdown = (
             np.max(self._under(NO_MAP, self._few).worst(latent) / self._best_on_few())

@@ -32,6 +32,7 @@ Quantities = dict[str, np.ndarray]
 InZ = Callable[[TensorVariable], TensorVariable]
 # Added to the name of a latent block that takes messages, which is another map than one without.
 AS_MEAN = " as a mean"
+TINY = 1e-100  # added to c, so that c = 0 gives a message of 0, with a gradient
 
 
 class Mapped(NamedTuple):
@@ -154,6 +155,26 @@ class Block(ABC):
             *[x.message(self.index.size, in_z) for x in self.links], strict=True
         )
         return finite_or(pt.add(*precisions, 0.0), 0.0), finite_or(pt.add(*naturals, 0.0), 0.0)
+
+
+class Child(Block):
+    """A latent block that can inform the mean that it is centred on."""
+
+    # Otherwise its message is a sum over its elements, and suits only a mean that is one number.
+    is_elementwise: ClassVar[bool]
+
+    @abstractmethod
+    def moments(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        """Return its effect's centre μ, a root of its variance, and the likelihood's precision."""
+
+    @abstractmethod
+    def message(
+        self, coefficients: np.ndarray, rest: TensorVariable, in_z: InZ
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Integrate the effect out, and return terms of the pseudo-observation that is left.
+
+        It observes m, where μ = rest + coefficients · m.
+        """
 
 
 class OwnPrior(Block):

@@ -43,7 +43,7 @@ def compose(
     point: Point,
     only: Selection | None = None,
 ) -> Composed | None:
-    """Return the change of a step's value variables, or None if they have no latent block.
+    """Return the change of a step's value variables, or None if they have no block.
 
     It depends on none of ``discrete``, so those are updated given the model's own variables.
     """

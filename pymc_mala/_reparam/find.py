@@ -11,13 +11,13 @@ from pytensor.tensor.random.basic import LogNormalRV
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._graph.selection import numbered
 from pymc_mala._layout import Shape
-from pymc_mala._reparam.block import AS_MEAN, Block
+from pymc_mala._reparam.block import AS_MEAN, Block, Child
 from pymc_mala._reparam.candidate import Candidate, Dependencies
 from pymc_mala._reparam.effects import Effect, Tracer
 from pymc_mala._reparam.elements import noise_of
 from pymc_mala._reparam.hierarchy import Link, candidate_links
 from pymc_mala._reparam.kinds import KINDS
-from pymc_mala._reparam.kinds.independent import Independent
+from pymc_mala._reparam.kinds.marginal_scales import MarginalScales, marginal_parameters
 from pymc_mala._reparam.model_graph import ModelGraph
 from pymc_mala._reparam.priors import Elementwise, Walk, read_prior
 from pymc_mala._reparam.reparameterisation import Selection
@@ -83,6 +83,9 @@ def find_blocks(
             whole._replace(links=own, is_scale=whole.variable in scales),
             lambda kind: not kind.is_latent,
         )
+    marginal = marginal_parameters(graph) - parents - blocks.keys()
+    for whole in (x for x in variables if x.variable in marginal):
+        search(whole, lambda kind: kind is MarginalScales)
     levels: dict[int, list[Block]] = {}
     for variable, found in ((x, own) for x, own in blocks.items() if own[0].variable is x):
         levels.setdefault(len(dependencies.ancestors(variable) & blocks.keys()), []).extend(found)
@@ -185,7 +188,7 @@ def _link_to_means(
     """Let each block inform one of the ``means`` that it is centred on, from the bottom up."""
     links: dict[TensorVariable, list[Link]] = {}
     for variable in sorted(blocks, key=lambda x: -len(dependencies.ancestors(x))):
-        for child in (x for x in blocks[variable] if isinstance(x, Independent)):
+        for child in (x for x in blocks[variable] if isinstance(x, Child)):
             for parent, link in candidate_links(graph, child, means):
                 size = graph.evaluate(graph.model.rvs_to_values[parent]).size
                 if dependencies.allow(parent, link.message(size, lambda x: x)):

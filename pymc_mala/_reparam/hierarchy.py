@@ -17,14 +17,13 @@ from pymc_mala._reparam.elements import take
 from pymc_mala._reparam.model_graph import ModelGraph
 
 if TYPE_CHECKING:
-    from pymc_mala._reparam.block import Block, InZ
-    from pymc_mala._reparam.kinds.independent import Independent
+    from pymc_mala._reparam.block import Block, Child, InZ
 
 
 class Link(NamedTuple):
     """A child's effect is centred on rest + coefficients · (its parent's effect)[owners]."""
 
-    child: "Independent"
+    child: "Child"
     owners: np.ndarray
     coefficients: np.ndarray
     rest: TensorVariable  # over the value variables, but not the parent's
@@ -32,9 +31,8 @@ class Link(NamedTuple):
 
     def message(self, size: int, in_z: "InZ") -> tuple[TensorVariable, TensorVariable]:
         """Return the precision and the natural mean that each of the parent's elements gets."""
-        precision, natural = self.child.message(self._without_parent(in_z))
-        natural = self.coefficients * (natural - precision * in_z(self.rest))
-        return self._gathered(self.coefficients**2 * precision, size), self._gathered(natural, size)
+        terms = self.child.message(self.coefficients, in_z(self.rest), self._without_parent(in_z))
+        return self._gathered(terms[0], size), self._gathered(terms[1], size)
 
     def _without_parent(self, in_z: "InZ") -> "InZ":
         """The effects below may be shifted by the parent too, but its map cannot depend on it."""
@@ -47,7 +45,7 @@ class Link(NamedTuple):
 
 
 def candidate_links(
-    graph: ModelGraph, child: "Independent", parents: Mapping[TensorVariable, Sequence["Block"]]
+    graph: ModelGraph, child: "Child", parents: Mapping[TensorVariable, Sequence["Block"]]
 ) -> Iterator[tuple[TensorVariable, Link]]:
     """Yield the variables on which a child is centred, from among some that have these blocks.
 
@@ -68,7 +66,7 @@ def candidate_links(
 
 def _link(
     graph: ModelGraph,
-    child: "Independent",
+    child: "Child",
     centre: TensorVariable,
     parent: TensorVariable,
     blocks: Sequence["Block"],
@@ -76,6 +74,8 @@ def _link(
     value, rng = graph.model.rvs_to_values[parent], np.random.default_rng(0)
     shape, factor, shift = np.shape(graph.evaluate(value)), pt.constant(1.0), None
     size = int(np.prod(shape))
+    if size > 1 and not child.is_elementwise:
+        return None
     if blocks:
         [block, *others] = blocks
         if others or not block.is_linear or block.index.size != size:

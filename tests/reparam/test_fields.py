@@ -16,8 +16,10 @@ from benchmarks import fields
 from pymc_mala import KineticMALA, diagnose
 from pymc_mala._model.target import Target
 from pymc_mala._reparam.recursions.filter import SLOTS
+from pymc_mala._steps.old_maps import maps_of_format_2
 from tests.harness import assert_mean, assert_moments, drive, run, run_fast
 from tests.reparam.test_finding import kinds
+from tests.reparam.test_means import listed
 
 N = 24
 TIMES, Y = np.arange(N, dtype=float), np.sin(np.arange(N))
@@ -196,6 +198,39 @@ def test_a_process_matches_its_marginal(method, reparameterize):
     draws = np.log(run_fast(method(model=model)).posterior["s"])
     for power in 1, 2:
         assert_mean(draws**power, np.average(grid**power, weights=weights), least_ess=400)
+
+
+def test_a_marginal_process_whose_noise_may_be_zero(method):
+    shape, y = pm.gp.cov.Matern32(1, 3.0), np.sin(TIMES / 2) + 0.1 * Y
+    with pm.Model() as model:
+        process = pm.gp.Marginal(cov_func=shape)
+        process.marginal_likelihood("y", TIMES[:, None], y, pm.HalfNormal("s"), jitter=0.0)
+    assert listed(model) == {"s": "MarginalScales"}
+    grid, fixed = np.linspace(-20, 2, 800), shape(TIMES[:, None]).eval(mode="FAST_COMPILE")
+    weights = [
+        stats.multivariate_normal(cov=fixed + np.exp(2 * x) * np.eye(N)).pdf(y) for x in grid
+    ]
+    weights *= stats.halfnorm.pdf(np.exp(grid)) * np.exp(grid)
+    idata = run_fast(method(model=model))
+    assert idata.sample_stats["reparameterised"].all()
+    for power in 1, 2:
+        expected = np.average(grid**power, weights=weights)
+        assert_mean(np.log(idata.posterior["s"]) ** power, expected, least_ess=400)
+
+
+def test_many_short_vectors_of_data_get_no_map():
+    with pm.Model() as model:
+        pm.MvNormal("y", np.zeros(2), pm.HalfNormal("s") * np.eye(2), observed=Y.reshape(-1, 2))
+    assert Target(model, model.value_vars).bind({}, reparam=True).map is None
+
+
+def test_a_run_of_format_2_goes_on_without_the_scales_of_a_marginal_process():
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, pm.HalfNormal("s"), shape=N)
+        pm.MvNormal("y", level, pm.HalfNormal("height") * (np.eye(N) + 1), observed=Y)
+    assert listed(model)["height"] == "MarginalScales"
+    maps = maps_of_format_2(Target(model, model.value_vars), 3 + 3 * N)
+    assert [each["variable"] for each in maps.values()] == ["s", "level"]
 
 
 @pytest.fixture(scope="module")

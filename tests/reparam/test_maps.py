@@ -90,7 +90,7 @@ def processes():
     rows = pt.dot(pm.Normal("raw", 0.5, 2, shape=(2, 13)), pt.linalg.cholesky(covariance).T)
     mean = pm.HalfNormal("gain") * rows + centred
     pm.Normal("y", mean, pm.HalfNormal("noise"), observed=np.resize(X, (2, 13)))
-    return {"Dense", "Scales"}
+    return {"Dense", "Mean", "Scales"}
 
 
 COMPOSED = [families, series, lone_series, correlated, rates, summed_series, processes]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -57,6 +58,43 @@ def test_a_mean_that_is_pinned_through_two_levels(spelling):
         assert_mean(np.log(idata.posterior["scale"]) ** power, expected, least_ess=400)
     assert diagnose(idata).ok
     assert idata.sample_stats["n_steps"].max() < 20  # it takes hundreds as it is written
+
+
+def as_location(covariance):
+    return pm.MvNormal("f", pm.Normal("mu", 0, 10) * np.ones(20), covariance)
+
+
+def as_addend(covariance):
+    root = pt.linalg.cholesky(covariance)
+    return pm.Normal("mu", 0, 10) + root @ pm.Normal("f", shape=20)
+
+
+@pytest.mark.parametrize("spelling", [as_location, as_addend])
+def test_the_mean_of_a_process_is_pinned_where_its_height_is_small(spelling):
+    times = np.arange(20.0)
+    shape, y = np.exp(-abs(times[:, None] - times) / 30), 2 + 0.2 * np.sin(times)
+    with pm.Model() as model:
+        pm.Normal("y", spelling(pm.HalfNormal("height", 3) ** 2 * shape), 0.2, observed=y)
+    assert listed(model) == {"height": "Scales", "mu": "Mean", "f": "Dense"}
+    idata = run_fast(KineticMALA(model=model))
+    grid = np.linspace(-12, 3, 500)
+    covariances = [100 + np.exp(2 * x) * shape + np.eye(20) / 25 for x in grid]
+    weights = np.array([stats.multivariate_normal(cov=x).pdf(y) for x in covariances])
+    weights *= stats.halfnorm(0, 3).pdf(np.exp(grid)) * np.exp(grid)
+    for power in 1, 2:
+        expected = np.average(grid**power, weights=weights)
+        assert_mean(np.log(idata.posterior["height"]) ** power, expected, least_ess=400)
+    means = np.array([100 * np.linalg.solve(x, y).sum() for x in covariances])
+    assert_mean(idata.posterior["mu"], np.average(means, weights=weights), least_ess=400)
+    assert idata.sample_stats["n_steps"].max() < 20
+
+
+def test_a_process_informs_no_mean_of_several_elements():
+    with pm.Model() as model:
+        covariance = pm.HalfNormal("height") * (np.eye(20) + 1)
+        f = pm.MvNormal("f", pm.Normal("mu", shape=2)[np.arange(20) // 10], covariance)
+        pm.Normal("y", f, 1, observed=np.zeros(20))
+    assert listed(model) == {"height": "Scales", "f": "Dense"}
 
 
 def test_a_variable_that_also_sets_the_scale_is_no_mean():

@@ -12,6 +12,7 @@ from pymc_mala._reparam.kinds.gamma import Gamma
 from pymc_mala._reparam.kinds.groups import Groups
 from pymc_mala._reparam.kinds.independent import Independent
 from pymc_mala._reparam.kinds.log_scales import LogScales
+from pymc_mala._reparam.kinds.marginal_scales import MarginalScales
 from pymc_mala._reparam.kinds.mean import Mean
 from pymc_mala._reparam.kinds.scales import Scales
 from pymc_mala._reparam.kinds.series import Series
@@ -30,4 +31,5 @@ KINDS: list[type[Block]] = [
     Scales,
     LogScales,
     Cholesky,
+    MarginalScales,
 ]

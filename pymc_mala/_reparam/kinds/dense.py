@@ -12,7 +12,7 @@ Cholesky factor. Murray and Adams (arXiv:1006.0868) whiten by such surrogate dat
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,7 +22,7 @@ from scipy.linalg import lapack
 from pymc_mala._graph.selection import numbered
 from pymc_mala._layout import Shape
 from pymc_mala._reparam import learning
-from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
+from pymc_mala._reparam.block import TINY, Child, InZ, Mapped, Quantities
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.elements import finite_or, pick, take
 from pymc_mala._reparam.priors import Elementwise, Factored, Multivariate, factored
@@ -34,14 +34,27 @@ from pymc_mala._reparam.whitening import whitened
 _LONGEST, _MOST_ROWS = 1500, 8
 
 
+class _Quantities(NamedTuple):
+    """The value is location + scale · u, or location + root @ u. The effect is factor times it."""
+
+    location: TensorVariable
+    scale: TensorVariable
+    roots: TensorVariable
+    mu: TensorVariable
+    factor: TensorVariable
+    weight: TensorVariable
+
+
 @dataclass(eq=False)
-class Dense(Block):
+class Dense(Child):
     """The index has a row for each vector. The value is location + root @ u, or is standard.
 
     >>> covariance = pm.Gamma("variance", 8, 8) * pm.gp.cov.Matern52(1, pm.Gamma("length", 8, 8))
     >>> f = pm.gp.Latent(cov_func=covariance).prior("f", np.arange(5.0)[:, None])
     >>> y = pm.Poisson("y", pt.exp(f), observed=[0, 1, 3, 4, 2])
     """
+
+    is_elementwise = False
 
     root: TensorVariable | None = None  # over the last two axes
 
@@ -82,18 +95,40 @@ class Dense(Block):
             return pt.where(np.tri(length, dtype=bool), roots, 0.0)
         return roots if isinstance(self.prior, Factored) else finite_or(roots, 0.0)
 
-    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
-        roots, own = self._roots(in_z), numbered(self.index.shape)
+    def _quantities(self, in_z: InZ) -> _Quantities:
         factor, weight = (self.by_element(x, 1.0, in_z) for x in (self.effect.scale, self.weight))
         mu = self.by_element(self.shift, 0.0, in_z)
         if isinstance(self.prior, Factored):
-            location, scale = (
-                in_z(pick(self.prior.location, self.shape, own.ravel())),
-                pt.constant(1.0),
-            )
-            mu += factor * location
+            location = in_z(pick(self.prior.location, self.shape, np.arange(self.index.size)))
+            scale, mu = pt.constant(1.0), mu + factor * location
         else:
-            _, _, location, scale = prior = self.own_prior(in_z)
+            _, _, location, scale = self.own_prior(in_z)
+        return _Quantities(location, scale, self._roots(in_z), mu, factor, weight)
+
+    def moments(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        _, scale, roots, mu, factor, weight = self._quantities(in_z)
+        rows, columns = (x * np.ones(self.index.size) for x in (factor, scale))
+        rows, columns = rows.reshape(self.index.shape), columns.reshape(self.index.shape)
+        return mu, rows[:, :, None] * roots * columns[:, None, :], weight
+
+    def message(
+        self, coefficients: np.ndarray, rest: TensorVariable, in_z: InZ
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Take the data to see only each vector's weighted average, which needs no factor."""
+        _, roots, weight = self.moments(in_z)
+        c, b, d = (weight * x for x in self.parameters)
+        share = coefficients * d / (c + TINY)
+        precision, natural, weights = (
+            x.reshape(self.index.shape) for x in (share**2 * c, share * (b - d * rest), share * c)
+        )
+        precision, natural = precision.sum(axis=1), natural.sum(axis=1)
+        variance = ((weights[:, :, None] * roots).sum(axis=1) ** 2).sum(axis=1)
+        k = 1 / (1 + variance / (precision + TINY))
+        return k * precision, k * natural
+
+    def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
+        quantities, own = self._quantities(in_z), numbered(self.index.shape)
+        location, scale, roots, mu, factor, weight = quantities
         (c, b, d), z = self.parameters, self.own(whole)
         precision, natural = weight * factor**2 * c, weight * factor * (b - d * mu)
         us, log_jacobians = [], []
@@ -115,11 +150,8 @@ class Dense(Block):
             if self.prior.is_triangle:
                 logp = pt.where(pt.all(pt.diagonal(roots, axis1=1, axis2=2) > 0), logp, -np.inf)
         else:
-            value, logp = location + scale * u, prior.standard_logp(u)
-        quantities = {"location": location, "scale": scale, "roots": roots, "mu": mu}
-        return Mapped(
-            value, u, logp, log_jacobian, quantities | {"factor": factor, "weight": weight}
-        )
+            value, logp = location + scale * u, self.own_prior(in_z).standard_logp(u)
+        return Mapped(value, u, logp, log_jacobian, quantities._asdict())
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
         if not isinstance(self.prior, Factored):

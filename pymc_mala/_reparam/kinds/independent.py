@@ -18,16 +18,15 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_mala._reparam import learning
-from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
+from pymc_mala._reparam.block import TINY, Child, InZ, Mapped, Quantities
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.priors import Elementwise
 
 # A pseudo-observation that is never this share of the prior's precision is dropped.
 _WEAKEST = 0.1
-_TINY = 1e-100  # so that c = 0 gives a message of 0, with a gradient
 
 
-class Independent(Block):
+class Independent(Child):
     """c = 0 is the non-centred form, and c → ∞ the centred one.
 
     >>> scale = pm.Gamma("scale", 8, 8)
@@ -35,7 +34,7 @@ class Independent(Block):
     >>> y = pm.Normal("y", x, 0.5, observed=[0, 1, 3, 2])
     """
 
-    is_linear = True
+    is_linear = is_elementwise = True
 
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
@@ -48,23 +47,21 @@ class Independent(Block):
         return prior.standard_logp(u)
 
     def moments(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-        """Return μ, σ and the likelihood's precision."""
         prior, factor = self.own_prior(in_z), self.by_element(self.effect.scale, 1.0, in_z)
         mu = self.by_element(self.shift, 0.0, in_z) + factor * prior.location
         return mu, factor * prior.scale, self.by_element(self.weight, 1.0, in_z)
 
-    def message(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable]:
-        """Return the pseudo-observation of μ that is left when each element is integrated out.
-
-        That is (c k, b k) if d = c. Otherwise the data see only the share d/c of a move in μ.
-        """
+    def message(
+        self, coefficients: np.ndarray, rest: TensorVariable, in_z: InZ
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """That of μ is (c k, b k) if d = c. Otherwise the data see the share d/c of a move in μ."""
         _, sigma, weight = self.moments(in_z)
         c, b, d = (weight * x for x in self.parameters)
         if self.links:
             precision, natural = self.received(in_z)
             c, b, d = c + precision, b + natural, d + precision
-        share = d / ((c + _TINY) * (1 + c * sigma**2))
-        return share * d, share * b
+        share = d / ((c + TINY) * (1 + c * sigma**2))
+        return coefficients**2 * (share * d), coefficients * (share * b - share * d * rest)
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
         (c, b, d), prior = self.parameters, self.own_prior(in_z)
