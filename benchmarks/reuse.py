@@ -23,6 +23,15 @@ _QUIET: dict[str, Any] = {
 }
 
 
+def _from_advi() -> dict[str, Preconditioner]:
+    try:
+        fitted = pm.fit(30_000, progressbar=False, random_seed=1).sample(1000, random_seed=1)
+    except FloatingPointError:
+        print("PyMC's ADVI diverged, so it is skipped.")
+        return {}
+    return {"from_trace, ADVI": Preconditioner.from_trace(fitted)}
+
+
 def _sources(model: pm.Model) -> dict[str, Any]:
     logp, start = get_jaxified_logp(model), [jax.numpy.zeros(8)]
 
@@ -33,7 +42,6 @@ def _sources(model: pm.Model) -> dict[str, Any]:
     with model:
         diagonal, dense = pm.NUTS(), pm.NUTS(potential=QuadPotentialFullAdapt(8, np.zeros(8)))
         traces = [pm.sample(step=step, chains=1, cores=1, **_QUIET) for step in (diagonal, dense)]
-        fitted = pm.fit(30_000, progressbar=False, random_seed=1).sample(1000, random_seed=1)
         peer = nutpie.sample(nutpie.compile_pymc_model(model), seed=1, progress_bar=False)
         return {
             "identity": "identity",
@@ -46,7 +54,7 @@ def _sources(model: pm.Model) -> dict[str, Any]:
             "BlackJAX, low rank": from_blackjax(blackjax.window_adaptation_low_rank),
             "from_trace, PyMC NUTS": Preconditioner.from_trace(traces[0]),
             "from_trace, nutpie": Preconditioner.from_trace(peer),
-            "from_trace, ADVI": Preconditioner.from_trace(fitted),
+            **_from_advi(),
             "from_trace, MALA": Preconditioner.from_trace(pymc_mala.sample(step=MALA(), **_QUIET)),
         }
 
