@@ -23,6 +23,7 @@ LAYERS = [
     "_kernel",
     "_layout",
     "_arguments",
+    "_faults",
     "_compat",
 ]
 FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
@@ -43,7 +44,7 @@ def layer(file):
 
 def test_every_folder_is_a_layer_with_tests_of_its_own():
     assert {layer(file) for file in FILES} == set(range(len(LAYERS)))
-    assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 2
+    assert len(list(PACKAGE.glob("_[a-z]*.py"))) <= 3
     for name in LAYERS:
         if (PACKAGE / name).is_dir():
             assert list((PACKAGE.parent / "tests" / name.lstrip("_")).glob("test_*.py")), name

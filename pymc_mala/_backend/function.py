@@ -5,8 +5,6 @@ import functools
 import gc
 import logging
 import math
-import operator
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -28,8 +26,10 @@ from pymc_mala._backend.uncovered import OpRoutine
 from pymc_mala._backend.values import cast, constant
 from pymc_mala._compat.numba import call_density, compiled
 from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._compat.pytensor import lowered, present_values
+from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import exclusive, own_warnings
+from pymc_mala._faults import report_fault
+from pymc_mala._graph.data import DataVersion
 
 _log = logging.getLogger("pymc.mala")  # a child of PyMC's logger, so that it is shown alike
 
@@ -84,18 +84,12 @@ class FlatFunction:
         self._said: set[str] = set()
         self.compiled()
 
-    def data(self) -> list[object]:
-        """Return the present values of the shared variables."""
-        return present_values(self._shared)
-
     def compiled(self) -> "_Build":
         """Return the program for today's data. Its machine code is reused if it is the same."""
         with compiling():
-            data, old = self.data(), self._compiled
-            checksums = [_checksum(x) for x in data]  # an array may be changed in place
-            if old and all(map(operator.is_, old.data, data)) and old.checksums == checksums:
-                return old
-            self._compiled = _Build(self._program(data), data, checksums)
+            if self._compiled is None or not self._compiled.data.is_current():
+                data = DataVersion(self._shared)
+                self._compiled = _Build(self._program(data.values), data)
             return self._compiled
 
     def _program(self, data: Sequence[object]) -> Program | None:
@@ -105,15 +99,7 @@ class FlatFunction:
             except UnsupportedError as error:
                 self.say(f"PyTensor's own function evaluates this model, since {error}.")
             except Exception as error:
-                # If the fault is in the model, PyTensor says what it is.
-                with (
-                    contextlib.suppress(
-                        np.linalg.LinAlgError, ArithmeticError, NotImplementedError
-                    ),
-                    np.errstate(all="ignore"),
-                ):
-                    self._pytensor_function(Mode("py", "fast_compile"))(*self._example)
-                self.say(f"PyTensor's own function evaluates this model, after {error!r}.")
+                self._explain(error)
             else:
                 routines = [x for x in program.entries if isinstance(x, OpRoutine)]
                 if slow := {str(x.op): None for x in routines if not x.address}:
@@ -123,6 +109,17 @@ class FlatFunction:
                 return program
         self._fallback  # noqa: B018  (so that a bad mode is refused now)
         return None
+
+    def _explain(self, error: Exception) -> None:
+        """Find out whose fault it is. If it is the model's, PyTensor raises it in its own words."""
+        consequence = "PyTensor's own function evaluates this model"
+        try:
+            with np.errstate(all="ignore"):
+                self._pytensor_function(Mode("py", "fast_compile"))(*self._example)
+        except (np.linalg.LinAlgError, ArithmeticError, NotImplementedError) as theirs:
+            self.say(f"{consequence}, since its graph raises {theirs!r} at the start.")
+        else:
+            report_fault(consequence, error)
 
     def say(self, message: str) -> None:
         """Log a message, once."""
@@ -183,13 +180,7 @@ class FlatFunction:
 
 class _Build(NamedTuple):
     program: Program | None
-    data: Sequence[object]
-    checksums: Sequence[int]
-
-
-def _checksum(value: object) -> int:
-    is_plain = isinstance(value, np.ndarray) and value.flags.forc
-    return zlib.crc32(np.ravel(value, "K")) if is_plain else 0  # type: ignore[call-overload]
+    data: DataVersion
 
 
 def _with_handles(values: Sequence[object]) -> tuple[list[np.ndarray], list[object]]:
@@ -230,22 +221,18 @@ class BoundFunction:
 
     def bind_data(self) -> None:
         """Take up the shared inputs' present values."""
-        program, data, _ = self._function.compiled()
+        program = self._function.compiled().program
         if program is not None and self._wanted_size not in (None, program.out_size):
             raise ValueError(_RESIZED)
         arguments, self._objects = _with_handles(self.others)
         self._workspace = None if program is None else Workspace(program, arguments)
-        self.program, self._data = program, data
+        self.program = program
         self.out_size = (self._wanted_size or 0) if program is None else program.out_size
         self.address = 0 if program is None else program.address
         # Both are about in cycles, and 0 if PyTensor's function does the work.
         self.work: float = program.work if program else 0
         self.compile_work: float = program.compile_work if program else 0
         self.table = np.zeros(1, np.int64) if self._workspace is None else self._workspace.table
-
-    def is_stale(self) -> bool:
-        """Return whether a shared input has been given a new value."""
-        return any(map(operator.is_not, self._function.data(), self._data))
 
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         """Evaluate at one position. Whatever the graph raises is raised here."""

@@ -17,7 +17,8 @@ from pytensor.graph.traversal import explicit_graph_inputs, toposort
 from pytensor.tensor import TensorVariable
 
 from pymc_mala._compat.pytensor import CHOLESKY_OPS
-from pymc_mala._graph.evaluation import KnownValues, evaluate, substitute
+from pymc_mala._faults import report_fault
+from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, substitute
 from pymc_mala._graph.routines import WithGradient
 
 # A matrix is halved from each of these sizes. Every halving doubles the code to be compiled.
@@ -44,7 +45,10 @@ def _size(matrix: Variable, example: KnownValues) -> int:
         others = (x for x in explicit_graph_inputs([matrix]) if x not in example)
         known = example | {x: np.zeros(x.type.shape, x.dtype) for x in others}
         return int(evaluate(matrix, known).shape[-1])
-    except Exception:  # only the speed is at stake
+    except (UnreadableError, np.linalg.LinAlgError):  # only the speed is at stake
+        return 0
+    except Exception as error:
+        report_fault("A Cholesky factor keeps PyTensor's slower gradient", error)
         return 0
 
 

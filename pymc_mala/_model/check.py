@@ -6,11 +6,11 @@ is no disagreement, and nor is a point where only our more stable form is finite
 
 import contextlib
 import enum
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from pymc_mala._faults import report_fault
 from pymc_mala._layout import Layout, Point
 from pymc_mala._model.density import Density
 from pymc_mala._model.reference import Reference
@@ -35,10 +35,9 @@ class Stage(enum.Enum):
 
     def warn(self) -> None:
         """Say that this stage is turned off."""
-        warnings.warn(
+        report_fault(
             f"pymc-mala's {self.value} disagrees with PyMC on this model, so it is turned off. "
-            "Sampling may be slower. Please report this fault, with the model.",
-            stacklevel=2,
+            "Sampling may be slower."
         )
 
 

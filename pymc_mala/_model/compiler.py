@@ -14,13 +14,15 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_mala._backend.context import UnsupportedError
 from pymc_mala._backend.function import FlatFunction, Graph, compiling
 from pymc_mala._compat.distributions import STABILISES_LOOPS, like, stabilised
 from pymc_mala._compat.pymc import as_tensor, density_terms
 from pymc_mala._discrete.conditional import Conditional, conditionals
 from pymc_mala._discrete.whole import WholeConditional
+from pymc_mala._faults import report_fault
 from pymc_mala._graph.cholesky import with_factors_by_halves
-from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.evaluation import UnreadableError, substitute
 from pymc_mala._graph.routines import without_own_gradients
 from pymc_mala._graph.stability import with_stable_loops
 from pymc_mala._layout import Point
@@ -107,7 +109,10 @@ class Compiler:
                 return form._replace(placements=composed.placements, quantities=quantities)
         except Exception as error:
             form = self.form(False)  # raises again if the fault is in the model itself
-            _log.info("The model is sampled as it was written, since: %s", error)
+            if isinstance(error, UnreadableError | UnsupportedError):
+                _log.info("The model is sampled as it was written, since %s.", error)
+            else:
+                report_fault("The model is sampled as it was written", error)
             return form
         return self.form(False)
 

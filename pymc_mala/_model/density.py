@@ -7,13 +7,14 @@ import numpy as np
 
 from pymc_mala._backend.function import BoundDensity, FlatFunction
 from pymc_mala._discrete.sweeps import BoundSweeps
+from pymc_mala._graph.data import WatchedData
 from pymc_mala._reparam.reparameterisation import Reparameterisation, Selection
 
 
 class Source(Protocol):
     """What prepares the model's data for all chains."""
 
-    def has_new_data(self) -> bool: ...
+    def watch_data(self) -> WatchedData: ...
 
     def take_up_data(self) -> None: ...
 
@@ -39,7 +40,7 @@ class Density(BoundDensity):
         source: Source,
     ) -> None:
         super().__init__(function, others, size)
-        self._names, self._source = names, source
+        self._names, self._source, self._watched = names, source, source.watch_data()
         self.resolution, self.is_conditional = resolution, bool(names)
 
     def update(self, point: Mapping[str, np.ndarray]) -> bool:
@@ -47,13 +48,9 @@ class Density(BoundDensity):
         for name, value in zip(self._names, self.others, strict=False):
             value[...] = point[name]
         quantities, sweeps = self.map and self.map.quantities, self.sweeps
-        if not (
-            self.is_stale()
-            or self._source.has_new_data()
-            or (quantities and quantities.is_stale())
-            or (sweeps and sweeps.is_stale())
-        ):
+        if self._watched.is_current():
             return self.is_conditional
+        self._watched = self._source.watch_data()
         self._source.take_up_data()
         self._source.check_new_data(self.reparam)
         self.bind_data()

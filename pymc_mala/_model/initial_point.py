@@ -3,7 +3,6 @@
 Those compile ten seconds of C for an LKJ prior, and walk through a whole time series in Python.
 """
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,10 +12,12 @@ from pymc.util import get_transformed_name
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_mala._backend.context import UnsupportedError
 from pymc_mala._backend.function import compiling
 from pymc_mala._backend.translate import from_data_alone
 from pymc_mala._compat.pymc import initial_point_function, initial_point_graphs
 from pymc_mala._compat.pytensor import lowered
+from pymc_mala._faults import report_fault
 from pymc_mala._layout import Point
 
 
@@ -39,11 +40,14 @@ class InitialPoint:
     def __call__(self, seed: Any = 0) -> Point:
         with compiling():
             if self._drawn is None:
-                # PyMC's function is left to report a fault, and to make a start that is random.
-                with contextlib.suppress(Exception):
+                try:
                     values = from_data_alone(self._graphs, self._shared)
                     return dict(zip(self._names, map(np.array, values), strict=True))
-                self._drawn = initial_point_function(self._model, self._initvals)
+                except Exception as error:
+                    self._drawn = initial_point_function(self._model, self._initvals)
+                    self._drawn(seed)  # which raises if the fault is in the model
+                    if not isinstance(error, UnsupportedError):  # as for a start that is random
+                        report_fault("PyMC's slower function finds the starts", error)
             return self._drawn(seed)
 
 

@@ -1,6 +1,5 @@
 """The variables that a trace stores, computed from batches of unconstrained draws."""
 
-import operator
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from pymc_mala._backend.function import BoundFunction, FlatFunction, Graph, comp
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
+from pymc_mala._graph.data import DataVersion
 from pymc_mala._graph.evaluation import substitute
 from pymc_mala._graph.stability import stable
 from pymc_mala._layout import Layout, Point
@@ -72,13 +72,13 @@ class Outputs:
             own = [as_tensor(self._computed[i]) for i in self._certain]
             self._reference = Reference(target.model, own)
             self._points = list(near(target.continuous, target.example))
-            self._checked: list[object] | None = None  # the data on which it was checked
+            self._checked: DataVersion | None = None  # the data on which it was checked
 
     def _check(self) -> None:
         """Leave the stored variables to PyTensor, if ours are not PyMC's on today's data."""
-        data = self._reference.data()
-        if self._checked is not None and all(map(operator.is_, data, self._checked)):
+        if self._checked is not None and self._checked.is_current():
             return
+        data = self._reference.data()
         function, self._checked = BoundFunction(self._function, self._noise(0, 0)), data
         for point in self._points if function.program is not None and self._certain else ():
             try:

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
-from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._compat.pytensor import lowered, present_values
+from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import own_warnings
+from pymc_mala._graph.data import DataVersion, data_of
 from pymc_mala._graph.evaluation import inlined, with_scans_rebuilt
 
 _Evaluate = Callable[..., list[np.ndarray]]
@@ -26,11 +26,11 @@ class Reference:
         self._model, self._outputs = model, list(outputs)
         leaves = list(graph_inputs(self._outputs))
         self._inputs = [x for x in model.value_vars if x in leaves]
-        self._shared = [x for x in leaves if isinstance(x, SharedVariable)]
+        self._shared = data_of(self._outputs)
 
-    def data(self) -> list[object]:
-        """Return the present values of the shared variables."""
-        return present_values(self._shared)
+    def data(self) -> DataVersion:
+        """Return the version of today's data."""
+        return DataVersion(self._shared)
 
     def in_python(self, point: Mapping[str, np.ndarray]) -> list[np.ndarray] | None:
         """Evaluate the graphs as they are written, which takes no compiling."""

@@ -4,27 +4,26 @@ With one scale σ, and perhaps fixed weights, such a term needs the data only th
 squares. That is reduced once, and again whenever the data change.
 """
 
-import contextlib
-import operator
 from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor
-from pymc_mala._compat.pytensor import lowered, present_values
+from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import exclusive
+from pymc_mala._faults import report_fault
+from pymc_mala._graph.data import DataVersion, data_of
 from pymc_mala._graph.evaluation import UnreadableError, descendants, inlined, substitute
 from pymc_mala._graph.linear import Coefficient, LinearReader, Matrix
 from pymc_mala._model.least_squares import Columns, sum_of_squares
+from pymc_mala._model.reference import Reference
 
 # The work of a row beyond its products, and that of the reduced term beyond its own, in products.
 _ROW_WORK, _FIXED_WORK = 6, 500
@@ -52,7 +51,7 @@ class TallTerm:
         graphs = substitute(graphs, {x: like(new, x) for x, new in shaped.items()})
         self._graphs = inlined(lowered(graphs))
         self._free = descendants(list(shaped.values()), self._graphs)
-        self._sources = [x for x in graph_inputs(self._graphs) if isinstance(x, SharedVariable)]
+        self._sources = data_of(self._graphs)
 
         rows = np.size(LinearReader(self._free.__contains__, {}).value(self._graphs[2]))
         if rows * _ROW_WORK < _FIXED_WORK:
@@ -67,7 +66,7 @@ class TallTerm:
             raise UnreadableError("it is no cheaper")
         if rows * columns.shared_count > _MOST_VALUES:
             raise UnreadableError("it is too large")
-        self._seen = self._data()
+        self._seen = DataVersion(self._sources)
         self._arrays = [pytensor.shared(x, borrow=True) for x in self._reduce(columns, read[2])]
 
         *reduced, count, constant = self._arrays
@@ -76,9 +75,6 @@ class TallTerm:
         logp = constant - count * pt.log(sigma) - squares / (2 * sigma**2)
         back = {new: pt.specify_shape(as_tensor(x), new.type.shape) for x, new in shaped.items()}
         [self.logp] = substitute([pt.where(sigma > 0, logp, -np.inf)], back)
-
-    def _data(self) -> list[object]:
-        return present_values(self._sources)
 
     def _read(
         self, reader: LinearReader
@@ -105,14 +101,10 @@ class TallTerm:
         with one_blas_thread(), np.errstate(all="ignore"):
             return [*columns.reduced(), *[np.array(x, float) for x in numbers]]
 
-    def is_stale(self) -> bool:
-        """Return whether the data have changed since they were reduced."""
-        return any(map(operator.is_not, self._seen, self._data()))
-
     def renew(self) -> None:
         """Reduce the data again, if they have changed."""
         with exclusive():
-            if self.is_stale():
+            if not self._seen.is_current():
                 known, coefficients = dict(self._examples), self._coefficients
                 reader = LinearReader(self._free.__contains__, known, coefficients=coefficients)
                 try:
@@ -125,14 +117,18 @@ class TallTerm:
                 arrays = self._reduce(Columns(list(matrices.values())), numbers)
                 for variable, array in zip(self._arrays, arrays, strict=True):
                     variable.set_value(array, borrow=True)
-                self._seen = self._data()
+                self._seen = DataVersion(self._sources)
 
 
 def tall_terms(model: pm.Model, point: Mapping[str, np.ndarray]) -> dict[TensorVariable, TallTerm]:
     """Return the observed variables that are cheaper reduced."""
     found = {}
     for variable in model.observed_RVs:
-        # Whatever is wrong with a term is left for its plain form to report.
-        with contextlib.suppress(Exception):
+        try:
             found[variable] = TallTerm(model, variable, point)
+        except UnreadableError:
+            continue
+        except Exception as error:
+            if Reference(model, model.logp([variable], sum=False)).in_python(point) is not None:
+                report_fault(f"The data of {variable.name!r} are not reduced", error)
     return found

@@ -12,6 +12,7 @@ from pymc_mala._backend.function import FlatFunction, compiling
 from pymc_mala._compat.pymc import density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._discrete.sweeps import BoundSweeps
+from pymc_mala._graph.data import DataVersion, WatchedData, data_of
 from pymc_mala._layout import Layout, Point
 from pymc_mala._model.check import DensityCheck, Stage
 from pymc_mala._model.compiler import Compiler
@@ -42,7 +43,7 @@ class Target:
         continuous = [x for x in variables if x not in discrete]
         self.variables, self.compile_kwargs = continuous + discrete, compile_kwargs
         self._default_point: tuple[list[object], InitialPoint] | None = None
-        self._checked: dict[bool | Selection, list[object]] = {}  # the data, for each form
+        self._checked: dict[bool | Selection, DataVersion] = {}  # the data, for each form
         self._indices = ModelIndices(model)
         self._indices.check()  # before PyMC's initial point reads them
         self.example = dict(initial_point or {})
@@ -86,9 +87,9 @@ class Target:
             compiler.form(reparam)
             if self._reference is None:
                 self._reference = Reference(self.model, [*compiler.pymcs_terms().values()])
-            data, before = self._reference.data(), compiler.off
-            if reparam in self._checked and all(map(operator.is_, data, self._checked[reparam])):
+            if reparam in self._checked and self._checked[reparam].is_current():
                 return False
+            data, before = self._reference.data(), compiler.off
             layouts = self.continuous, self.discrete
             check = DensityCheck(self._reference, self._gradient_reference, *layouts, self.example)
             off = before
@@ -114,9 +115,9 @@ class Target:
             )
         self._indices.check()
 
-    def has_new_data(self) -> bool:
-        """Return whether any data that were reduced have changed since."""
-        return any(term.is_stale() for term in self.compiler.tall.values())
+    def watch_data(self) -> WatchedData:
+        """Return the version of today's data."""
+        return WatchedData(data_of([*self.compiler.pymcs_terms().values()]))
 
     def take_up_data(self) -> None:
         """Check today's indices, and reduce today's data."""
