@@ -87,7 +87,7 @@ def takes_factor_as_given(logp: Variable, value: Variable, factor: Variable) -> 
                     matrix.data.squeeze(), own.data.squeeze()
                 )
             return not applies(matrix, CHOLESKY_OPS)
-    return True
+    return False  # it found the covariance to be diagonal, and takes the roots of that
 
 
 def has_own_logp(op: Op) -> bool:
