@@ -68,9 +68,10 @@ def group(
     # whole run takes 0.3 to 1 s. So plain cases are built here, and tests compare the two.
     with suppress(ValueError, TypeError):  # ArviZ mends the rest, or says what is wrong
         return _plain_group(arrays, leading, dims, coords).assign_attrs(attrs)
-    return _base().dict_to_dataset(
-        dict(arrays), inference_library=pm, sample_dims=list(leading), **labels
-    )
+    with own_warnings("ignore", UserWarning, "Found chain dimension"):
+        return _base().dict_to_dataset(
+            dict(arrays), inference_library=pm, sample_dims=list(leading), **labels
+        )
 
 
 def _plain_group(arrays: Arrays, leading: Sequence[str], dims: Dims, coords: Coords) -> xr.Dataset:

@@ -21,7 +21,8 @@ _PAUSES = (0.001, 0.01, 0.1, 1.0) if sys.platform == "win32" else ()
 
 def replace_file(path: Path, data: bytes | memoryview) -> None:
     """Write a file. After a power cut it has all of its old bytes, or all of the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if not path.parent.is_dir():
+        path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(uuid.uuid4().hex + PARTIAL)
     try:
         with partial.open("wb") as file:

@@ -44,6 +44,14 @@ def density_terms(model: pm.Model) -> list[Variable]:
     return list(dict.fromkeys(variables + model.potentials))
 
 
+def without_initvals(model: pm.Model) -> pm.Model:
+    """Return a view of the model that PyMC will copy: it has no initial values, and no parent."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.rvs_to_initial_values))
+    view._parent = None
+    return view
+
+
 def compile_for_model(
     model: pm.Model,
     inputs: Sequence[Variable],
@@ -80,12 +88,14 @@ def is_untuned(potential: QuadPotential) -> bool:
     return getattr(potential, "_n_samples", None) == 0
 
 
-def named_in_initvals(initvals: InitVals, chains: int = 1) -> list[set[str]]:
+def named_in_initvals(model: pm.Model, initvals: InitVals, chains: int = 1) -> list[set[str]]:
     """Return, for each chain, the names of the random variables that ``initvals`` sets."""
 
     def name_of(key: Variable | str) -> str:
         name = key if isinstance(key, str) else key.name
-        return get_untransformed_name(name) if is_transformed_name(name) else name
+        name = get_untransformed_name(name) if is_transformed_name(name) else name
+        is_short = name not in model.named_vars and name in model  # it lacks the model's prefix
+        return model.name_for(name) if is_short else name
 
     per_chain = initvals if isinstance(initvals, Sequence) else [initvals] * chains
     return [set(map(name_of, values or ())) for values in per_chain]
@@ -109,7 +119,8 @@ class StepBase(BlockedStep):
         while frame is not None and frame.f_code is not _SAMPLE_CODE:
             frame = frame.f_back
         if frame is not None:
-            named = named_in_initvals(frame.f_locals["initvals"] or None)
+            model = pm.modelcontext(frame.f_locals["model"])
+            named = named_in_initvals(model, frame.f_locals["initvals"] or None)
             self._named_in_initvals = frozenset(set.intersection(*named))
         return self._vars
 

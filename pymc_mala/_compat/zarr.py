@@ -1,20 +1,17 @@
-"""zarr 2 and zarr 3 behind one interface, and their arrays as lazy xarray variables.
+"""A folder, or a store of zarr 2 or zarr 3, as bytes by key.
 
 PyMC 5's own ``ZarrTrace`` needs zarr 2, and xarray now reads only with zarr 3, so users have both.
 """
 
-import asyncio
-import json
 import os
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
-from contextlib import contextmanager
+import shutil
+from collections.abc import Callable, MutableMapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
-import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from pymc_mala._compat.disk import Folder
 
@@ -25,13 +22,24 @@ except ImportError as error:
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
-    from zarr.core.buffer import Buffer
-    from zarr.storage import DirectoryStore, LocalStore, StorePath
+    from zarr.storage import StorePath
 
 _LEGACY = zarr.__version__.startswith("2.")
+# The writes that wait at once. A disk syncs them together, and a network overlaps them.
+_THREADS = 8
+# The attributes in which a store keeps another that it wraps.
+_WRAPPED = "_store", "_mutable_mapping", "store"
+# The kinds of store that cannot hold a run, and why.
+_REFUSED = {
+    "ZipStore": "cannot replace what it has written",
+    "N5Store": "has another format",
+    "N5FSStore": "has another format",
+    "ConsolidatedMetadataStore": "holds only metadata",
+}
 
 # A store of zarr 2 is a mapping.
 StoreLocation: TypeAlias = "str | os.PathLike[str] | Store | StorePath | MutableMapping[str, bytes]"
+_Item = TypeVar("_Item")
 
 
 def open_files(location: StoreLocation) -> "StoreFiles":
@@ -42,31 +50,78 @@ def open_files(location: StoreLocation) -> "StoreFiles":
                 f"`store` is the URL {location!r}. Pass a Zarr store for it, such as "
                 "`zarr.storage.FsspecStore.from_url(url)`."
             )
-        location = Path(location).expanduser().resolve()
-        if location.exists() and not location.is_dir():
-            raise ValueError(f"`store` must be a folder, and {location} is a file.")
-    if isinstance(location, zarr.storage.ZipStore):
-        raise ValueError("`store` cannot be a ZipStore, which cannot replace what it has written.")
-    return _Zarr2Files(location) if _LEGACY else _Zarr3Files(location)
+        return _FolderFiles(Path(location).expanduser().resolve(), read_only=False)
+    store: Any = location
+    prefix = ""
+    if not _LEGACY and isinstance(store, zarr.storage.StorePath):
+        store, prefix = store.store, store.path
+    elif not _LEGACY and isinstance(store, dict):
+        store = zarr.storage.MemoryStore(store)
+    kind = MutableMapping if _LEGACY else zarr.abc.store.Store
+    if not isinstance(store, kind) or isinstance(store, zarr.Group):
+        raise TypeError(f"`store` must be a path or a Zarr store, not {location!r:.80}.")
+    layers = _layers(store)
+    for name in _REFUSED.keys() & {kind.__name__ for x in layers for kind in type(x).__mro__}:
+        raise ValueError(f"`store` cannot be a {name}, which {_REFUSED[name]}.")
+    root = next(filter(None, map(_local_folder, layers)), None)
+    folder = root and (root / prefix).resolve()
+    read_only = any(getattr(x, "read_only", 0) or getattr(x, "mode", "") == "r" for x in layers)
+    plain = zarr.storage.DirectoryStore if _LEGACY else zarr.storage.LocalStore
+    is_plain = type(store) is plain and not getattr(store, "normalize_keys", False)
+    if folder and (
+        is_plain or hasattr(store, "fs")
+    ):  # zarr syncs nothing, and fsspec is not atomic
+        return _FolderFiles(folder, read_only)
+    if _LEGACY:
+        return _Zarr2Files(store, folder, read_only)
+    return _Zarr3Files(zarr.storage.StorePath(store, prefix), folder, read_only)
+
+
+def _layers(store: object) -> list[Any]:
+    """Return a store, and those that it wraps."""
+    inner = [getattr(store, name) for name in _WRAPPED if hasattr(store, name)]
+    return [store, *(_layers(inner[0]) if inner else ())]
+
+
+def _local_folder(store: Any) -> Path | None:
+    """Return the folder of a store on the local disk, be it zarr's, fsspec's or obstore's."""
+    if hasattr(store, "fs"):
+        return Path(store.path) if "file" in np.atleast_1d(store.fs.protocol) else None
+    if type(store).__module__.startswith("obstore") and type(store).__name__ == "LocalStore":
+        return Path(store.prefix or "/")
+    if _LEGACY:
+        return Path(store.path) if isinstance(store, zarr.storage.DirectoryStore) else None
+    return Path(store.root) if isinstance(store, zarr.storage.LocalStore) else None
 
 
 class StoreFiles:
     """A Zarr store's bytes by key. Writing a key replaces it whole, or not at all."""
 
-    folder: Path | None  # where it lies, if on a local disk
-    name: str  # for messages
     expands_patterns = False  # whether it reads a key such as ``x[0]`` as a pattern of keys
-    _disk: Folder | None = None  # what writes the files, in place of zarr, which syncs none
+    _is_thread_safe = True
+
+    def __init__(self, name: str, folder: Path | None, read_only: bool) -> None:
+        if folder is not None and folder.exists():
+            if not folder.is_dir():
+                raise ValueError(f"`store` must be a folder, and {folder} is a file.")
+            read_only = read_only or not os.access(folder, os.W_OK)
+        self.folder = folder  # where it lies, if on a local disk
+        self.name, self.read_only = str(folder or name), read_only
+
+    def each(self, function: Callable[[_Item], None], items: Sequence[_Item]) -> None:
+        """Call a function that waits for the store on every item, several at a time."""
+        if len(items) < 2 or not self._is_thread_safe:
+            for item in items:
+                function(item)
+            return
+        with ThreadPoolExecutor(_THREADS, thread_name_prefix="pymc_mala_store") as pool:
+            list(pool.map(function, items))
 
     def sync(self, *keys: str) -> None:
         """Return when all that was written is on the disk, and these keys too, whoever wrote them.
 
-        Any other kind of store is trusted to keep a write once that has returned.
+        Any store but a plain folder is trusted to keep a write once that has returned.
         """
-        if self._disk is not None:
-            for key in keys:
-                self._disk.changed(key)
-            self._disk.sync()
 
     def get(self, key: str) -> bytes | None:
         """Return a key's bytes, or None if there is no such key."""
@@ -83,91 +138,67 @@ class StoreFiles:
         """Return the names that are directly under a key."""
         raise NotImplementedError
 
-    def array(
-        self, path: str, metadata: Mapping[str, object], writable: bool = False
-    ) -> zarr.Array:
-        """Return the array at ``path`` as ``metadata`` describes it, whatever the store says."""
-        raise NotImplementedError
 
+class _FolderFiles(StoreFiles):
+    def __init__(self, folder: Path, read_only: bool) -> None:
+        super().__init__("", folder, read_only)
+        self._root, self._disk = folder, Folder(folder)
 
-def _refuse(location: StoreLocation) -> TypeError:
-    return TypeError(f"`store` must be a path or a Zarr store, not {location!r:.80}.")
+    def sync(self, *keys: str) -> None:
+        for key in keys:
+            self._disk.changed(key)
+        self._disk.sync()
 
+    def get(self, key: str) -> bytes | None:
+        with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return (self._root / key).read_bytes()
+        return None
 
-def _local_folder(store: "Store", attribute: str) -> Path | None:
-    """Return the folder of a store on the local disk, be it zarr's own kind or fsspec's."""
-    filesystem = getattr(store, "fs", None)
-    if filesystem is None:
-        return Path(getattr(store, attribute)) if hasattr(store, attribute) else None
-    return Path(store.path) if "file" in np.atleast_1d(filesystem.protocol) else None
+    def put(self, key: str, data: bytes) -> None:
+        self._disk.write(key, data)
+
+    def delete(self, key: str) -> None:
+        if (path := self._root / key).is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+        self.sync(key)
+
+    def names(self, under: str = "") -> list[str]:
+        return os.listdir(self._root / under) if (self._root / under).is_dir() else []
 
 
 class _Zarr2Files(StoreFiles):
-    def __init__(self, location: StoreLocation) -> None:
-        if not isinstance(location, Path | MutableMapping) or isinstance(location, zarr.Group):
-            raise _refuse(location)
-        self.folder = location if isinstance(location, Path) else _local_folder(location, "path")
-        if isinstance(location, Path) or (self.folder and hasattr(location, "fs")):
-            location = zarr.storage.DirectoryStore(str(self.folder))  # fsspec's is not atomic
-        self._store, self.name = location, str(self.folder or type(location).__name__)
-        self._writer, self.expands_patterns = location, hasattr(location, "fs")
-        if self.folder and type(location) is zarr.storage.DirectoryStore:
-            self._disk = Folder(self.folder)
-            self._writer = _synced_2(location, self._disk)
+    _is_thread_safe = False  # it may be any mapping
+
+    def __init__(self, store: Any, folder: Path | None, read_only: bool) -> None:
+        super().__init__(type(store).__name__, folder, read_only)
+        self._store, self.expands_patterns = store, any(hasattr(x, "fs") for x in _layers(store))
 
     def get(self, key: str) -> bytes | None:
         data = self._store.get(key)
         return None if data is None else bytes(data)
 
     def put(self, key: str, data: bytes) -> None:
-        self._writer[key] = data
+        try:
+            self._store[key] = data
+        except KeyError as error:  # what zarr makes of a full disk, if it needs a new folder
+            raise error.__cause__ or error from None
 
     def delete(self, key: str) -> None:
         if key in self._store:
             del self._store[key]
         else:
             zarr.storage.rmdir(self._store, key)
-        self.sync(key)
 
     def names(self, under: str = "") -> list[str]:
         return list(zarr.storage.listdir(self._store, under))
 
-    def array(
-        self, path: str, metadata: Mapping[str, object], writable: bool = False
-    ) -> zarr.Array:
-        described = {f"{path}/.zarray": json.dumps(metadata).encode()}
-        chunks = self._writer if writable else self._store
-        return zarr.Array(described, path=path, chunk_store=chunks, write_empty_chunks=True)
-
-
-def _synced_2(store: "DirectoryStore", disk: Folder) -> "DirectoryStore":
-    class Synced(zarr.storage.DirectoryStore):
-        def __setitem__(self, key: str, value: bytes) -> None:
-            disk.write(key.lower() if store.normalize_keys else key, value)
-
-    return Synced(store.path, store.normalize_keys)
-
 
 class _Zarr3Files(StoreFiles):
-    def __init__(self, location: StoreLocation) -> None:
-        store, prefix = location, ""
-        if isinstance(location, zarr.storage.StorePath):
-            store, prefix = location.store, location.path
-        elif isinstance(location, Path):
-            store = zarr.storage.LocalStore(location)
-        elif isinstance(location, dict):
-            store = zarr.storage.MemoryStore(location)
-        if not isinstance(store, zarr.abc.store.Store):
-            raise _refuse(location)
-        root = _local_folder(store, "root")
-        if root and hasattr(store, "fs"):  # fsspec's writes are not atomic
-            store = zarr.storage.LocalStore(root, read_only=store.read_only)
-        self._root = zarr.storage.StorePath(store, prefix)
-        self.folder = root and root / prefix
-        self.name, self._writer = str(self.folder or type(store).__name__), self._root
-        if self.folder and type(store) is zarr.storage.LocalStore and not store.read_only:
-            self._disk = Folder(self.folder)
-            self._writer = zarr.storage.StorePath(_synced_3(self.folder, self._disk))
+    def __init__(self, root: "StorePath", folder: Path | None, read_only: bool) -> None:
+        super().__init__(type(root.store).__name__, folder, read_only)
+        self._root = root
 
     def get(self, key: str) -> bytes | None:
         buffer = zarr.core.sync.sync((self._root / key).get())
@@ -175,57 +206,15 @@ class _Zarr3Files(StoreFiles):
 
     def put(self, key: str, data: bytes) -> None:
         buffer = zarr.core.buffer.default_buffer_prototype().buffer.from_bytes(data)
-        zarr.core.sync.sync((self._writer / key).set(buffer))
+        zarr.core.sync.sync((self._root / key).set(buffer))
 
     def delete(self, key: str) -> None:
         path = self._root / key
-        zarr.core.sync.sync(path.delete() if self.get(key) is not None else path.delete_dir())
-        self.sync(key)
+        is_folder = key.rpartition("/")[2] in self.names(key.rpartition("/")[0]) and self.names(key)
+        zarr.core.sync.sync(path.delete_dir() if is_folder else path.delete())
 
     def names(self, under: str = "") -> list[str]:
-        listing = self._root.store.list_dir((self._root / under).path)
-        return list(zarr.core.sync.collect_aiterator(listing))
+        async def listing() -> list[str]:  # ObjectStore needs the event loop from the start
+            return [name async for name in self._root.store.list_dir((self._root / under).path)]
 
-    def array(
-        self, path: str, metadata: Mapping[str, object], writable: bool = False
-    ) -> zarr.Array:
-        options = {"write_empty_chunks": True, "order": "C"}
-        root = self._writer if writable else self._root
-        return zarr.Array(zarr.AsyncArray(dict(metadata), root / path, options))
-
-
-def _synced_3(folder: Path, disk: Folder) -> "LocalStore":
-    class Synced(zarr.storage.LocalStore):
-        async def set(self, key: str, value: "Buffer") -> None:
-            await asyncio.to_thread(disk.write, key, value.to_bytes())
-
-    return Synced(folder)
-
-
-@contextmanager
-def plain_os_errors() -> Iterator[None]:
-    """Raise a full disk's own error. zarr 2 makes a KeyError of it if it needs a new folder."""
-    try:
-        yield
-    except KeyError as error:
-        if isinstance(error.__cause__, OSError):
-            raise error.__cause__ from None
-        raise
-
-
-class _LazyArray(BackendArray):
-    def __init__(self, array: zarr.Array) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
-        return np.asarray(self._array.oindex[key])
-
-
-def lazy_variable(dims: Sequence[str], array: zarr.Array) -> xr.Variable:
-    """Return a variable that reads what is asked of it. Assigning to it changes only a copy."""
-    data = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_LazyArray(array)))
-    return xr.Variable(dims, indexing.MemoryCachedArray(data))
+        return zarr.core.sync.sync(listing())

@@ -1,17 +1,21 @@
 """Warn of what a finished run shows."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import xarray as xr
 
+from pymc_mala._chain.statistics import STUCK
 from pymc_mala._compat.arviz import InferenceData, datasets
 from pymc_mala._diagnostics.diagnose import ESS_PER_CHAIN, FEWEST_DRAWS, LARGEST_R_HAT
 from pymc_mala._diagnostics.monitor import ChainMonitor
+from pymc_mala._diagnostics.stuck import stuck_findings
 from pymc_mala._sampling.measures import BULK, R_HAT, Convergence, measure
 
 _log = logging.getLogger("pymc.mala")
 
+_READ_VALUES = 2**22  # at once
 _FEWEST_CHAINS = 4  # that PyMC recommends
 _SOURCE = "See https://arxiv.org/abs/1903.08008 for details"
 
@@ -33,6 +37,28 @@ def warn_of_chains(idata: InferenceData, method: str) -> None:
         own = {name: values[row].item() for name, values in totals.items()}
         for text in ChainMonitor().update(own):
             _log.warning("%s chain %d %s", method, chain, text)
+
+
+def stuck_warnings(idata: InferenceData) -> Iterator[str]:
+    """Yield what ``diagnose`` finds of discrete variables that never moved."""
+    groups = datasets(idata)
+    if "posterior" not in groups or groups["posterior"].sizes["draw"] < FEWEST_DRAWS:
+        return
+    posterior, stats = groups["posterior"], groups["sample_stats"]
+    ranges = {name: _range(x.variable) for name, x in posterior.items() if STUCK + name in stats}
+    reduced = xr.Dataset(ranges, posterior.drop_dims("draw").coords)
+    for finding in stuck_findings(reduced, stats.isel(draw=[-1])):
+        yield f"In chains {list(finding.chains)}, {finding.message} {finding.advice}"
+
+
+def _range(draws: xr.Variable) -> xr.Variable:
+    """Return each chain's least and greatest values, as two draws. A store is read bit by bit."""
+    length = draws.shape[1]
+    step, ends = max(1, _READ_VALUES * length // max(1, draws.size)), draws[:, :1].values
+    for start in range(0, length, step):
+        part = np.concatenate([ends, draws[:, start : start + step].values], axis=1)
+        ends = np.stack([part.min(axis=1), part.max(axis=1)], axis=1)
+    return xr.Variable(draws.dims, ends)
 
 
 def check_convergence(

@@ -136,7 +136,7 @@ def _starts(
     functions = [target.default_point] * len(seeds)
     if isinstance(initvals, Mapping):
         initvals = dict(initvals)
-    given = named_in_initvals(initvals, len(seeds))
+    given = named_in_initvals(target.model, initvals, len(seeds))
     free = [variable.name for variable in target.model.free_RVs]
     # As in PyMC, the model's other variables are passed over: find_MAP returns Deterministics too.
     if unknown := sorted(set().union(*given) - set(target.model.named_vars)):

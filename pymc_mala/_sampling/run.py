@@ -1,17 +1,14 @@
 """Take every chain to a number of draws, in segments, and add their draws to a trace."""
 
-import os
-import signal
-import threading
-from collections.abc import Iterator
+import math
 from concurrent import futures
-from contextlib import contextmanager
-from types import FrameType
+from contextlib import suppress
 
 from pymc_mala._compat.arviz import InferenceData
+from pymc_mala._sampling.interrupts import PATIENCE, CtrlC
 from pymc_mala._sampling.progress import REFRESH_SECONDS, ProgressBar
 from pymc_mala._sampling.runners import ExecutorRunner, ThreadRunner
-from pymc_mala._sampling.segment import Checkpoint, Segment, SegmentDraws
+from pymc_mala._sampling.segment import SegmentDraws
 from pymc_mala._sampling.trace import Trace
 
 
@@ -19,42 +16,48 @@ class Run:
     """The chains of one call. A chain that raises stops there, and the others go on."""
 
     def __init__(
-        self, runner: ThreadRunner | ExecutorRunner, trace: Trace, bar: ProgressBar
+        self, runner: ThreadRunner | ExecutorRunner, trace: Trace, bar: ProgressBar, ctrl_c: CtrlC
     ) -> None:
-        self._runner, self.trace, self.bar = runner, trace, bar
+        self._runner, self.trace, self.bar, self.ctrl_c = runner, trace, bar, ctrl_c
         self._running: dict[futures.Future[SegmentDraws | None], int] = {}
-        self._until = 0
+        self._until, self._stopped = 0, False
         self.errors: dict[int, BaseException] = {}
         self.interrupted = False
 
     def __enter__(self) -> "Run":
+        self.ctrl_c.hold()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
-        """Stop the chains. After Ctrl-C, keep what they return, and let the caller go on."""
+        """Stop the chains, and keep what they have drawn. After Ctrl-C, let the caller go on."""
+        self._stopped = True
+        self.interrupted = kind is not None and issubclass(kind, KeyboardInterrupt)
         for future in self._running:
             future.cancel()
-        self._runner.stop()
-        self.interrupted = kind is not None and issubclass(kind, KeyboardInterrupt)
-        if self.interrupted:
-            with _ctrl_c_held_back():
-                self._collect()
+        with suppress(KeyboardInterrupt), self.ctrl_c.after(PATIENCE):
+            self._runner.stop()
+        so_far = self._runner.so_far.copy()
+        self._collect()
+        for index in so_far.keys() & self._running.values():  # the user would wait no longer
+            self.trace.add(index, so_far[index])
+        if kind is not None and self._until:
+            with suppress(KeyboardInterrupt), self.ctrl_c.after(PATIENCE):
                 self.trace.save(now=True)
-            self.errors.clear()  # Ctrl-C reaches worker processes too, and is no failure of theirs
         return self.interrupted
 
     def advance(self, draws: int) -> None:
         """Return when every chain has this many draws after warm-up, or has raised."""
-        self._until = self.trace.setups[0].tune + draws
-        self.trace.require(self._until)
-        with _ctrl_c_held_back():
-            for index, checkpoint in enumerate(self.trace.checkpoints):
-                self._submit(index, checkpoint, with_model=True)
+        with self.ctrl_c.after(math.inf):
+            self.trace.require(until := self.trace.setups[0].tune + draws)
+            self._until = until
+            for index in range(len(self.trace.setups)):
+                self._submit(index, with_model=True)
         while True:
-            with _ctrl_c_held_back():
+            with self.ctrl_c.after(math.inf):
                 self._collect()
-                self.trace.save(now=not self._running)
-            done = [max(n, self._runner.done.get(i, 0)) for i, n in enumerate(self._done())]
+                with self.ctrl_c.after(PATIENCE):  # the next segments run while these are written
+                    self.trace.save(now=not self._running)
+            done = [max(n, self._runner.done.get(i, 0)) for i, n in enumerate(self.trace.done)]
             self.bar.show(done, self._until)
             if not self._running:
                 return
@@ -62,58 +65,30 @@ class Run:
             futures.wait(self._running, REFRESH_SECONDS, futures.FIRST_COMPLETED)
 
     def result(self) -> InferenceData | None:
-        """Return the chains that did not raise, or None if they have stored nothing."""
-        done = {i: min(n, self._until) for i, n in enumerate(self._done()) if i not in self.errors}
-        return self.trace.result(done)
+        """Return the chains that did not raise, or else all. Return None if none has a draw."""
+        done = {index: min(n, self._until) for index, n in enumerate(self.trace.done)}
+        sound = {index: n for index, n in done.items() if index not in self.errors}
+        found = self.trace.result(sound, not self._running)
+        return self.trace.result(done, not self._running) if found is None else found
 
-    def _done(self) -> list[int]:
-        return [checkpoint.done for checkpoint in self.trace.checkpoints]
-
-    def _submit(self, index: int, checkpoint: Checkpoint, with_model: bool) -> None:
-        if checkpoint.done < self._until and not self.interrupted:
-            segment = Segment(self.trace.setups[index], checkpoint, self._until, self.trace.limits)
+    def _submit(self, index: int, with_model: bool) -> None:
+        if self.trace.done[index] < self._until and not self._stopped:
+            segment = self.trace.segment(index, self._until)
             try:
                 self._running[self._runner.submit(index, segment, with_model)] = index
             except Exception as error:  # the executor has shut down, or is broken
                 self.errors[index] = error
 
     def _collect(self) -> None:
-        finished = {}
         for future in [future for future in self._running if future.done()]:
             index = self._running.pop(future)
+            self._runner.so_far.pop(index, None)
             error = futures.CancelledError() if future.cancelled() else future.exception()
-            if error is not None:
+            added = future.result() if error is None else None
+            if added is not None:
+                self.trace.add(index, added)
+                error = added.error
+            if error is None:
+                self._submit(index, with_model=added is None)
+            elif not self._stopped:  # Ctrl-C reaches workers too, and is no failure of theirs
                 self.errors[index] = error
-            elif (added := future.result()) is None:
-                self._submit(index, self.trace.checkpoints[index], with_model=True)
-            else:
-                # The next one runs while this one is written.
-                self._submit(index, added.checkpoint, with_model=False)
-                finished[index] = added
-        while finished:
-            self.trace.add(*finished.popitem())
-
-
-@contextmanager
-def _ctrl_c_held_back() -> Iterator[None]:
-    """Put off the first Ctrl-C to the end of the block, so that no segment is dropped halfway."""
-    handler, process = signal.getsignal(signal.SIGINT), os.getpid()
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    held: list[tuple[int, FrameType | None]] = []
-
-    def hold(number: int, frame: FrameType | None) -> None:
-        if held or os.getpid() != process:  # a pool's worker may be forked with this handler
-            held.clear()
-            handler(number, frame)
-        else:
-            held.append((number, frame))
-
-    signal.signal(signal.SIGINT, hold)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(*held[0])

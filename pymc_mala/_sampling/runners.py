@@ -5,6 +5,7 @@ import hashlib
 import pickle
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
@@ -84,6 +85,7 @@ class ThreadRunner:
 
     def __init__(self, compiled: CompiledModel, threads: int) -> None:
         self.done: dict[int, int] = {}
+        self.so_far: dict[int, SegmentDraws] = {}  # of the segments that are running
         self._compiled, self._cores, self._stop = (
             compiled,
             _PrioritySemaphore(threads),
@@ -106,7 +108,10 @@ class ThreadRunner:
                 give_way(draws)
                 return not self._stop.is_set()
 
-            return None if self._stop.is_set() else run_segment(self._compiled, segment, keep_going)
+            if self._stop.is_set():
+                return None
+            report = functools.partial(self.so_far.__setitem__, index)
+            return run_segment(self._compiled, segment, keep_going, report)
 
     def stop(self) -> None:
         """Have every segment return the draws that it has, and wait for that."""
@@ -119,6 +124,7 @@ class ExecutorRunner:
 
     def __init__(self, compiled: CompiledModel, executor: futures.Executor) -> None:
         self.done: dict[int, int] = {}
+        self.so_far: dict[int, SegmentDraws] = {}
         self._compiled, self._executor = compiled, executor
         self._pickled: bytes | None = None
         if not isinstance(executor, futures.ThreadPoolExecutor):
@@ -162,4 +168,7 @@ def _run_in_worker(key: bytes, pickled: bytes | None, segment: Segment) -> Segme
                 del _models[next(iter(_models))]
             _models[key] = pickle.loads(pickled)
         model = _models[key]
-    return run_segment(model, segment)
+    draws = run_segment(model, segment)
+    if draws.error is not None:  # its traceback is not pickled
+        draws.error.add_note("".join(traceback.format_tb(draws.error.__traceback__)))
+    return draws

@@ -1,8 +1,6 @@
 """The public ``sample``: check the arguments, run the chains, and build the result."""
 
-import logging
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack, closing
@@ -16,29 +14,21 @@ from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._compat.pymc import InitVals
 from pymc_mala._sampling import prepare
-from pymc_mala._sampling.final_checks import check_convergence, warn_of_chains
+from pymc_mala._sampling.interrupts import CtrlC
 from pymc_mala._sampling.keywords import quietly, take_keywords
+from pymc_mala._sampling.outcome import carry_out
 from pymc_mala._sampling.progress import ProgressBar
 from pymc_mala._sampling.results import ResultBuilder
 from pymc_mala._sampling.run import Run
 from pymc_mala._sampling.runners import DaskClient, ExecutorRunner, ThreadRunner, as_executor
-from pymc_mala._sampling.stopping import run_until, stopping_rule
+from pymc_mala._sampling.stopping import stopping_rule
 from pymc_mala._sampling.trace import MemoryTrace, Trace
 from pymc_mala._steps.langevin import MALA, KineticMALA, sampler_of
 
 if TYPE_CHECKING:
     from pymc_mala._compat.zarr import StoreLocation
 
-_log = logging.getLogger("pymc.mala")
-
 TUNE, _CHAINS = 1000, 4  # PyMC's warm-up, and the chains that it recommends
-
-
-class _ChainError(RuntimeError):
-    """A chain raised. ``chain`` is its index. ``idata`` holds the finished chains, if any."""
-
-    chain: int
-    idata: InferenceData | None
 
 
 def sample(
@@ -131,8 +121,8 @@ def sample(
     Raises
     ------
     RuntimeError
-        If a chain raised. Its ``chain`` is the index, its ``idata`` holds the chains that
-        finished, and its cause is the chain's own error.
+        If a chain raised. Its ``chain`` is the index, and its cause is the chain's own error.
+        This and any other error after sampling has begun hold the draws so far, as ``idata``.
     ValueError
         If ``store`` holds anything but this run, is damaged, or is being written by another.
 
@@ -173,7 +163,7 @@ def sample(
     stopping_rule(min_ess, max_draws, draws, chains or _CHAINS)  # refuse before compiling
     executor, rng = as_executor(executor), get_random_generator(random_seed)
 
-    with quietly(quiet), ExitStack() as stack:
+    with quietly(quiet), CtrlC() as ctrl_c, ExitStack() as stack:
         step = prepare.resolve_step(step, model, target_accept, compile_kwargs)
         target, method = sampler_of(step).target, type(step).__name__
         builder = ResultBuilder(target, var_names, discard_tuned_samples, idata_kwargs)
@@ -206,54 +196,18 @@ def sample(
         else:
             runner = ExecutorRunner(compiled, executor)
         trace: Trace
+        template = builder.template(compiled, setups)
         if opened is None:
-            if builder.options:
-                builder.template(compiled, setups)  # wrong dims or coords fail now
-            trace = MemoryTrace(setups, builder, goes_on=rule is not None)
+            trace = MemoryTrace(compiled, setups, template, rule is not None, executor is None)
         else:
-            trace = StoredTrace(opened, compiled, setups, builder, method, seed)
-            stack.callback(trace.save_checks)
+            trace = StoredTrace(opened, compiled, setups, template, method, seed)
 
-        shortfall, bar = None, ProgressBar(not quiet and progressbar, theme, chains)
         if not isinstance(executor, ProcessPoolExecutor):  # forked workers would keep the limit
             # threadpoolctl ignores the chains' threads while this one has set a limit of its own.
             stack.enter_context(one_blas_thread())
-        with bar, Run(runner, trace, bar) as run:
-            if rule is None:
-                run.advance(draws)
-            else:
-                shortfall = run_until(rule, run, builder.free)
-
-        idata = run.result()
-        if idata is not None:
-            warn_of_chains(idata, method)
-        if run.errors:
-            raise _chain_error(run.errors, chains, idata) from run.errors[min(run.errors)]
-        if idata is None:
-            resume = "" if store is None else " The same call goes on from here."
-            raise KeyboardInterrupt(f"Sampling was interrupted before any draw was stored.{resume}")
-        if shortfall and quiet:  # the call did not give what it was asked for
-            warnings.warn(shortfall, stacklevel=2)
-        elif shortfall:
-            _log.warning(shortfall)
-        if run.interrupted:
-            _log.warning("Sampling was interrupted. The result holds the draws so far.")
-        elif compute_convergence_checks and not quiet:
-            check_convergence(idata, builder.free, trace.checks)
-    return builder.add_densities(idata)
+        run = Run(runner, trace, ProgressBar(not quiet and progressbar, theme, chains), ctrl_c)
+        return carry_out(run, rule or draws, builder, method, quiet, compute_convergence_checks)
 
 
 def _cpus() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _chain_error(
-    errors: Mapping[int, BaseException], chains: int, idata: InferenceData | None
-) -> _ChainError:
-    first, finished = min(errors), chains - len(errors)
-    others = f" So did chains {sorted(errors)[1:]}." if len(errors) > 1 else ""
-    kept = f" The {finished} that finished are in this error's `idata`." if finished else ""
-    cause = f"{type(errors[first]).__name__}: {errors[first]}".partition("\n")[0].rstrip(".")
-    error = _ChainError(f"Chain {first} failed with {cause}.{others}{kept}")
-    error.chain, error.idata = first, idata
-    return error

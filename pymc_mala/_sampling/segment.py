@@ -1,13 +1,14 @@
 """Run one segment of a chain, from its start or from a checkpoint, in any thread or process.
 
-A chain in memory is usually one segment. With a store or ``min_ess`` it is many, and where they
-end has no effect on the draws.
+A chain in memory is usually one segment. With a store, an executor or ``min_ess`` it may be many,
+and where they end has no effect on the draws.
 """
 
 import math
 import pickle
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from pymc_mala._steps.sampler import Sampler
 
 # Draws are made and converted in batches of about this many numbers, 4 MB.
 _BATCH_VALUES = 2**19
+# A batch also ends after this many seconds, so that a chain that hangs takes little with it.
+_BATCH_SECONDS = 1.0
 
 
 class CompiledModel(NamedTuple):
@@ -55,7 +58,8 @@ class SegmentLimits(NamedTuple):
 
     seconds: float = math.inf
     values: float = math.inf  # the numbers in its stored rows
-    keeps_state: bool = True
+    keeps_state: bool = True  # even if it is not ended early
+    cuts_warmup: bool = True  # whether ``seconds`` applies there
 
 
 class Segment(NamedTuple):
@@ -65,6 +69,7 @@ class Segment(NamedTuple):
     start: Checkpoint
     until: int  # draws, with warm-up
     limits: SegmentLimits
+    out: tuple[Point, Point] | None = None  # for its values and statistics; by default, new arrays
 
 
 class SegmentDraws(NamedTuple):
@@ -73,57 +78,96 @@ class SegmentDraws(NamedTuple):
     values: Point
     stats: Point
     checkpoint: Checkpoint
+    error: BaseException | None = None  # what ended it, and then it has no state
 
 
 def run_segment(
-    compiled: CompiledModel, segment: Segment, keep_going: Callable[[int], bool] = lambda _: True
+    compiled: CompiledModel,
+    segment: Segment,
+    keep_going: Callable[[int], bool] = lambda _: True,
+    report: Callable[[SegmentDraws], None] = lambda _: None,
 ) -> SegmentDraws:
-    """Run a segment. ``keep_going`` is told the chain's draws so far, and stops it with False."""
-    (sampler, outputs), (setup, (done, state), until, limits) = compiled, segment
-    size, first_stored = sampler.target.layout.size, 0 if setup.keep_warmup else setup.tune
-    first = max(done, first_stored)  # the first draw that this segment stores
-    width = sum(row.size for row in outputs.allocate(setup.layout, 1).values()) + len(setup.stats)
-    until = int(min(until, first + max(1, limits.values / width)))
-    values = outputs.allocate(setup.layout, until - first)
-    write = outputs.writer(setup.layout, values, setup.output_seed, first)
-    stats = {name: np.empty(until - first, dtype) for name, dtype in setup.stats.items()}
-    rows = max(1, min(until - done, _BATCH_VALUES // (size + setup.layout.size + len(setup.stats))))
-    batch, records = np.empty((rows, size)), np.empty(rows, DRAW)
+    """Run a segment. An error after its first stored draw is returned with the draws before it.
 
+    ``keep_going`` is told the chain's draws so far, and stops it with False. ``report`` is given
+    the rows so far after each batch.
+    """
+    sampler, (setup, start, _, limits, _) = compiled.sampler, segment
+    rows = _Rows(compiled, segment)
     with one_blas_thread():
-        if state is None:
+        if start.state is None:
             rng = pickle.loads(setup.generator)
             chain, density = sampler.start(
                 {}, setup.position, setup.jitter_mask, rng, setup.tune > 0
             )
         else:
-            chain, density = sampler.resume(state)
-        warmup_stats = _WarmupStatsByDraw(chain, stats)
-        deadline, going = time.monotonic() + limits.seconds, True
+            chain, density = sampler.resume(start.state)
+        warmup_stats = _WarmupStatsByDraw(chain, rows.stats)
+        began = batch_began = time.monotonic()
+        going, made = True, 0
 
         def attend(count: int) -> bool:
-            nonlocal going
-            warmup_stats.update(done + count - first)
-            going = keep_going(done + count) and time.monotonic() < deadline
-            return going
+            nonlocal going, made
+            made, now = count, time.monotonic()
+            warmup_stats.update(rows.done + count - rows.first)
+            is_late = now - began >= limits.seconds and (limits.cuts_warmup or not chain.tuning)
+            going = keep_going(rows.done + count) and not is_late
+            return going and now - batch_began < _BATCH_SECONDS
 
-        while going and done < until:
-            if done == setup.tune and chain.tuning:
-                chain.stop_tuning(density)
-            count = min(rows, (setup.tune if chain.tuning else until) - done, until - done)
-            count = chain.advance(
-                density, batch[:count], records[:count], attend, done < first_stored
-            )
-            if done >= first_stored and count:
-                write(batch[:count], done - first)
-                for name in stats.keys() & set(DRAW.names or ()):
-                    stats[name][done - first : done - first + count] = records[name][:count]
-            done += count
+        try:
+            while going and rows.done < rows.until:
+                if rows.done == setup.tune and chain.tuning:
+                    chain.stop_tuning(density)
+                count = min(setup.tune if chain.tuning else rows.until, rows.until) - rows.done
+                batch = rows.batch[:count], rows.records[:count]
+                made = chain.advance(density, *batch, attend, rows.done < rows.first)
+                rows.store(0, made)
+                made, batch_began = 0, time.monotonic()
+                warmup_stats.fill()
+                report(rows.so_far())
+        except BaseException as error:  # Ctrl-C reaches a worker process too
+            with suppress(Exception):  # if a stored variable raised, it does so again at that draw
+                for row in range(made):
+                    rows.store(row, row + 1)
+            if rows.done <= rows.first:
+                raise
+            warmup_stats.fill()
+            return rows.so_far()._replace(error=error)
+    return rows.so_far(chain.save() if limits.keeps_state or rows.done < segment.until else None)
 
-    warmup_stats.fill()
-    values, stats = ({k: v[: max(0, done - first)] for k, v in d.items()} for d in (values, stats))
-    checkpoint = Checkpoint(done, chain.save() if limits.keeps_state else None)
-    return SegmentDraws(values, stats, checkpoint)
+
+class _Rows:
+    """The rows that a segment stores, and the batch of draws that they are computed from."""
+
+    def __init__(self, compiled: CompiledModel, segment: Segment) -> None:
+        (sampler, outputs), (setup, (self.done, _), until, limits, out) = compiled, segment
+        self.first = max(self.done, 0 if setup.keep_warmup else setup.tune)  # that is stored
+        width = sum(x.size for x in outputs.allocate(setup.layout, 1).values()) + len(setup.stats)
+        self.until = int(min(until, self.first + max(1, limits.values / width)))
+        count, size = self.until - self.first, sampler.target.layout.size
+        self.values, self.stats = out or (
+            outputs.allocate(setup.layout, count),
+            {name: np.empty(count, dtype) for name, dtype in setup.stats.items()},
+        )
+        self._write = outputs.writer(setup.layout, self.values, setup.output_seed, self.first)
+        most = _BATCH_VALUES // (size + setup.layout.size + len(setup.stats))
+        length = max(1, min(self.until - self.done, most))
+        self.batch, self.records = np.empty((length, size)), np.empty(length, DRAW)
+
+    def store(self, start: int, stop: int) -> None:
+        """Take these draws of the batch as the chain's next."""
+        row, count = self.done - self.first, stop - start
+        if row >= 0 and count:
+            self._write(self.batch[start:stop], row)
+            for name in self.stats.keys() & set(DRAW.names or ()):
+                self.stats[name][row : row + count] = self.records[name][start:stop]
+        self.done += count
+
+    def so_far(self, state: dict[str, Any] | None = None) -> SegmentDraws:
+        count = max(0, self.done - self.first)
+        values = {name: rows[:count] for name, rows in self.values.items()}
+        stats = {name: rows[:count] for name, rows in self.stats.items()}
+        return SegmentDraws(values, stats, Checkpoint(self.done, state))
 
 
 class _WarmupStatsByDraw:

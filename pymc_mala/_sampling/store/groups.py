@@ -4,91 +4,27 @@ Rows are written past the end of an array. Publishing then lengthens the arrays,
 replaces the consolidated metadata, which is the one key from which xarray learns their shapes.
 """
 
-import itertools
 import json
 import math
-import zlib
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_mala._compat.zarr import StoreFiles, lazy_variable
+from pymc_mala._compat.zarr import StoreFiles
 from pymc_mala._sampling.chunks import chunk_shape
+from pymc_mala._sampling.store.arrays import ArraySpec, StoredArray, checksum
 from pymc_mala._sampling.store.keys import KeyRules
 from pymc_mala._sampling.store.labels import NAME_ATTRIBUTE, storable
-
-if TYPE_CHECKING:
-    import zarr
 
 # A chunk holds about this many numbers. One that is too narrow for that holds _MOST_ROWS draws.
 _CHUNK_VALUES, _MOST_ROWS = 2**16, 2**14
 # A wide variable is cut into columns, so that a few coordinates' whole history is cheap to read.
 # Its chunks are this tall, unless so many draws would be more than _BUFFERED_VALUES numbers.
 _WIDE_ROWS, _BUFFERED_VALUES = 256, 2**22
-# More draws than any run has: the length of an array as its writer sees it.
-_ENDLESS = 2**31
 
 _CONSOLIDATED, _DIMS = ".zmetadata", "_ARRAY_DIMENSIONS"
-
-
-class ArraySpec(NamedTuple):
-    """An array. Along ``draw``, its shape here is 0."""
-
-    group: str
-    name: str
-    key: str  # in its group
-    dims: list[str]
-    dtype: str
-    shape: list[int]
-    chunks: list[int]
-    checksum: int  # of an array that does not grow
-
-    @property
-    def path(self) -> str:
-        return f"{self.group}/{self.key}"
-
-    @property
-    def holds_draws(self) -> bool:
-        return self.dims[:2] == ["chain", "draw"]
-
-    @property
-    def grows(self) -> bool:
-        return self.holds_draws or self.dims == ["draw"]
-
-    def chunk_keys(self, part: tuple[slice, ...]) -> list[str]:
-        """Return the chunks that hold these slices of its first axes."""
-        sides = [*part, *(slice(0, length) for length in self.shape[len(part) :])]
-        grid = [
-            range(side.start // chunk, math.ceil(side.stop / chunk))
-            for side, chunk in zip(sides, self.chunks, strict=True)
-        ]
-        return [".".join(map(str, place)) or "0" for place in itertools.product(*grid)]
-
-    def metadata(self, draws: int) -> dict[str, object]:
-        """Return its ``.zarray``. A store's own is never trusted, since a codec can run code."""
-        if np.dtype(self.dtype).hasobject:
-            raise ValueError(f"{self.path} holds Python objects")
-        shape = list(self.shape)
-        if self.grows:
-            shape[self.dims.index("draw")] = draws
-        return {
-            "zarr_format": 2,
-            "shape": shape,
-            "chunks": list(self.chunks),
-            "dtype": self.dtype,
-            "compressor": {"id": "lz4", "acceleration": 1},
-            "fill_value": None,  # xarray would mask any other, and so turn integers into floats
-            "order": "C",
-            "filters": None,
-            "dimension_separator": ".",
-        }
-
-
-def checksum(values: np.ndarray, so_far: int = 0) -> int:
-    """Return the CRC-32 of an array's bytes in C order, after those that gave ``so_far``."""
-    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data, so_far)
 
 
 def array_specs(
@@ -125,18 +61,7 @@ class StoredGroups:
         self._files, self.specs, self._first_draw = files, specs, first_draw
         self._documents: dict[str, Any] = {}  # as in the consolidated metadata
         self._stale: set[str] = set()  # the keys that a killed run left different from it
-        self._arrays = {
-            spec.path: files.array(spec.path, spec.metadata(_ENDLESS), writable=True)
-            for spec in specs
-        }
-
-    def array(self, spec: ArraySpec) -> "zarr.Array":
-        """Return an array with no end to its draws."""
-        return self._arrays[spec.path]
-
-    def lazy(self, spec: ArraySpec, draws: int) -> xr.Variable:
-        """Return the first draws, published or not."""
-        return lazy_variable(spec.dims, self._files.array(spec.path, spec.metadata(draws)))
+        self.arrays = {spec.path: StoredArray(files, spec) for spec in specs}
 
     def create(self, template: Mapping[str, xr.Dataset], attributes: dict[str, object]) -> None:
         """Write the groups, with no draws."""
@@ -153,8 +78,10 @@ class StoredGroups:
             documents[f"{spec.path}/.zattrs"] = {_DIMS: spec.dims}
             if spec.key != spec.name:
                 documents[f"{spec.path}/.zattrs"][NAME_ATTRIBUTE] = spec.name
-            if not spec.grows and 0 not in spec.shape:
-                self.array(spec)[...] = storable(template[spec.group].variables[spec.name])
+            if not spec.grows:
+                self.arrays[spec.path].write(
+                    (), storable(template[spec.group].variables[spec.name])
+                )
         self._replace(documents)
 
     def publish(self, lengths: Mapping[str, int], seconds: float) -> None:
@@ -167,9 +94,8 @@ class StoredGroups:
             documents[f"{spec.path}/.zarray"] = spec.metadata(length)
             if not spec.holds_draws:
                 if (published := self._published(spec, self._documents)) < length:
-                    self.array(spec)[published:length] = self._first_draw + np.arange(
-                        published, length
-                    )
+                    labels = self._first_draw + np.arange(published, length)
+                    self.arrays[spec.path].write((published,), labels)
                 key = f"{spec.group}/.zattrs"
                 documents[key] = self._documents[key] | {"sampling_time": seconds}
         self._replace(documents)
@@ -185,11 +111,13 @@ class StoredGroups:
             whole = {"zarr_consolidated_format": 1, "metadata": self._documents}
             for stage in changed, {_CONSOLIDATED: whole}:
                 self._files.sync()  # all that a document counts is on the disk before it
-                for key, document in stage.items():
-                    text = json.dumps(document, default=lambda value: np.asarray(value).tolist())
-                    self._files.put(key, text.encode())
+                self._files.each(self._put, list(stage.items()))
             self._files.sync()
             self._stale.clear()
+
+    def _put(self, item: tuple[str, object]) -> None:
+        text = json.dumps(item[1], default=lambda value: np.asarray(value).tolist())
+        self._files.put(item[0], text.encode())
 
     @staticmethod
     def _published(spec: ArraySpec, documents: Mapping[str, Any]) -> int:
@@ -228,22 +156,9 @@ class StoredGroups:
                     or published > lengths.get(spec.group, 0)
                 ):
                     raise ValueError(f"the metadata of {spec.path} do not match the run's record")
-            if not spec.grows:
-                self.check(spec, [()], spec.checksum)
-            elif not spec.holds_draws:
-                labels = self._first_draw + np.arange(published, dtype=spec.dtype)
-                self.check(spec, [(slice(0, published),)], checksum(labels))
-
-    def check(self, spec: ArraySpec, parts: Sequence[tuple[slice, ...]], expected: int) -> None:
-        """Raise unless these parts of an array, end to end, have the checksum."""
-        found, present = 0, set(self._files.names(spec.path))
-        for part in parts:
-            # zarr makes up the values of a chunk that is missing, and they could be right.
-            if missing := set(spec.chunk_keys(part)) - present:
-                raise ValueError(f"{spec.path}/{min(missing)} is missing")
-            try:
-                found = checksum(self.array(spec)[(*part, ...)], found)
-            except (RuntimeError, ValueError) as error:
-                raise ValueError(f"{spec.path} cannot be decoded ({error})") from error
-        if found != expected:
-            raise ValueError(f"values of {spec.path} have changed")
+            if not spec.holds_draws:
+                labels = self._first_draw + np.arange(published)
+                values = self.arrays[spec.path].read((), labels.shape if spec.grows else spec.shape)
+                expected = checksum(labels.astype(spec.dtype)) if spec.grows else spec.checksum
+                if checksum(values) != expected:
+                    raise ValueError(f"values of {spec.path} have changed")

@@ -2,13 +2,11 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-if TYPE_CHECKING:
-    from pymc_mala._sampling.store.groups import ArraySpec
+from pymc_mala._sampling.store.arrays import ArraySpec
 
 NAME_ATTRIBUTE = "pymc_mala_name"
 _PLAIN = (bool | np.bool_, int | np.integer, float | np.floating, bytes)
@@ -33,7 +31,7 @@ def _loses_type(variable: xr.Variable, stored: np.dtype) -> bool:
     return stored.kind == "U" and not all(isinstance(x, str) for x in np.ravel(variable.values))
 
 
-def warn_of_changes(template: Mapping[str, xr.Dataset], specs: Iterable["ArraySpec"]) -> None:
+def warn_of_changes(template: Mapping[str, xr.Dataset], specs: Iterable[ArraySpec]) -> None:
     """Name what a reader of the store alone gets under another name, or with another type."""
     retyped, renamed = set(), {}
     for spec in specs:

@@ -42,10 +42,13 @@ class Lock:
         self._file: int | None = None
         self._token = uuid.uuid4().hex
         with _mutex:
-            if not self._lock_file():
+            if not self._lock_file() and not files.read_only:
                 if (lease := self._read_lease()) and _is_live(lease):
                     raise self._busy(f"process {lease['pid']} on {lease['host']}")
-                self._write_lease()
+                try:
+                    self._write_lease()
+                except PermissionError:
+                    files.read_only = True
             _held.add(self)
 
     def renew(self) -> None:
@@ -62,7 +65,9 @@ class Lock:
                 filelock.unlock_descriptor(self._file)
             os.close(self._file)
             return
-        with contextlib.suppress(OSError):  # then the lease lapses by itself
+        with contextlib.suppress(
+            Exception
+        ):  # a network has many errors, and the lease lapses by itself
             if self._holds_lease():
                 self._files.delete(_LEASE)
 
@@ -77,8 +82,10 @@ class Lock:
         if self._files.folder is None:
             return False
         path = self._files.folder / PRIVATE_FOLDER / "lock"
+        read_only = self._files.read_only or (path.exists() and not os.access(path, os.W_OK))
+        if read_only and not path.exists():
+            return False
         path.parent.mkdir(parents=True, exist_ok=True)
-        read_only = path.exists() and not os.access(path, os.W_OK)
         # The file is opened here, since a FileLock cannot take one that may only be read.
         file = os.open(path, os.O_RDONLY if read_only else os.O_RDWR | os.O_CREAT, 0o666)
         try:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_mala._sampling.store.groups import ArraySpec, StoredGroups, checksum
+from pymc_mala._sampling.store.arrays import StoredArray, checksum
 
 
 class RowWriter:
@@ -11,45 +11,39 @@ class RowWriter:
     Only rows past the last save are ever changed, so a kill cannot harm what was saved.
     """
 
-    def __init__(
-        self, groups: StoredGroups, spec: ArraySpec, chain: int, rows: int, crc: int
-    ) -> None:
-        self._groups, self._spec, self._chain = groups, spec, slice(chain, chain + 1)
-        self._written, self._waiting = rows, list[np.ndarray]()
-        self._height = spec.chunks[1]
-        self.crc = crc  # of the written rows
+    def __init__(self, array: StoredArray, chain: int, rows: int, crc: int) -> None:
+        self._array, self._chain, self._height = array, chain, array.spec.chunks[1]
+        self.written, self.crc = rows, crc  # the checksum is of the written rows
+        self.waiting: list[np.ndarray] = []
+        self.last: list[np.ndarray] = []  # rows that no state counts, so that are never written
 
-    def add(self, rows: np.ndarray) -> None:
-        """Take rows, and write those that complete a chunk."""
-        if not len(rows):
-            return
-        self._waiting.append(rows)
-        end = self._written + sum(map(len, self._waiting))
-        while (count := self._height - self._written % self._height) <= end - self._written:
-            self._write(count)
+    def due(self, flush: bool) -> int:
+        """Return how many rows wait to be written: all, or those that complete a chunk."""
+        end = self.written + sum(map(len, self.waiting))
+        return max(0, end - (0 if flush else end % self._height) - self.written)
 
-    def flush(self) -> None:
-        """Write all the rows that wait."""
-        if self._waiting:
-            self._write(sum(map(len, self._waiting)))
+    def write(self, flush: bool) -> None:
+        """Write those rows. Any that fail to be written go on waiting."""
+        while count := self.due(flush):
+            self._write(min(count, self._height - self.written % self._height))
 
     def _write(self, count: int) -> None:
-        parts, left = [], count
+        parts, rest, left = [], list(self.waiting), count
         while left:
-            rows = self._waiting.pop(0)
+            if len(rows := rest.pop(0)) > left:
+                rest.insert(0, rows[left:])
             parts.append(rows[:left])
-            if len(rows) > left:
-                self._waiting.insert(0, rows[left:])
             left -= len(parts[-1])
         rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        rows = rows.astype(self._spec.dtype, copy=False)
-        if rows.size:
-            where = self._chain, slice(self._written, self._written + count)
-            self._groups.array(self._spec)[where] = rows[None]
-        self._written, self.crc = self._written + count, checksum(rows, self.crc)
+        rows = rows.astype(self._array.spec.dtype, copy=False)
+        self._array.write((self._chain, self.written), rows[None])
+        self.written, self.crc, self.waiting = self.written + count, checksum(rows, self.crc), rest
 
     def verify(self) -> None:
         """Read the written rows back, and raise if they have changed."""
-        starts = range(0, self._written, self._height)
-        parts = [(self._chain, slice(at, min(at + self._height, self._written))) for at in starts]
-        self._groups.check(self._spec, parts, self.crc)
+        spec, found = self._array.spec, 0
+        for start in range(0, self.written, self._height):
+            shape = 1, min(self._height, self.written - start), *spec.shape[2:]
+            found = checksum(self._array.read((self._chain, start), shape), found)
+        if found != self.crc:
+            raise ValueError(f"values of {spec.path} have changed")

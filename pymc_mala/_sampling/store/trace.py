@@ -12,27 +12,28 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._compat import migrations
-from pymc_mala._compat.arviz import InferenceData, container, datasets
+from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._compat.disk import PARTIAL
-from pymc_mala._compat.zarr import plain_os_errors
 from pymc_mala._sampling.measures import Convergence, Posterior, WorstCoordinate
-from pymc_mala._sampling.results import ResultBuilder, kept_chains
+from pymc_mala._sampling.results import GROWING_GROUPS, Template, assemble, group_lengths
 from pymc_mala._sampling.segment import (
     ChainSetup,
     Checkpoint,
     CompiledModel,
+    Segment,
     SegmentDraws,
     SegmentLimits,
 )
 from pymc_mala._sampling.store import identity, npz
-from pymc_mala._sampling.store.groups import ArraySpec, StoredGroups, array_specs
+from pymc_mala._sampling.store.arrays import ArraySpec
+from pymc_mala._sampling.store.groups import StoredGroups, array_specs
 from pymc_mala._sampling.store.keys import KeyRules
 from pymc_mala._sampling.store.labels import warn_of_changes
+from pymc_mala._sampling.store.lazy import lazy_draws
 from pymc_mala._sampling.store.lock import PRIVATE_FOLDER
 from pymc_mala._sampling.store.rows import RowWriter
 from pymc_mala._sampling.store.store import CREATING_KEY, FORMAT, FORMAT_ATTRIBUTE, RUN_KEY, Store
@@ -40,8 +41,7 @@ from pymc_mala._steps.maps import MapsChangedError
 from pymc_mala._steps.sampler import Sampler
 
 _CHECKS_KEY = f"{PRIVATE_FOLDER}/checks.npz"
-_GROUPS = ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats")
-_FIXED_GROUPS = ("observed_data", "constant_data")
+_GROUPS = (*GROWING_GROUPS, "observed_data", "constant_data")
 _STATE_KEYS = "run", "index", "done", "seconds", "checksums", "format", "progress"
 
 # A segment lasts at most this long, and what was added is saved at least this often, in
@@ -59,21 +59,20 @@ class StoredTrace:
         store: Store,
         compiled: CompiledModel,
         setups: Sequence[ChainSetup],
-        builder: ResultBuilder,
+        template: Template,
         method: str,
         seed: str,
     ) -> None:
         self._store, self._files = store, store.files
-        self.limits = SegmentLimits(_SEGMENT_SECONDS, _SEGMENT_VALUES)
+        self.done: list[int] = []
         self.checkpoints: list[Checkpoint] = []
         self.checks: dict[int, Convergence] = {}
         self._writers: list[dict[tuple[str, str], RowWriter]] = []  # by chain, group and name
         self._unsaved: set[int] = set()
-        self._seconds, self._has_written = 0.0, False
+        self._seconds, self._has_written, self._has_new_rows = 0.0, False, False
         self._failure: BaseException | None = None
         self._cannot_resume: str | None = None  # why not
-        self._tune, self._template = setups[0].tune, builder.template(compiled, setups)
-        template = datasets(self._template)
+        self._tune, self._template = setups[0].tune, template
         now = identity.describe(compiled, setups, template, method, seed)
         if self._store.record:
             stored = self._store.record["identity"]
@@ -85,6 +84,8 @@ class StoredTrace:
                 raise self._store.refusal(f"holds a run of {reason}", advice)
             self._load(len(setups))
             self._try_chains(compiled.sampler)
+        elif self._files.read_only:
+            raise self._store.refusal("is read-only, and holds no run")
         else:
             with self._writing():
                 self._create(template, now | identity.probe(compiled, setups[0]))
@@ -97,11 +98,11 @@ class StoredTrace:
 
     def _create(self, template: Mapping[str, xr.Dataset], description: dict[str, Any]) -> None:
         files, chains = self._files, description["settings"]["chains"]
-        template = {name: template[name] for name in _GROUPS + _FIXED_GROUPS if name in template}
+        template = {name: template[name] for name in _GROUPS if name in template}
         files.put(CREATING_KEY, b"")
         files.sync()
         specs = array_specs(template, chains, KeyRules.of(files, CREATING_KEY))
-        for name in self._store.names() & {*_GROUPS, *_FIXED_GROUPS}:
+        for name in self._store.names() & set(_GROUPS):
             files.delete(name)  # it is from an attempt that was killed
         self._store.record = {
             "id": uuid.uuid4().hex,
@@ -114,7 +115,7 @@ class StoredTrace:
         files.put(RUN_KEY, npz.encode(self._store.record))
         for _ in range(chains):
             self._add_chain(Checkpoint(), {spec.path: 0 for spec in specs})
-        self._save_chains(range(chains))
+        self._save_states(range(chains))
         files.delete(CREATING_KEY)
 
     def _open_groups(self) -> None:
@@ -123,18 +124,19 @@ class StoredTrace:
         self._specs = {(spec.group, spec.name): spec for spec in specs if spec.holds_draws}
 
     def _add_chain(self, checkpoint: Checkpoint, checksums: Mapping[str, int]) -> None:
-        index, rows = len(self.checkpoints), self._lengths(checkpoint.done)
+        index, rows = len(self.checkpoints), group_lengths(checkpoint.done, self._tune)
+        arrays = self._groups.arrays
         writers = {
-            key: RowWriter(self._groups, spec, index, rows[spec.group], checksums[spec.path])
+            key: RowWriter(arrays[spec.path], index, rows[spec.group], checksums[spec.path])
             for key, spec in self._specs.items()
         }
         self.checkpoints.append(checkpoint)
+        self.done.append(checkpoint.done)
         self._writers.append(writers)
 
-    def _lengths(self, done: int) -> dict[str, int]:
-        """Return the rows in each growing group after this many draws, warm-up included."""
-        warmup = min(done, self._tune)
-        return {name: warmup if name.startswith("warmup_") else done - warmup for name in _GROUPS}
+    def _lengths(self) -> dict[str, int]:
+        """Return the rows in each growing group that every chain's state counts."""
+        return group_lengths(min(checkpoint.done for checkpoint in self.checkpoints), self._tune)
 
     def _load(self, chains: int) -> None:
         with self._store.reading():
@@ -154,9 +156,7 @@ class StoredTrace:
                 self._add_chain(
                     Checkpoint(state["done"], progress.get("chain")), state["checksums"]
                 )
-            self._groups.verify(
-                self._lengths(min(checkpoint.done for checkpoint in self.checkpoints))
-            )
+            self._groups.verify(self._lengths())
             for writers in self._writers:
                 for writer in writers.values():
                     writer.verify()
@@ -182,16 +182,18 @@ class StoredTrace:
 
     def require(self, done: int) -> None:
         """Raise if the chains cannot be taken to this many draws, warm-up included."""
+        is_short, draws = done > min(self.done), self._lengths()["posterior"]
+        if is_short and self._files.read_only:
+            advice = "Ask for no more, or open it for writing."
+            raise self._store.refusal(f"is read-only, and holds {draws} draws", advice)
         if self._cannot_resume is None:
             return
-        least = min(checkpoint.done for checkpoint in self.checkpoints)
-        if done > least:
-            draws = self._lengths(least)["posterior"]
+        if is_short:
             also = f", and so does `sample` with up to {draws} `draws`" if draws else ""
             advice = f"{self._cannot_resume} `xarray.open_datatree` opens the store{also}."
             raise self._store.refusal("holds a run that cannot go on", advice)
         message = f"The run in {self._files.name} can only be read. {self._cannot_resume}"
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -199,8 +201,7 @@ class StoredTrace:
         if self._failure is not None:
             raise self._failure
         try:
-            with plain_os_errors():
-                yield
+            yield
         except BaseException as error:
             self._failure = error
             if isinstance(error, OSError):
@@ -210,44 +211,50 @@ class StoredTrace:
                 )
             raise
 
+    def segment(self, index: int, until: int) -> Segment:
+        limits = SegmentLimits(_SEGMENT_SECONDS, _SEGMENT_VALUES)
+        return Segment(self.setups[index], self.checkpoints[index], until, limits)
+
     def add(self, index: int, added: SegmentDraws) -> None:
-        """Take a chain's new rows and its state. They count from the next save."""
+        """Take a chain's new rows, and its state if it has one. Nothing is written yet."""
+        done, state = added.checkpoint
+        after_warmup = max(self._tune, done) - max(self._tune, self.done[index])
+        for (group, name), writer in self._writers[index].items():
+            rows = (added.values if group.endswith("posterior") else added.stats)[name]
+            split = len(rows) - after_warmup
+            if len(rows := rows[:split] if group.startswith("warmup_") else rows[split:]):
+                (writer.last if state is None else writer.waiting).append(rows)
+        self.done[index], self._has_new_rows = done, True
+        if state is not None:
+            self.checkpoints[index] = added.checkpoint
+            self._unsaved.add(index)
+
+    def save(self, now: bool) -> None:
+        """Write the chunks that are full. Now, or if it is time to, save and publish all."""
+        now |= bool(self._unsaved) and time.monotonic() - self._saved_at >= _SAVE_SECONDS
+        if self._files.read_only or not (now or self._has_new_rows):
+            return
         with self._writing():
             self._store.lock.renew()
-            if not self._has_written:
+            if self._unsaved and not self._has_written:
                 self._has_written = True
                 for name in self._files.names(PRIVATE_FOLDER):
                     if name.endswith(PARTIAL):  # a run was killed while it wrote this
                         self._files.delete(f"{PRIVATE_FOLDER}/{name}")
-            after_warmup = max(self._tune, added.checkpoint.done) - max(
-                self._tune, self.checkpoints[index].done
-            )
-            for (group, name), writer in self._writers[index].items():
-                rows = (added.values if group.endswith("posterior") else added.stats)[name]
-                split = len(rows) - after_warmup
-                writer.add(rows[:split] if group.startswith("warmup_") else rows[split:])
-        self.checkpoints[index] = added.checkpoint
-        self._unsaved.add(index)
+            if now:
+                self._saved_at = time.monotonic()
+            due = [x for writers in self._writers for x in writers.values() if x.due(now)]
+            self._files.each(lambda writer: writer.write(now), due)
+            self._has_new_rows = False
+            if now:
+                if self._unsaved:
+                    self._seconds += self._saved_at - self._began
+                    self._began = self._saved_at
+                self._save_states(sorted(self._unsaved))
+                self._unsaved.clear()
+                self._groups.publish(self._lengths(), self._seconds)
 
-    def save(self, now: bool) -> None:
-        """Save every chain and show readers the new draws: now, or if it is time to."""
-        if not now and (not self._unsaved or time.monotonic() - self._saved_at < _SAVE_SECONDS):
-            return
-        self._saved_at = time.monotonic()
-        with self._writing():
-            self._store.lock.renew()
-            if self._unsaved:
-                self._seconds += self._saved_at - self._began
-                self._began = self._saved_at
-            self._save_chains(sorted(self._unsaved))
-            self._unsaved.clear()
-            lengths = self._lengths(min(checkpoint.done for checkpoint in self.checkpoints))
-            self._groups.publish(lengths, self._seconds)
-
-    def _save_chains(self, indices: Sequence[int]) -> None:
-        for index in indices:
-            for writer in self._writers[index].values():
-                writer.flush()
+    def _save_states(self, indices: Sequence[int]) -> None:
         self._files.sync()
         for index in indices:
             self._put_state(index)
@@ -267,8 +274,7 @@ class StoredTrace:
         self._files.put(_chain_key(index), npz.encode(state))
 
     def save_checks(self) -> None:
-        """Keep what was measured of the draws, so that a finished run need not measure it again."""
-        if self.checks and self._has_written:
+        if self.checks and self._has_written and self._failure is None:
             with suppress(OSError), self._writing():  # they only save time
                 self._store.lock.renew()
                 checks = {"run": self._store.record["id"], "checks": self.checks}
@@ -276,34 +282,21 @@ class StoredTrace:
 
     def posterior(self, names: Sequence[str], draws: int) -> Posterior:
         """Return the first draws of every chain, unread."""
-        return {name: self._groups.lazy(self._specs["posterior", name], draws) for name in names}
+        return self._draws("posterior", list(range(len(self.done))), draws, names)
 
-    def result(self, done: Mapping[int, int]) -> InferenceData | None:
+    def result(self, done: Mapping[int, int], is_over: bool) -> InferenceData | None:
         """Return these chains, up to these numbers of draws with warm-up, unread."""
-        past_warmup = max(done.values(), default=0) > self._tune
-        if not past_warmup and not any(group.startswith("warmup_") for group, _ in self._specs):
-            return None
-        start = self._tune if past_warmup else 0
-        chains, end = kept_chains(done, start)
-        if end <= start:
-            return None
-        groups, lengths = datasets(self._template), self._lengths(end)
-        for group in groups.keys() & _GROUPS:
-            example, length = groups[group], lengths[group]
-            if not length:
-                del groups[group]
-                continue
-            variables = {
-                name: self._groups.lazy(self._specs[group, name], length)
-                for name in map(str, example.data_vars)
-                if (group, name) in self._specs
-            }
-            labels = {"draw": int(example["draw"][0]) + np.arange(length)}
-            coords = {name: labels.get(str(name), at) for name, at in example.coords.items()}
-            attrs = example.attrs | {"sampling_time": self._seconds}
-            attrs["tuning_steps"] = lengths["warmup_posterior"]
-            groups[group] = xr.Dataset(variables, coords, attrs).isel(chain=chains)
-        return container(groups)
+        return assemble(self._template, done, self._tune, self._seconds, self._draws)
+
+    def _draws(
+        self, group: str, chains: list[int], length: int, names: Sequence[str] | None = None
+    ) -> dict[str, xr.Variable]:
+        found = {}
+        for name in names or [name for own, name in self._specs if own == group]:
+            array = self._groups.arrays[self._specs[group, name].path]
+            writers = {index: self._writers[index][group, name] for index in chains}
+            found[name] = lazy_draws(array, writers, length)
+        return found
 
 
 def _chain_key(index: int) -> str:
