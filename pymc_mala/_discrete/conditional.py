@@ -1,31 +1,38 @@
-"""One discrete variable's conditional density: its compiled terms, and how it is swept."""
+"""The conditional density of some discrete variables: its compiled terms, and how it is swept."""
 
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import toposort
 from pytensor.tensor.variable import TensorVariable
 from scipy.sparse import csr_array, vstack
 
 from pymc_mala._backend.function import FlatFunction
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._discrete.dependence import Dependence, colours
+from pymc_mala._discrete.dependence import Dependence, colours, moved_and_resized
 from pymc_mala._discrete.support import Support
 from pymc_mala._discrete.terms import split, with_safe_indices, within_prior
+from pymc_mala._graph.data import DataVersion, data_of
 from pymc_mala._graph.evaluation import descendants, inlined, is_foreign, substitute
 from pymc_mala._kernel.updates import Update, update_for
+from pymc_mala._layout import Layout
+
+# It takes the outputs and a further input, for the accepted values of all swept variables.
+_Compile: TypeAlias = Callable[[list[TensorVariable], TensorVariable], FlatFunction]
+# More variables than this with one kind of update are swept as one. Each function of their own
+# could be as large as the model.
+_MOST_APART = 8
 
 
 class Scheme(NamedTuple):
-    """How a variable is swept, on one set of data."""
+    """How some variables are swept, on one set of data."""
 
     bounds: np.ndarray  # the lower and the upper, by site
     colours: np.ndarray
@@ -34,42 +41,53 @@ class Scheme(NamedTuple):
     proposals: int  # for each site in a sweep
 
 
-class Conditional:
-    """``terms`` start with the prior of ``variable``, and are over the tensors in ``examples``.
+class Member(NamedTuple):
+    """A discrete variable."""
 
-    ``compile`` takes the outputs and a further input, for the variable's accepted value.
-    """
+    name: str
+    tensor: TensorVariable
+    where: slice  # in the values of all swept variables
+    prior: TensorVariable
+    support: Support
+
+    @property
+    def width(self) -> int:
+        """The number of elements in a site."""
+        return self.tensor.type.shape[-1] if self.support.is_vector else 1
+
+
+class Conditional:
+    """The ``terms`` of the model's log density are over the tensors in ``examples``."""
 
     def __init__(
         self,
-        name: str,
-        variable: TensorVariable,
+        members: Sequence[Member],
         swept: Sequence[TensorVariable],
-        support: Support,
         terms: Sequence[TensorVariable],
         examples: dict[TensorVariable, np.ndarray],
         checks: bool,
-        compile: Callable[[list[TensorVariable], TensorVariable], FlatFunction],
+        compile: _Compile,
     ) -> None:
-        self.name, self._support, self._variable = name, support, variable
-        self.logp_rejects_the_rest = support.logp_rejects_the_rest
-        self.width = variable.type.shape[-1] if support.is_vector else 1
-        accepted, (prior, *rest) = variable.type(), inlined(terms)
-        self._examples = examples | {accepted: examples[variable]}
-        if _reaches_unknown_code(variable, rest):
-            rest = substitute(rest, {variable: within_prior(variable, prior, accepted)})
-        parts = with_safe_indices(self._split([prior, *rest], checks), variable, swept)
-        self._terms = self._merged(parts)
+        self.members, self.width = members, members[0].width
+        self.places = np.concatenate([np.r_[x.where][:: self.width] for x in members])  # by site
+        self.logp_rejects_the_rest = all(x.support.logp_rejects_the_rest for x in members)
+        self._variables = [x.tensor for x in members]
+        values = np.concatenate([examples[x].ravel() for x in swept])
+        accepted = pt.tensor(dtype="int64", shape=values.shape)
+        self._examples = examples | {accepted: values}
+        terms = _guarded(terms, members, accepted)
+        self._terms = self._merged(
+            with_safe_indices(self._split(terms, checks), self._variables, swept)
+        )
         self.function = compile([pt.constant(0.0), *self._terms], accepted)
-        leaves = graph_inputs([*support.parameters, *self._terms])
-        self._data = [x for x in leaves if isinstance(x, SharedVariable) and hasattr(x, "dtype")]
-        self._scheme: tuple[list[object], Scheme] | None = None
+        self._data = data_of([*[x for m in members for x in m.support.parameters], *self._terms])
+        self._scheme: tuple[DataVersion, Scheme] | None = None
 
     def _split(self, terms: Sequence[TensorVariable], checks: bool) -> list[TensorVariable]:
-        return split(terms, self._variable, checks)
+        return split(terms, self._variables, checks)
 
     def _dependence(self, terms: Sequence[TensorVariable]) -> Dependence:
-        return Dependence(terms, self._variable, self.width, self._examples)
+        return Dependence(terms, self._variables, self.width, self._examples)
 
     def _merged(self, terms: list[TensorVariable]) -> list[TensorVariable]:
         """Add up the terms that tell sites apart no better when they are kept apart."""
@@ -87,13 +105,12 @@ class Conditional:
 
     def scheme(self) -> Scheme:
         """Return the scheme for today's data."""
-        data = [x.get_value(borrow=True) for x in self._data]
-        if self._scheme is None or any(map(operator.is_not, self._scheme[0], data)):
-            self._scheme = data, self._new_scheme()
+        if self._scheme is None or not self._scheme[0].is_current():
+            self._scheme = DataVersion(self._data), self._new_scheme()
         return self._scheme[1]
 
     def _bounds(self) -> np.ndarray:
-        return self._support.bounds(self._variable.type.shape)
+        return np.hstack([x.support.bounds(x.tensor.type.shape) for x in self.members])
 
     def _dependences(self, sites: int) -> list[np.ndarray | csr_array]:
         proof = self._dependence(self._terms)
@@ -103,12 +120,12 @@ class Conditional:
         ]
 
     def _new_scheme(self) -> Scheme:
-        bounds = self._bounds()
-        matrices = map(csr_array, self._dependences(sites := bounds.shape[1] // self.width))
+        sites = len(self.places)
+        matrices = map(csr_array, self._dependences(sites))
         matrix = vstack([csr_array((0, sites)), *matrices], format="csr")
-        rows = bounds.reshape(2, sites, self.width)
+        rows = self._bounds().reshape(2, sites, self.width)
         bounds = np.array([rows[0].min(axis=1), rows[1].max(axis=1)])
-        count = int(np.diff(bounds, axis=0).max()) + 1
+        count = _most_values(bounds)
         update = update_for(self.width, count)
         proposals = update.proposals(self.width, count)
         return Scheme(bounds, colours(matrix), matrix.T.tocsr(), update, proposals)
@@ -117,11 +134,42 @@ class Conditional:
         return {**self.__dict__, "_scheme": None}
 
 
-def _reaches_unknown_code(variable: TensorVariable, terms: Sequence[TensorVariable]) -> bool:
-    """Return whether a loop or a user's Op reads the variable, and so may index by it."""
-    moved = descendants([variable], terms)
+def _most_values(bounds: np.ndarray) -> int:
+    return int(np.diff(bounds, axis=0).max()) + 1
+
+
+def _may_raise(variables: Sequence[TensorVariable], terms: Sequence[TensorVariable]) -> bool:
+    """Return whether variables set a size, or reach a loop or a user's Op, which may index."""
+    moved = descendants(variables, terms)
     ops = [node.op for node in toposort(terms) if node.outputs[0] in moved]
-    return any(is_foreign(op) or isinstance(op, HasInnerGraph) for op in ops)
+    is_unknown = any(is_foreign(op) or isinstance(op, HasInnerGraph) for op in ops)
+    return is_unknown or bool(moved_and_resized(variables, terms)[1])
+
+
+def _guarded(
+    terms: Sequence[TensorVariable], members: Sequence[Member], accepted: TensorVariable
+) -> list[TensorVariable]:
+    """Keep each value that its prior rules out from the other terms, if those may raise."""
+    priors = {x.prior: x for x in members}
+    rest = [x for x in terms if x not in priors]
+    if not _may_raise([x.tensor for x in members], [*rest, *priors] if len(priors) > 1 else rest):
+        return [*priors, *rest]
+    guards: dict[Variable, Variable] = {}
+    guarded = []
+    for x in members:  # which come after their parents
+        guarded += substitute([x.prior], dict(guards))
+        before = accepted[x.where].reshape(x.tensor.type.shape)
+        guards[x.tensor] = within_prior(x.tensor, guarded[-1], before)
+    return guarded + substitute(rest, guards)
+
+
+def _groups(members: Sequence[Member]) -> Iterator[list[Member]]:
+    alike: dict[object, list[Member]] = {}
+    for x in members:
+        count = _most_values(x.support.bounds(x.tensor.type.shape))
+        alike.setdefault((x.width, update_for(x.width, count).name), []).append(x)
+    for group in alike.values():
+        yield from [group] if len(group) > _MOST_APART else ([x] for x in group)
 
 
 def conditionals(
@@ -130,10 +178,10 @@ def conditionals(
     inputs: dict[TensorVariable, TensorVariable],
     example: Mapping[str, np.ndarray],
     logp: dict[TensorVariable, TensorVariable],
-    compile: Callable[[list[TensorVariable], TensorVariable], FlatFunction],
+    compile: _Compile,
     kind: type[Conditional] = Conditional,
 ) -> list[Conditional]:
-    """Return one for each discrete value variable. ``inputs`` stand for all value variables."""
+    """Return those of the discrete value variables. ``inputs`` stand for all value variables."""
     values = {x: like(tensor.astype(x.type.dtype), x) for x, tensor in inputs.items()}
     examples = {new: np.asarray(example[x.name], new.dtype) for x, new in inputs.items()}
 
@@ -143,16 +191,12 @@ def conditionals(
     def convert(graphs: list[TensorVariable]) -> list[TensorVariable]:
         return over_inputs(model.replace_rvs_by_values(graphs))
 
-    found, terms = [], dict(zip(logp, over_inputs(list(logp.values())), strict=True))
+    terms = dict(zip(logp, inlined(over_inputs(list(logp.values()))), strict=True))
+    members, layout = [], Layout([x.name for x in discrete], example)
     for value in (value for value in discrete if np.size(example[value.name])):
-        variable = model.values_to_rvs[value]
-        own = [terms[variable], *[term for x, term in terms.items() if x is not variable]]
-        arguments = (
-            inputs[value],
-            [inputs[x] for x in discrete],
-            Support(variable, convert, examples),
-            own,
-            examples,
-        )
-        found.append(kind(variable.name, *arguments, model.check_bounds, compile))
-    return found
+        variable, where = model.values_to_rvs[value], layout.parts[value.name][0]
+        support = Support(variable, convert)
+        members.append(Member(variable.name, inputs[value], where, terms[variable], support))
+    given = [inputs[x] for x in discrete], [*terms.values()], examples, model.check_bounds, compile
+    groups = sorted(_groups(members), key=lambda group: group[0].where.start)
+    return [kind(group, *given) for group in groups]

@@ -1,9 +1,10 @@
-"""Prove which elements of a variable each entry of a graph's outputs can depend on.
+"""Prove which elements of some variables each entry of a graph's outputs can depend on.
 
 A wrong claim of independence would be a quiet bias, so no claim rests on any variable's value, and
 an Op without a rule here makes each entry of its outputs depend on every element.
 """
 
+import contextlib
 import math
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
@@ -44,24 +45,32 @@ _Index: TypeAlias = "Variable | np.ndarray | slice | int | None"
 class Dependence:
     """For each tensor, a matrix with a row for each entry and a column for each site.
 
-    ``examples`` give every free variable, and serve only to find shapes. A tensor that the variable
-    does not move has no matrix, and None stands for one that is full.
+    ``examples`` give every free variable, and serve only to find shapes. A tensor that
+    ``variables`` do not move has no matrix, and None stands for one that is full.
     """
 
     def __init__(
         self,
         outputs: Sequence[Variable],
-        variable: Variable,
+        variables: Sequence[Variable],
         width: int,
         examples: dict[Variable, np.ndarray],
     ) -> None:
-        self._known, size = dict(examples), math.prod(variable.type.shape)
-        self._sites = size // width
-        self._free = set(examples)  # what any variable moves
-        self._stretchy: set[Variable] = set()  # and what one may resize
-        self.matrices = {variable: eye_array(self._sites, format="csr")[np.arange(size) // width]}
+        sizes = [math.prod(x.type.shape) for x in variables]
+        self._known, self._sites = dict(examples), sum(sizes) // width
+        self._free, resized = moved_and_resized(examples, outputs)
+        each = np.split(np.arange(sum(sizes)) // width, np.cumsum(sizes)[:-1])
+        sites = eye_array(self._sites, format="csr")
+        self.matrices = {x: sites[own] for x, own in zip(variables, each, strict=True)}
         for node in toposort(outputs):
-            self._visit(node)
+            given = [self.matrices[x] for x in node.inputs if x in self.matrices]
+            if given and node.outputs[0] in self._free:
+                matrix = None
+                steady = resized.isdisjoint(node.inputs) and _keeps_shapes(node, self._free)
+                if steady and not any(each is None for each in given):
+                    with contextlib.suppress(UnreadableError):
+                        matrix = self._through(node)
+                self.matrices.update(dict.fromkeys(node.outputs, matrix))
 
     def size(self, x: Variable) -> int:
         """Return a tensor's number of entries, for today's data."""
@@ -70,41 +79,6 @@ class Dependence:
     def _shape(self, x: Variable) -> tuple[int, ...]:
         static = getattr(x.type, "shape", ())
         return np.shape(evaluate(x, self._known)) if None in static else static
-
-    def _visit(self, node: Apply) -> None:
-        steady = self._stretchy.isdisjoint(node.inputs)
-        if self._free.isdisjoint(node.inputs) or (isinstance(node.op, Shape | Shape_i) and steady):
-            return
-        self._free.update(node.outputs)
-        steady = steady and self._keeps_shapes(node)
-        if not steady:
-            self._stretchy.update(
-                x for x in node.outputs if None in getattr(x.type, "shape", [None])
-            )
-        given = [self.matrices[x] for x in node.inputs if x in self.matrices]
-        if given:
-            matrix = None
-            if steady and not any(each is None for each in given):
-                try:
-                    matrix = self._through(node)
-                except UnreadableError:
-                    matrix = None
-            self.matrices.update(dict.fromkeys(node.outputs, matrix))
-
-    def _keeps_shapes(self, node: Apply) -> bool:
-        """Return whether there is a rule for a node, whose shapes no variable's value moves."""
-        if (indices := indices_of(node)) is not None:
-            ends = [x for i in indices if isinstance(i, slice) for x in (i.start, i.stop, i.step)]
-            masks = [i for i in indices if getattr(i, "dtype", None) == "bool"]
-            return self._free.isdisjoint(ends + masks)
-        if isinstance(node.op, _REARRANGE_FIRST):
-            return self._free.isdisjoint(node.inputs[1:])
-        if isinstance(node.op, Join):
-            return self._free.isdisjoint(x for x in node.inputs if not x.ndim)
-        if isinstance(node.op, Blockwise):
-            given = {name for core in node.op.inputs_sig for name in core}
-            return len(node.outputs) == 1 and given >= set(node.op.outputs_sig[0])
-        return isinstance(node.op, (*_ENTRYWISE, *_ALONG_AXES, MakeVector, Dot))
 
     def _through(self, node: Apply) -> csr_array | None:
         op, shape = node.op, self._shape(node.outputs[0])
@@ -147,9 +121,7 @@ class Dependence:
 
     def _pooled(self, x: Variable, axes: Iterable[int]) -> _Rows:
         """Return what the entries along some axes depend on together, and each such row."""
-        kept = np.array(self._shape(x), dtype=int)
-        kept[list(axes)] = 1
-        rows = np.arange(kept.prod()).reshape(kept)
+        rows = _pools(self._shape(x), axes)
         return _sent(self.matrices[x], np.broadcast_to(rows, self._shape(x)), rows.size), rows
 
     def _joined(self, node: Apply) -> _Rows:
@@ -162,7 +134,7 @@ class Dependence:
         return vstack([self.matrices.get(x, empty[x]) for x in arrays], format="csr"), rows
 
     def _indexed(self, node: Apply, indices: list[Variable]) -> list[_Rows]:
-        """An index that any variable moves may select anything along its axis."""
+        """An index that any variable moves may select or update anything along its axis."""
         source, axis, free = node.inputs[0], 0, {}
         fixed: list[_Index] = []
         for index in indices:
@@ -172,12 +144,7 @@ class Dependence:
             else:
                 fixed.append(self._value(index))
             axis += index.ndim if getattr(index, "dtype", None) == "bool" else index is not None
-        if is_update(node):
-            return self._updated(node, fixed, bool(free))
-        parts = []
-        if source in self.matrices:
-            matrix, rows = self._pooled(source, [axis for axis, _ in free.values()])
-            parts.append((matrix, np.broadcast_to(rows, self._shape(source))[tuple(fixed)]))
+        parts, axes = [], [axis for axis, _ in free.values()]
         for place, (axis, index) in free.items():
             if index in self.matrices:  # select, in the same way, from the numbers of its entries
                 shape = list(self._shape(source))
@@ -185,23 +152,61 @@ class Dependence:
                 numbers = np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
                 own = [*fixed[:place], self._numbered(index), *fixed[place + 1 :]]
                 parts.append((self.matrices[index], np.broadcast_to(numbers, shape)[tuple(own)]))
-        return parts
-
-    def _updated(self, node: Apply, fixed: list[_Index], free: bool) -> list[_Rows]:
-        if free:
-            raise UnreadableError("a variable chooses what is updated")
-        target, values = node.inputs[:2]
-        rows = self._numbered(target)
-        parts = [(self.matrices[target], rows)] if target in self.matrices else []
-        if values in self.matrices:
-            places, own = np.broadcast_arrays(rows[tuple(fixed)], self._numbered(values))
-            parts.append((_sent(self.matrices[values][own.ravel()], places, rows.size), rows))
-        return parts
+        pools = _pools(self._shape(source), axes)
+        selected = np.broadcast_to(pools, self._shape(source))[tuple(fixed)]
+        if not is_update(node):
+            own = [(self._pooled(source, axes)[0], selected)] if source in self.matrices else []
+            return own + parts
+        if (values := node.inputs[1]) in self.matrices:
+            parts.append((self.matrices[values], self._numbered(values)))
+        sent = [(self.matrices[source], self._numbered(source))] if source in self.matrices else []
+        for matrix, rows in parts:
+            places, rows = np.broadcast_arrays(selected, rows)
+            sent.append((_sent(matrix[rows.ravel()], places, pools.size), pools))
+        return sent
 
     def _value(self, index: _Index) -> _Index:
         if isinstance(index, slice):
             return slice(*map(self._value, (index.start, index.stop, index.step)))
         return evaluate_surely(index, self._known) if hasattr(index, "owner") else index
+
+
+def moved_and_resized(
+    variables: Iterable[Variable], outputs: Sequence[Variable]
+) -> tuple[set[Variable], set[Variable]]:
+    """Return the tensors whose values some variables may change, and those whose shapes too."""
+    moved, resized = set(variables), set[Variable]()
+    for node in toposort(outputs):
+        steady = resized.isdisjoint(node.inputs)
+        if moved.isdisjoint(node.inputs) or (isinstance(node.op, Shape | Shape_i) and steady):
+            continue
+        moved.update(node.outputs)
+        if not (steady and _keeps_shapes(node, moved)):
+            resized.update(x for x in node.outputs if None in getattr(x.type, "shape", [None]))
+    return moved, resized
+
+
+def _keeps_shapes(node: Apply, free: set[Variable]) -> bool:
+    """Return whether there is a rule for a node, whose shapes nothing in ``free`` decides."""
+    if (indices := indices_of(node)) is not None:
+        ends = [x for i in indices if isinstance(i, slice) for x in (i.start, i.stop, i.step)]
+        masks = [i for i in indices if getattr(i, "dtype", None) == "bool"]
+        return free.isdisjoint(ends + masks)
+    if isinstance(node.op, _REARRANGE_FIRST):
+        return free.isdisjoint(node.inputs[1:])
+    if isinstance(node.op, Join):
+        return free.isdisjoint(x for x in node.inputs if not x.ndim)
+    if isinstance(node.op, Blockwise):
+        given = {name for core in node.op.inputs_sig for name in core}
+        return len(node.outputs) == 1 and given >= set(node.op.outputs_sig[0])
+    return isinstance(node.op, (*_ENTRYWISE, *_ALONG_AXES, MakeVector, Dot))
+
+
+def _pools(shape: tuple[int, ...], axes: Iterable[int]) -> np.ndarray:
+    """Number the entries of a shape, with one number for all along some axes."""
+    kept = np.array(shape, dtype=int)
+    kept[list(axes)] = 1
+    return np.arange(kept.prod()).reshape(kept)
 
 
 def _sent(matrix: csr_array, rows: np.ndarray, count: int) -> csr_array:

@@ -1,11 +1,12 @@
 """The bounds of a discrete variable, as far as its distribution and the data give them."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_mala._compat.distributions import (
     distribution_of,
@@ -13,9 +14,9 @@ from pymc_mala._compat.distributions import (
     is_markov_chain,
     is_truncated,
 )
+from pymc_mala._compat.pytensor import ENDLESS_REWRITES, copied
 from pymc_mala._graph.evaluation import (
     UnreadableError,
-    evaluate,
     evaluate_surely,
     inlined,
     is_foreign,
@@ -30,6 +31,7 @@ _BOUNDS: dict[str, Callable[..., tuple[_Bound, _Bound]]] = {
     "bernoulli": lambda *_: (0, 1),
     "beta_binomial": lambda n, *_: (0, n),
     "binomial": lambda n, *_: (0, n),
+    "categorical": lambda weights: (0, _last_category(weights)),
     "discrete_uniform": lambda lower, upper: (lower, upper),
     "geometric": lambda *_: (1, None),
     "hypergeometric": lambda good, bad, n: (0, n),
@@ -49,19 +51,16 @@ _BOUNDS: dict[str, Callable[..., tuple[_Bound, _Bound]]] = {
 class Support:
     """Bounds that hold whatever the other variables are.
 
-    ``convert`` turns the variable's parameters into graphs of the tensors in ``examples``.
+    ``convert`` turns the variable's parameters into graphs of the value variables.
     """
 
     def __init__(
-        self,
-        variable: Variable,
-        convert: Callable[[list[Variable]], list[Variable]],
-        examples: dict[Variable, np.ndarray],
+        self, variable: Variable, convert: Callable[[list[Variable]], list[Variable]]
     ) -> None:
         op, parameters = distribution_of(variable)
         name = None if is_foreign(op) or has_own_logp(op) else getattr(op, "name", None)
         self.is_vector = bool(getattr(op, "ndim_supp", 0))
-        self._examples, self._weights, dtype = examples, None, variable.type.dtype
+        dtype = variable.type.dtype
         self._bounds: list[tuple[_Bound, ...]] = [
             (0, 1) if dtype == "bool" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
         ]
@@ -70,12 +69,11 @@ class Support:
         self.logp_rejects_the_rest = (transitions := _transitions(variable)) is None
         if transitions is not None:
             self.is_vector = False  # since no total ties its elements
-            self.parameters = [self._weights] = convert([transitions])
+            self.parameters = convert([transitions])
+            self._bounds.append((0, _last_category(*self.parameters)))
         elif is_truncated(op) and not has_own_logp(op):
             self.parameters = convert(parameters[-2:])
             self._bounds.append(tuple(self.parameters))
-        elif name == "categorical":
-            self.parameters = [self._weights] = convert(parameters)
         elif name in _BOUNDS:
             self.parameters = convert(parameters)
             self._bounds.append(_BOUNDS[name](*self.parameters))
@@ -84,7 +82,7 @@ class Support:
         """Return the lower and the upper bound of each element, for today's data."""
         found = np.array([np.full(shape, -UNBOUNDED), np.full(shape, UNBOUNDED)], dtype=float)
         of_type_alone &= self.logp_rejects_the_rest
-        for pair in self._bounds[:1] if of_type_alone else (*self._bounds, *self._categories()):
+        for pair in self._bounds[:1] if of_type_alone else self._bounds:
             for side, tighter in (0, np.fmax), (1, np.fmin):
                 with contextlib.suppress(UnreadableError):  # it depends on another variable
                     bound = pair[side]
@@ -92,11 +90,13 @@ class Support:
                     found[side] = tighter(found[side], np.nan if bound is None else bound)
         return np.array([np.ceil(found[0]), np.floor(found[1])], dtype=np.int64).reshape(2, -1)
 
-    def _categories(self) -> Iterator[tuple[int, int | None]]:
-        if (weights := self._weights) is not None:
-            yield 0, weights.type.shape[-1] and weights.type.shape[-1] - 1
-            with contextlib.suppress(UnreadableError):
-                yield 0, evaluate(weights, dict(self._examples)).shape[-1] - 1
+
+def _last_category(weights: Variable) -> _Bound:
+    """Return the last index of some weights. It needs their values only if those decide it."""
+    if (count := weights.type.shape[-1]) is not None:
+        return count - 1
+    last = copied(inlined([weights.shape[-1] - 1]))
+    return rewrite_graph(last, include=("ShapeOpt", "canonicalize"), exclude=ENDLESS_REWRITES)[0]
 
 
 def _transitions(variable: Variable) -> Variable | None:

@@ -36,33 +36,32 @@ class BoundSweeps:
         size: int,
         to_model: BoundFunction | None,
     ) -> None:
-        self._conditionals, self._layout, self._others = conditionals, layout, others
+        self._conditionals, self._others = conditionals, others
         self._size, self._to_model = size, to_model
         self._error: BaseException | None = None
-        self.names = [each.name for each in conditionals]
+        members = sorted(
+            (x for each in conditionals for x in each.members), key=lambda x: x.where.start
+        )
+        self.names, self.places = [x.name for x in members], [x.where for x in members]
         self.arrays = sweep.NO_VARIABLES._replace(
             values=values, scales=np.ones(layout.size), moves=np.zeros(layout.size, np.int64)
         )
-        self.places = [where for where, _, _ in layout.parts.values() if where.stop > where.start]
         self.bind_data()
-
-    def is_stale(self) -> bool:
-        """Return whether the data have changed."""
-        return any(function.is_stale() for function in self._functions)
 
     def bind_data(self) -> None:
         """Lay out the sweep for today's data."""
         schemes, to_model = [each.scheme() for each in self._conditionals], self._to_model
-        accepted = [view for view in self._layout.views(self.arrays.values[ACCEPTED]) if view.size]
+        inputs = [*self._others, self.arrays.values[ACCEPTED]]
         self._functions = [
-            BoundDensity(conditional.function, [*self._others, own], scheme.terms.shape[1])
-            for conditional, scheme, own in zip(self._conditionals, schemes, accepted, strict=True)
+            BoundDensity(conditional.function, inputs, scheme.terms.shape[1])
+            for conditional, scheme in zip(self._conditionals, schemes, strict=True)
         ]
+        self._terms = [scheme.terms for scheme in schemes]
         self._callbacks: list[object] = []  # which must outlive their addresses
         variables = np.zeros(len(schemes), sweep.SweptVariable)
         starts, sites, site_terms, count = [0], [], [], 0
-        for variable, each, function, scheme, where in zip(
-            variables, self._conditionals, self._functions, schemes, self.places, strict=True
+        for variable, each, function, scheme in zip(
+            variables, self._conditionals, self._functions, schemes, strict=True
         ):
             variable["terms"], variable["proposals"] = self._addresses(function), scheme.proposals
             variable["update"] = UPDATES.index(scheme.update)
@@ -72,7 +71,7 @@ class BoundSweeps:
             variable["end_colour"] = len(starts) - 1
             order = np.argsort(scheme.colours, kind="stable")
             terms, own = scheme.terms[order], np.zeros(len(order), Site)
-            own["place"], own["width"] = where.start + each.width * order, each.width
+            own["place"], own["width"] = each.places[order], each.width
             own["lower"], own["upper"] = scheme.bounds[:, order]
             ends, count = count + terms.indptr.astype(np.int64), count + terms.nnz
             own["first_term"], own["end_term"] = ends[:-1], ends[1:]
@@ -157,8 +156,14 @@ class BoundSweeps:
     def impossible(self, z: np.ndarray) -> list[str]:
         """Return the variables with a term that is not finite, at a position of the chain's."""
         position = _evaluated(self._to_model, z)[: self._size] if self._to_model else z
-        finite = [np.isfinite(_evaluated(each, position)).all() for each in self._functions]
-        return [name for name, ok in zip(self.names, finite, strict=True) if not ok]
+        marked = np.zeros(len(self.arrays.moves), dtype=bool)
+        for each, function, terms in zip(
+            self._conditionals, self._functions, self._terms, strict=True
+        ):
+            wrong = ~np.isfinite(_evaluated(function, position))
+            own = terms @ wrong > 0
+            marked[each.places] = own if own.any() else wrong.any()
+        return [name for name, at in zip(self.names, self.places, strict=True) if marked[at].any()]
 
     def trials(
         self, position: np.ndarray, values: np.ndarray
@@ -168,13 +173,11 @@ class BoundSweeps:
         That is −inf just beyond a site's bounds. The position is the model's own.
         """
         rng = np.random.default_rng(0)
-        for each, function, where in zip(
-            self._conditionals, self._functions, self.places, strict=True
-        ):
+        for each, function in zip(self._conditionals, self._functions, strict=True):
             scheme, self.arrays.values[:] = each.scheme(), values
             before = _evaluated(function, position)
             for site in {0, int(rng.integers(len(scheme.colours)))}:
-                place, own = where.start + each.width * site, scheme.terms[[site]].indices
+                place, own = each.places[site], scheme.terms[[site]].indices
                 (lower, upper), value = scheme.bounds[:, site], int(values[place])
                 for new in {value - 1, value + 1, lower - 1, upper + 1}:
                     if abs(new) >= np.iinfo(np.int32).max:

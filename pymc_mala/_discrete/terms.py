@@ -1,4 +1,4 @@
-"""The terms of the log density that depend on one discrete variable, safe at any of its values."""
+"""The terms of the log density that depend on some discrete variables, safe at any values."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -16,21 +16,21 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_mala._compat.pytensor import indices_of, is_update
-from pymc_mala._graph.evaluation import descendants, substitute
+from pymc_mala._graph.evaluation import descendants
 from pymc_mala._graph.selection import scalar_op
 
 _KEEP_THE_TOTAL = Sum, DimShuffle, Reshape, SpecifyShape, ViewOp
 
 
 def split(
-    terms: Sequence[TensorVariable], variable: TensorVariable, checks: bool
+    terms: Sequence[TensorVariable], variables: Sequence[TensorVariable], checks: bool
 ) -> list[TensorVariable]:
-    """Return arrays with the same total as the terms, but for what the variable does not move.
+    """Return arrays with the same total as the terms, but for what the variables do not move.
 
     Sums are undone, so that their entries stay apart. So are PyMC's checks of parameters, which
     would tie all elements together: each condition becomes an array of 0 and −∞.
     """
-    moved = descendants([variable], terms)
+    moved = descendants(variables, terms)
 
     def parts(x: TensorVariable) -> list[TensorVariable]:
         if x not in moved or x.owner is None:
@@ -82,16 +82,18 @@ def _conditions(condition: TensorVariable) -> Iterator[TensorVariable]:
 
 
 def with_safe_indices(
-    terms: Sequence[TensorVariable], variable: TensorVariable, swept: Sequence[TensorVariable]
+    terms: Sequence[TensorVariable],
+    variables: Sequence[TensorVariable],
+    swept: Sequence[TensorVariable],
 ) -> list[TensorVariable]:
     """Return the terms with every index that a swept variable moves held in range.
 
-    Further terms are +∞ where this variable's was out of it: an error, if its value is possible.
+    Further terms are +∞ where one of ``variables`` was out of it: an error, if that is possible.
     """
-    moved, own, alarms = descendants(swept, terms), descendants([variable], terms), []
+    moved, own, alarms = descendants(swept, terms), descendants(variables, terms), []
     new: dict[TensorVariable, TensorVariable] = {}
     for node in toposort(terms):
-        inputs, axis = substitute(node.inputs, new), 0
+        inputs, axis = [new.get(x, x) for x in node.inputs], 0
         for index in indices_of(node) or ():
             is_mask = getattr(index, "dtype", None) == "bool"
             if hasattr(index, "owner") and index in moved and not is_mask:

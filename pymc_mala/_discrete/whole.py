@@ -20,7 +20,9 @@ class WholeConditional(Conditional):
         return [x.sum() for x in terms]
 
     def _bounds(self) -> np.ndarray:
-        return self._support.bounds(self._variable.type.shape, of_type_alone=True)
+        return np.hstack(
+            [x.support.bounds(x.tensor.type.shape, of_type_alone=True) for x in self.members]
+        )
 
     def _dependences(self, sites: int) -> list[np.ndarray | csr_array]:
         return [np.ones((len(self._terms), sites))]

@@ -50,6 +50,9 @@ def steps(rng, z, k):
         lambda x: x[picks].inc(x),
         lambda x: x[1:3].set(x[4]),
         lambda x: pt.zeros(N)[z].inc(x),
+        lambda x: pt.zeros((N, 3))[np.arange(N), z].set(x) @ table[:, 0],
+        lambda x: x.reshape((3, 2))[z[:2], [1, 0]].inc(x[4:]).ravel(),
+        lambda x: x.reshape((2, 3))[:, z[0]].set(x[k]).ravel(),
         lambda x: pt.where(mask, x, z),
         lambda x: x + x.reshape((2, 3)).argmax(axis=1).repeat(3),
         pt.sort,
@@ -65,7 +68,7 @@ def test_generated_graphs(seed):
     for choice in [seed % len(choices), *rng.integers(len(choices), size=seed // len(choices) % 3)]:
         x = choices[choice](x)
     [x] = inlined([x])
-    matrix = Dependence([x], z, 1, {z: np.zeros(N, int), k: np.array(0)}).matrices[x]
+    matrix = Dependence([x], [z], 1, {z: np.zeros(N, int), k: np.array(0)}).matrices[x]
     claimed = np.ones((N, N), bool) if matrix is None else matrix.toarray() > 0
     seen = np.zeros((N, N), bool)
     for _ in range(6):
@@ -96,7 +99,7 @@ def test_split_terms_change_as_their_total_does():
         pt.stack([x[0], (x**2).sum()]),
         (z > 0).sum(),
     ]
-    parts = split(terms, z, checks=True)
+    parts = split(terms, [z], checks=True)
     assert len(parts) > len(terms)
 
     def total(graphs, value):

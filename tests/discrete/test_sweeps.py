@@ -13,6 +13,8 @@ import pytest
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor.extra_ops import to_one_hot
+from pytensor.tensor.special import softmax
 from scipy import stats
 
 from benchmarks import mixed
@@ -269,3 +271,58 @@ def test_stuck_is_told_from_forced():
         if finding.kind == "stuck"
     ]
     assert sorted(stuck) == ["tied[0]", "tight"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [lambda k: pt.ones(k) / k, lambda k: softmax(pt.zeros(6)[:k])])
+def test_a_variable_sets_the_number_of_categories(weights):
+    with pm.Model() as model:
+        pm.Categorical("z", weights(pm.DiscreteUniform("k", 1, 6, initval=2)))
+    z = run_fast(swept(model), 600, tune=100, chains=2).posterior["z"].to_numpy()
+    assert_mean(z[..., None] == np.arange(6), np.cumsum(1 / np.arange(6, 0, -1))[::-1] / 6)
+
+
+def test_no_size_comes_from_a_value_that_the_prior_rules_out():
+    levels, y = np.array([-1.0, 0, 1]), np.array([-1, 0.2, 0.4, 1])
+    with pm.Model() as model:
+        counts = pm.Multinomial("counts", 4, np.ones(3) / 3)
+        pm.Normal("y", pt.repeat(levels, counts), 1, observed=y)
+    states = np.array([x for x in itertools.product(range(5), repeat=3) if sum(x) == 4])
+    weights = stats.multinomial(4, np.ones(3) / 3).pmf(states)
+    weights *= [stats.norm.pdf(y, np.repeat(levels, x)).prod() for x in states]
+    idata = run_fast(swept(model), 600, tune=100, chains=2)
+    assert_mean(idata.posterior["counts"], weights @ states / weights.sum())
+
+
+def test_many_scalars_are_swept_as_one():
+    y = np.linspace(-1, 2, 10)
+    with pm.Model() as model:
+        labels = []
+        for i in range(10):
+            labels.append(pm.Bernoulli(f"z{i}", 0.3))
+            pm.Poisson(f"k{i}", 1 + labels[-1])
+        pm.Normal("y", pt.stack(labels), 1, observed=y)
+    step = swept(model)
+    arrays = step._sampler.target.bind({}).sweeps.arrays
+    assert (len(arrays.variables), len(arrays.colours) - 1) == (2, 2)
+    posterior, shares = run_fast(step).posterior, 1 / (1 + 7 / 3 * np.exp(0.5 - y))
+    for i, share in enumerate(shares):
+        assert_mean(posterior[f"z{i}"], share)
+        assert_mean(posterior[f"k{i}"], 1 + share)
+
+
+def test_one_hot_labels_share_no_term():
+    with pm.Model() as model:
+        z = pm.Categorical("z", np.ones(3) / 3, shape=50)
+        pm.Normal("y", to_one_hot(z, 3) @ pm.Normal("mu", shape=3), observed=np.zeros(50))
+    assert not swept(model)._sampler.target.bind({}).sweeps.are_tied
+
+
+def test_bounds_follow_data_that_change_in_place():
+    with pm.Model() as model:
+        trials = pm.Data("trials", np.array([2, 2]))
+        pm.Binomial("k", trials, 0.5)
+    step = swept(model)
+    run_fast(step, 5, tune=5)
+    trials.get_value(borrow=True)[:] = 8
+    assert_moments(run_fast(step).posterior["k"], 4, np.sqrt(2))
