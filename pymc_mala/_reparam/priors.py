@@ -17,7 +17,7 @@ from pytensor.tensor.random import basic as random
 
 from pymc_mala._compat import distributions
 from pymc_mala._layout import Shape
-from pymc_mala._reparam.model_graph import Term
+from pymc_mala._reparam.model_graph import ModelGraph, Term
 
 _ONE = np.float64(1)  # from a plain 1, PyMC 5 would compute its constants in float32
 # The parameters of each end with the location and the scale.
@@ -107,6 +107,11 @@ class Factored(NamedTuple):
     def spread(self) -> TensorVariable:
         return self.root
 
+    def is_valid(self) -> TensorVariable:
+        """Return whether the factor that PyMC solves by has a positive diagonal."""
+        factor = self.root if self.is_triangle else _refactored(self.root)
+        return pt.all(pt.diagonal(factor, axis1=-2, axis2=-1) > 0)
+
 
 Prior = Elementwise | Walk | Multivariate | Factored
 
@@ -184,17 +189,27 @@ def _random_walk(first: TensorVariable, innovations: TensorVariable) -> Autoregr
     return Autoregression(start, innovation.apply(time_last), (pt.constant(1.0),))
 
 
-def factored(prior: Multivariate, model: pm.Model, variable: Variable) -> Factored:
+def factored(prior: Multivariate, graph: ModelGraph, variable: Variable) -> Factored:
     """Return the prior with the root that its covariance was made from, or else Cholesky's."""
     location, covariance = prior
     while _last_axes(covariance) == (-2, -1):
         covariance = covariance.owner.inputs[0]
-    if (left := _left_factor(covariance)) is not None:
+    model, left = graph.model, _left_factor(covariance)
+    if left is not None and len(set(graph.shape(left)[-2:])) == 1:
         [logp], value = model.logp([variable], sum=False), model.rvs_to_values[variable]
         is_triangle = distributions.takes_factor_as_given(logp, value, left)
         if is_triangle or getattr(left.tag, "lower_triangular", False):
             return Factored(location, left, is_triangle)
-    return Factored(location, pt.linalg.cholesky(covariance), True)
+    factor = pt.linalg.cholesky(covariance) if left is None else _refactored(left)
+    return Factored(location, factor, True)
+
+
+def _refactored(root: TensorVariable) -> TensorVariable:
+    """Return the Cholesky factor of root @ rootᵀ.
+
+    The 4 rounds nothing. Without it PyTensor might return the root itself, whatever its signs.
+    """
+    return pt.linalg.cholesky((4 * root) @ root.mT) / 2
 
 
 def _left_factor(covariance: Variable) -> Variable | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pymc_mala._backend.function import BoundFunction, FlatFunction
+from pymc_mala._backend.function import BoundDensity, FlatFunction
 from pymc_mala._chain.protocols import Gradient, SavedMap
 from pymc_mala._layout import Shape
 
@@ -63,7 +63,7 @@ class Reparameterisation:
         self.parameters = np.zeros(placements[-1].parameters.stop)
         self.inputs = [*others, *[x for each in placements for x in each.views(self.parameters)]]
         self.width = max(where.stop for x in placements for where, _ in x.columns.values())
-        self.quantities = BoundFunction(quantities, self.inputs, self.width)
+        self.quantities = BoundDensity(quantities, self.inputs, self.width)
         self.is_latent = np.zeros(size, dtype=bool)
         for each in placements:
             self.is_latent[each.places] = each.block.is_latent

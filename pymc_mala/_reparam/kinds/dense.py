@@ -62,7 +62,7 @@ class Dense(Child):
     def recognise(cls, candidate: Candidate) -> Self | None:
         prior, graph, length = candidate.prior, candidate.graph, (candidate.shape or (1,))[-1]
         if isinstance(prior, Multivariate) and graph.sources(prior.covariance):
-            prior = factored(prior, graph.model, candidate.variable)
+            prior = factored(prior, graph, candidate.variable)
             index, root = numbered(candidate.shape).reshape(-1, length), prior.root
         elif isinstance(prior, Elementwise) and (product := cholesky_product(candidate)):
             index, root, effect = product
@@ -147,8 +147,7 @@ class Dense(Child):
                 pt.dot(roots[k % roots.type.shape[0]], take(u, row)) for k, row in enumerate(own)
             ]
             value, logp = location + pt.concatenate(moves), -(u**2 / 2 + LOG_ROOT_TWO_PI).sum()
-            if self.prior.is_triangle:
-                logp = pt.where(pt.all(pt.diagonal(roots, axis1=1, axis2=2) > 0), logp, -np.inf)
+            logp = pt.where(in_z(self.prior.is_valid()), logp, -np.inf)
         else:
             value, logp = location + scale * u, self.own_prior(in_z).standard_logp(u)
         return Mapped(value, u, logp, log_jacobian, quantities._asdict())

@@ -41,7 +41,7 @@ class Groups(Block):
         if isinstance(prior, Multivariate) and candidate.effect.varies:
             index = numbered(candidate.shape).reshape(-1, candidate.shape[-1]).T
             if 1 < len(index) <= LARGEST_GROUP and index.shape[1] > 1:
-                root = factored(prior, candidate.graph.model, candidate.variable)
+                root = factored(prior, candidate.graph, candidate.variable)
                 return cls.of(candidate, index, root)
         return cls.of(candidate, mix.rows.T) if mix and mix.matrix is not None else None
 
@@ -76,11 +76,7 @@ class Groups(Block):
         weight = self.by_element(self.weight, 1.0, in_z)
         u, log_jacobian = _standard_residuals(c, b, self.own(whole), mu, lower, weight)
         if isinstance(self.prior, Factored):
-            value = location + times(root, u)
-            if self.prior.is_triangle:
-                valid = pt.all(take(root, np.flatnonzero(i == j)) > 0)
-            else:
-                valid = pt.all(times(abs(root), pt.ones(count)) > 0)
+            value, valid = location + times(root, u), in_z(self.prior.is_valid())
             logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
         else:
             value, logp = location + prior.scale * u, prior.standard_logp(u)
