@@ -1,6 +1,7 @@
 """Ops without a rule. Each is called by itself, and the rest of the graph stays compiled."""
 
 import contextlib
+import copy
 import ctypes
 import functools
 import inspect
@@ -13,12 +14,14 @@ import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numba.core.errors import NumbaError
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.scalar import ScalarType
 from pytensor.tensor.exceptions import ShapeError
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_mala._backend.context import ShapeChangedError, UnsupportedError, current
 from pymc_mala._backend.memory import Buffer, Call, Routine, Storage
@@ -27,6 +30,7 @@ from pymc_mala._backend.rules import Opaque, dtype_of, is_dense
 from pymc_mala._backend.tensors import Known, Shape, Stored, Tensor, c_strides, whole_numbers
 from pymc_mala._backend.values import constant
 from pymc_mala._compat.threads import exclusive, own_warnings
+from pymc_mala._faults import report_fault
 
 _NUMBA_DISPATCH = "pytensor.link.numba.dispatch"
 _OBJECT_MODE_WARNING = "Numba will use object mode"  # PyTensor's, when an Op has no numba version
@@ -102,6 +106,23 @@ class _Array(NamedTuple):
         return np.frombuffer(memoryview(memory), self.dtype).reshape(self.shape)
 
 
+def _drawn_where_valid(
+    op: RandomVariable, kind: _Array, rng: np.random.Generator, _: object, *parameters: np.ndarray
+) -> list[Any]:
+    """Draw one by one, with NaN or 0 for invalid parameters, which a ``switch`` may discard."""
+    rng, batch = copy.deepcopy(rng), kind.shape[: len(kind.shape) - op.ndim_supp]
+    each = [
+        np.broadcast_to(x, batch + x.shape[x.ndim - core :])
+        for x, core in zip(parameters, op.ndims_params, strict=True)
+    ]
+    draws = np.full(kind.shape, np.nan if kind.dtype[0] == "f" else 0, kind.dtype)
+    with exclusive():
+        for index in np.ndindex(batch):
+            with contextlib.suppress(ValueError, ArithmeticError):
+                draws[index] = op.rng_fn(rng, *[x[(*index, ...)] for x in each], None)
+    return [rng, draws]
+
+
 class OpRoutine(Routine):
     """``int64 f(table, *inputs, *outputs)``, through the Op's numba version or its ``perform``."""
 
@@ -139,7 +160,12 @@ class OpRoutine(Routine):
         ]
         for i, value in self._fixed.items():
             values.insert(i, value)
-        results = self._perform(values) if self._compiled is None else self._compiled[0](*values)
+        try:
+            results = self._compiled[0](*values) if self._compiled else self._perform(values)
+        except (ValueError, ArithmeticError):
+            if not isinstance(self.op, RandomVariable):
+                raise
+            results = _drawn_where_valid(self.op, self._outputs[1], *values)
         for kind, address, result in zip(
             self._outputs, pointers[len(self._inputs) :], results, strict=True
         ):
@@ -164,11 +190,14 @@ class OpRoutine(Routine):
         if may_have_one and not self._fixed and all(x.dense for x in self._inputs + self._outputs):
             from pytensor.link.numba.dispatch import numba_funcify
 
-            with (
-                contextlib.suppress(Exception),
-                own_warnings("error", Warning, _OBJECT_MODE_WARNING),
-            ):
-                return self._wrapped(numba_funcify(node.op, node=node))
+            try:
+                with own_warnings("error", Warning, _OBJECT_MODE_WARNING):
+                    return self._wrapped(numba_funcify(node.op, node=node))
+            except Exception as error:
+                # These say that there is no version for these types. A user's may raise anything.
+                expected = Warning, NotImplementedError, NumbaError
+                if is_pytensors and not isinstance(error, expected):
+                    report_fault(f"Python runs {node.op}", error)
         return None
 
     def _wrapped(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Any]:

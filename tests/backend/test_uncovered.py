@@ -20,6 +20,7 @@ from pymc_mala import MALA, KineticMALA
 from tests.harness import (
     PythonNormal,
     assert_distribution,
+    assert_mean,
     assert_moments,
     compiled,
     logp_at,
@@ -232,3 +233,36 @@ def test_random_density_is_refused():
         )
         with pytest.raises(ValueError, match="log density is random"):
             MALA()
+
+
+def test_a_random_deterministic_with_invalid_parameters_in_a_branch_that_is_not_taken():
+    with pm.Model():
+        a = pm.Normal("a", 0.5, 1, shape=2)
+        pm.Deterministic("one", pt.switch(a[0] > 0, pm.Poisson.dist(a[0]), 0))
+        pm.Deterministic("each", pt.switch(a > 0, pm.Poisson.dist(a, shape=(3, 2)), 0))
+        pm.Deterministic("gamma", pt.switch(a > 0, pm.Gamma.dist(a, 1), 0))
+        shares = pm.Dirichlet.dist(pt.stack([a, 1 + 0 * a], axis=1))
+        pm.Deterministic("rows", pt.switch(a > 0, shares[:, 0] * (1 + a), 0))
+        posterior = run_fast(MALA(), 1000, chains=2).posterior
+    mean = np.maximum(posterior["a"].to_numpy(), 0)
+    means = {"one": mean[..., 0], "each": mean[:, :, None], "gamma": mean, "rows": mean}
+    for name, own in means.items():
+        draws, own = np.broadcast_arrays(posterior[name].to_numpy(), own)
+        assert not draws[own == 0].any()
+        assert_mean(draws - own, 0)
+        if name != "rows":  # the others' variance is their mean
+            assert_mean((draws - own) ** 2 - own, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("batch", [(), (5,)])
+def test_numba_compiles_an_op_inside_blockwise(batch):
+    with pm.Model() as model:
+        a = pm.Flat("a", shape=(*batch, 3, 3))
+        pm.Potential("density", -(pt.linalg.svd(a, compute_uv=False) ** 2).sum() / 2)
+    density = compiled(model).bind({})
+    x = np.random.default_rng(0).normal(size=(1, density.out_size))
+    logp = density(x, gradient := np.empty_like(x))
+    assert density.address
+    assert logp == pytest.approx(-(x**2).sum() / 2)
+    np.testing.assert_allclose(gradient, -x)

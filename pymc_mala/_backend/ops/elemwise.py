@@ -7,6 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.scalar import ScalarOp
 
+from pymc_mala._backend.context import UnsupportedError
 from pymc_mala._backend.loops import Delay, Steps, for_each
 from pymc_mala._backend.ops.scalar import inner_graph, on_scalars
 from pymc_mala._backend.rules import dtype_of, names_of, rule, rule_for
@@ -119,12 +120,10 @@ def _blockwise(node: Apply, *inputs: Tensor) -> Sequence[Tensor]:
             Known(np.asarray(x, dtype_of(node, i)), all(x.literal for x in data))
             for i, x in enumerate(results)
         ]
-    if found is None:
-        raise NotImplementedError
     core = op.core_op.make_node(
         *[x.type.clone(shape=x.type.shape[leading:])() for x in node.inputs]
     )
-    if found.is_batched:
+    if found is not None and found.is_batched:
         result = found.translate(core, *inputs)
         return [result] if isinstance(result, Tensor) else result
     if all(n == 1 for n in batch):
@@ -136,8 +135,11 @@ def _blockwise(node: Apply, *inputs: Tensor) -> Sequence[Tensor]:
         for i, x in enumerate(inputs)
         if max(x.shape[:leading]) == 1
     }
-    return for_each(
-        batch,
-        lambda *rows: applied(core, [shared.get(i, x) for i, x in enumerate(rows)]),
-        *[broadcast(x, batch + x.shape[leading:]) for x in inputs],
-    )
+    try:
+        return for_each(
+            batch,
+            lambda *rows: applied(core, [shared.get(i, x) for i, x in enumerate(rows)]),
+            *[broadcast(x, batch + x.shape[leading:]) for x in inputs],
+        )
+    except UnsupportedError as error:  # the batch as a whole may still say its shapes
+        raise NotImplementedError from error
