@@ -15,6 +15,7 @@ from pymc_mala._backend.tensors import (
     Tensor,
     computed,
     indices,
+    is_unrolled,
     reshaped,
     row,
     strides_for,
@@ -74,7 +75,7 @@ class Steps:
 
 def _row_strides(shape: Shape) -> Shape:
     """Rows that are written by a loop are contiguous. Otherwise each element's history is."""
-    if max(shape[1:], default=0) <= SHORT:
+    if is_unrolled(shape[1:]):
         return strides_for(shape)
     return math.prod(shape[1:]), *strides_for(shape[1:])
 
@@ -86,7 +87,7 @@ class Delay:
         self._steps, self._lag, shape = steps, first.shape[0], first.shape[1:]
         self._chains: dict[Index, list[Value]] = {}
         self._ring: Buffer | None = None
-        if max(shape, default=0) <= SHORT and first.size <= _MOST_IN_REGISTERS:
+        if is_unrolled(shape) and first.size <= _MOST_IN_REGISTERS:
             for index in indices(shape):
                 self._chains[index] = [
                     leaf("carry", first.dtype, steps.loop) for _ in range(self._lag)
@@ -153,7 +154,7 @@ def recurrence(
         def after(index: Index) -> Value:
             return function(before(index), *[x.at(index) for x in inputs])
 
-        return computed(shape, dtype, before if lagged else after)
+        return computed(shape, dtype, before if lagged else after, [0])
     with Steps(constant(shape[0])) as steps:
         t = shape[0] - 1 - steps.step if backward else steps.step
         delay = Delay(steps, computed((1, *shape[1:]), dtype, lambda _: start))

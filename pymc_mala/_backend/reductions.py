@@ -7,7 +7,17 @@ import numpy as np
 
 from pymc_mala._backend.context import current
 from pymc_mala._backend.memory import Buffer, Storage, Write, filled
-from pymc_mala._backend.tensors import Computed, Index, Tensor, axes_in, computed, full, own_axes
+from pymc_mala._backend.tensors import (
+    Computed,
+    Index,
+    Tensor,
+    axes_in,
+    c_strides,
+    computed,
+    full,
+    offset_of,
+    own_axes,
+)
 from pymc_mala._backend.values import (
     Value,
     apply,
@@ -48,7 +58,7 @@ def combined(op: str, values: Iterable[Value]) -> Value:
 def along(
     op: str, value: Value, axes: Collection[Value], place: Sequence[tuple[Value, Value]] = ()
 ) -> Value:
-    """Reduce a value over axes. ``place`` pairs each other axis with the one to read it by."""
+    """Reduce a value over axes. ``place`` pairs each other axis with where to read it."""
     for each in sorted(set(axes) - value.axes, key=lambda x: x.detail):
         if op not in ("mul", "xor"):
             value = value * each.detail[0] if op == "add" else value
@@ -68,7 +78,8 @@ def along(
             if not factor.axes and factor.number is None:
                 return factor * along(op, rest, axes, place)
     buffer = _reduction(op, value, frozenset(axes), tuple(own for own, _ in kept))
-    return load(buffer, flat_index([other for _, other in kept])[0])
+    strides = c_strides(tuple(own.detail[0] for own, _ in kept))
+    return load(buffer, offset_of([other for _, other in kept], strides))
 
 
 def _reduction(op: str, value: Value, axes: frozenset[Value], kept: Index) -> Buffer:

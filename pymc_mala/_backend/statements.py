@@ -133,6 +133,7 @@ class _Writer(Expressions):
         module, axis = self.module, nest.axes[-1]
         length = axis.detail[0]
         lanes = 2 * SHORT if length >= _WIDE_FROM and nest.size <= _LARGEST_WIDE_LOOP else SHORT
+        lanes = lanes if length >= SHORT else 2
         *earlier, last = stages_of(nest, self._schedule.uses, lanes)
         odd, tests, tile = length % lanes, type_of("bool", lanes), BasicBlock()
         start, end, counts = module.new_name() if odd or earlier else "0", str(length), ""

@@ -30,15 +30,23 @@ from pymc_mala._layout import Shape
 Index: TypeAlias = tuple[Value, ...]
 
 SHORT = 4  # the longest axis that is unrolled. A longer one fills a vector register.
+_MOST_CELLS = 32  # if short axes would unroll into more scalars than this, they are loops too
 _DEEPEST_VIEW = 24  # views of views are evaluated at this depth, which bounds recursion
 
 
 def own_axes(shape: Shape, unrolled: Collection[int] = ()) -> list[Value | None]:
     """Return the loop for each long axis of a shape, and None for each other one."""
+    cells = math.prod(n for k, n in enumerate(shape) if n <= SHORT and k not in unrolled)
+    longest = SHORT if cells <= _MOST_CELLS else 1
     return [
-        None if n <= SHORT or k in unrolled else axis(n, shape[:k].count(n))
+        None if n <= longest or k in unrolled else axis(n, shape[:k].count(n))
         for k, n in enumerate(shape)
     ]
+
+
+def is_unrolled(shape: Shape) -> bool:
+    """Return whether a shape has a scalar for each element."""
+    return all(loop is None for loop in own_axes(shape))
 
 
 def indices(shape: Shape, unrolled: Collection[int] = ()) -> Iterator[Index]:
@@ -352,7 +360,7 @@ def reshaped(x: Tensor, shape: Shape) -> Tensor:
             return x.at(tuple(constant(0) if n == 1 else next(rest) for n in x.shape))
 
         return x if shape == x.shape else view(shape, find, x)
-    if max(x.shape) <= SHORT or x.size == 0:
+    if is_unrolled(x.shape) or x.size == 0:
         values = (x.at(index) for index in indices(x.shape))
         return computed(shape, x.dtype, lambda _: next(values), range(len(shape)))
     flat = x.contiguous()

@@ -29,6 +29,11 @@ def special_function(name: str, arity: int) -> int:
 
 @functools.cache
 def linear_algebra_routine(library: str, name: str) -> int:
-    """Return the address of a routine of ``"blas"`` or ``"lapack"``, with 32-bit integers."""
+    """Return the address of a routine of ``"blas"`` or ``"lapack"``, with 32-bit integers.
+
+    SciPy can be built with wider ones. The Op that wants the routine then runs its own code.
+    """
     capsule = _exports(f"scipy.linalg.cython_{library}")[name]
-    return _capsule_pointer(capsule, _capsule_name(capsule))
+    if not re.search(rb"[( ]int \*", signature := _capsule_name(capsule)):
+        raise NotImplementedError(f"SciPy's {name} does not take 32-bit integers.")
+    return _capsule_pointer(capsule, signature)

@@ -210,9 +210,9 @@ def _pivots(a: Tensor) -> Tensor:
         (rows, sign), j = _eliminated(_rows(a, index[:-1])), index[-1].number
         return rows[j][j] if j else rows[0][0] * sign
 
-    return (
-        for_each(a.shape[:-2], large, a)[0] if n > SHORT else computed(a.shape[:-1], a.dtype, small)
-    )
+    if n > SHORT:
+        return for_each(a.shape[:-2], large, a)[0]
+    return computed(a.shape[:-1], a.dtype, small, [a.ndim - 2])
 
 
 def _for_columns(node: Apply, b: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
