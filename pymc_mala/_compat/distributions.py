@@ -139,6 +139,11 @@ def like(tensor: TensorVariable, variable: Variable) -> Variable:
 def distribution_of(variable: Variable) -> tuple[Op, list[TensorVariable]]:
     """Return a random variable's Op and its parameters. Those with named dimensions are aligned."""
     node = variable.owner
+    if has_dims(variable) and type(node.op).__name__ == "Transpose":  # into the order of `dims`
+        inner = node.inputs[0].owner
+        own = tuple(inner.op.core_dims[1]) if hasattr(inner.op, "core_op") else None
+        if own is not None and variable.type.dims[variable.type.ndim - len(own) :] == own:
+            node = inner
     if has_dims(variable) and hasattr(node.op, "core_op"):
         cores, own = node.op.core_dims
         batch = [dim for dim in variable.type.dims if dim not in own]

@@ -161,7 +161,8 @@ def _summed(linear: Linear, axes: Iterable[int] | None) -> Linear:
     axes = tuple(range(len(linear.shape)) if axes is None else axes)
     kept = numbered(tuple(1 if axis in axes else n for axis, n in enumerate(linear.shape)))
     rows = np.broadcast_to(kept, linear.shape).ravel()
-    matrix = sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size))))
+    places = rows, np.arange(rows.size)
+    matrix = sparse.csr_array((np.ones(rows.size), places), shape=(kept.size, rows.size))
     return linear.times(matrix, kept.squeeze(axes).shape)
 
 
