@@ -145,6 +145,8 @@ class _Rows:
         width = sum(x.size for x in outputs.allocate(setup.layout, 1).values()) + len(setup.stats)
         self.until = int(min(until, self.first + max(1, limits.values / width)))
         count, size = self.until - self.first, sampler.target.layout.size
+        self.values: Point
+        self.stats: Point
         self.values, self.stats = out or (
             outputs.allocate(setup.layout, count),
             {name: np.empty(count, dtype) for name, dtype in setup.stats.items()},

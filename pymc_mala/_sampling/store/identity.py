@@ -1,32 +1,30 @@
 """What makes a run the same run: its model, its data and its settings.
 
-A model's graph differs between processes and between versions of PyMC, so the model is known by
-what it computes: each term of the density, and each stored variable, at a few points.
+A model's graph differs between versions of PyMC, so the model is known by what it computes: each
+term of the density, and each stored variable, at a few points. Under one version, its formulas
+must be the same too.
 """
 
-import contextlib
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
-import scipy.sparse
 import xarray as xr
-from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, ancestors
 
-from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.plain import to_plain
-from pymc_mala._compat.pymc import as_tensor, compile_for_model, density_terms
+from pymc_mala._compat.pymc import density_terms
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._layout import Point
-from pymc_mala._model.target import Target
 from pymc_mala._sampling.segment import ChainSetup, CompiledModel
+from pymc_mala._sampling.store import digests
+from pymc_mala._sampling.store.probes import Prober
 
 # The points lie about this far from the first chain's start, in each continuous coordinate.
 _DISTANCES = 0.01, 0.3, 1.0
+# There are further points for each of the first so many discrete variables.
+_MOST_MOVED = 8
 # Relative differences that rounding can explain: on one version of PyMC, on two, and in float32.
 _ROUNDING, _BETWEEN_VERSIONS, _SINGLE_PRECISION = 1e-9, 1e-6, 1e-4
 _TUNED = "tuned"
@@ -43,11 +41,11 @@ def describe(
     (target, settings, jitter), outputs = compiled
     model, posterior = target.model, template["posterior"]
     observed = template.get("observed_data", xr.Dataset()).data_vars
-    data = {str(name): _digest(variable.values) for name, variable in observed.items()}
-    data |= {variable.name: _digest(_value(variable)) for variable in model.data_vars}
+    data = {str(name): digests.of_array(variable.values) for name, variable in observed.items()}
+    data |= {variable.name: digests.of_data(variable) for variable in model.data_vars}
     stored = [model[v.name] for v in outputs.variables if v.name in model.named_vars]
-    leaves = ancestors(density_terms(model) + stored)
-    numbers = {_digest(_value(v)) for v in leaves if isinstance(v, Constant | SharedVariable)}
+    with exclusive():
+        formulas = digests.of_formulas(model, graphs := density_terms(model) + stored)
     given = {k: _TUNED if v is None else v for k, v in settings._asdict().items()}
     return {
         "versions": f"{pm.__version__} {pytensor.__version__}",
@@ -61,13 +59,14 @@ def describe(
         },
         "data": data,
         "labels": {
-            str(name): _labels(coordinate.values)
+            str(name): digests.of_labels(coordinate.values)
             for dataset in template.values()
             for name, coordinate in dataset.coords.items()
             if name in model.coords or name in posterior.coords
             if name not in ("chain", "draw")
         },
-        "numbers": _labels(sorted(numbers)),
+        "numbers": digests.of_constants(graphs),
+        "formulas": formulas,
         "settings": {
             "step": method,
             "chains": len(setups),
@@ -81,22 +80,29 @@ def describe(
     }
 
 
-def probe(
-    compiled: CompiledModel, setup: ChainSetup, points: np.ndarray | None = None
-) -> dict[str, Any]:
+def probe(prober: Prober, points: np.ndarray | None = None) -> dict[str, Any]:
     """Return points, by default new ones, and summaries of what the model computes at them."""
-    target = compiled.sampler.target
-    if points is None:
-        noise = np.random.default_rng(0).uniform(-1, 1, (len(_DISTANCES), target.layout.size))
-        for where, _, dtype in target.layout.parts.values():
-            noise[:, where] *= dtype.kind == "f"
-        points = setup.position + np.array(_DISTANCES)[:, None] * noise
-    with exclusive(), one_blas_thread(), np.errstate(all="ignore"):
-        terms = _terms(target, points)
-        first, second = (_outputs(compiled, setup, points, seed) for seed in (1, 2))
+    points = _points(prober) if points is None else points
+    terms = _summaries(prober.term_names, prober.terms(points))
+    names = [variable.name for variable in prober.compiled.outputs.variables]
+    first, second = (_summaries(names, prober.outputs(points, seed)) for seed in (1, 2))
     # The noise of a random Deterministic may change with PyMC's version, so it is left out.
     fixed = {name: sums for name, sums in first.items() if _same(sums, second[name], 0.0)}
     return {"points": points, "terms": terms, "outputs": fixed}
+
+
+def _points(prober: Prober) -> np.ndarray:
+    """Return points near the start, and any possible ones with a discrete variable moved by 1."""
+    layout = prober.compiled.sampler.target.layout
+    noise = np.random.default_rng(0).uniform(-1, 1, (len(_DISTANCES), layout.size))
+    discrete = [where for where, _, dtype in layout.parts.values() if dtype.kind != "f"]
+    for where in discrete:
+        noise[:, where] = 0
+    near = prober.setup.position + np.array(_DISTANCES)[:, None] * noise
+    moved = np.tile(near[0], (2 * len(discrete[:_MOST_MOVED]), 1))
+    for pair, where in zip(moved.reshape(-1, 2, layout.size), discrete, strict=False):
+        pair[:, where] += [[1], [-1]]
+    return np.concatenate([near, moved[np.isfinite(prober.log_densities(moved)[0])]])
 
 
 def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
@@ -141,6 +147,9 @@ def difference_in_values(stored: Mapping[str, Any], now: Mapping[str, Any]) -> s
     # This finds a change that the points missed, such as a bound far out in a tail.
     if same_versions and stored["numbers"] != now["numbers"]:
         return f"{cause}: a constant changed"
+    formulas = stored.get("formulas", {})  # the first releases stored none
+    if same_versions and (names := _differing(formulas, now["formulas"])):
+        return f"{cause}: the formula of {names} changed"
     if not np.allclose(stored["starts"], now["starts"], rtol=_BETWEEN_VERSIONS):
         return "other settings: the starts changed, through `initvals` or a variable's `initval`"
     return None
@@ -163,31 +172,6 @@ def _show(setting: object) -> str:
     return "a matrix" if isinstance(setting, dict) else str(setting)
 
 
-def _value(variable: Constant | SharedVariable) -> object:
-    return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
-
-
-def _digest(value: object) -> str:
-    """Return a hash of an array's numbers, whatever their type. Other objects are all alike."""
-    if isinstance(value, scipy.sparse.sparray | scipy.sparse.spmatrix):
-        entries = value.tocoo()
-        return _labels(map(_digest, (entries.data, entries.row, entries.col)))
-    if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "biufc":
-        return ""
-    array: np.ndarray = np.asarray(value)
-    if array.dtype.kind in "bf" or (array.dtype.kind in "iu" and np.all(abs(array) < 2**53)):
-        array = array.astype(float, copy=False)
-    digest = hashlib.sha256(repr([length for length in array.shape if length != 1]).encode())
-    digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
-
-
-def _labels(values: Iterable[object]) -> str:
-    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":  # pandas' unit varies
-        values = values.astype(f"{values.dtype.kind}8[us]")
-    return hashlib.sha256("\0".join(map(str, values)).encode()).hexdigest()
-
-
 def _summaries(names: Iterable[str], rows: Sequence[Point | None]) -> dict[str, np.ndarray]:
     """For each name and point: a weighted sum, its scale, and a sum over what is not finite."""
     summaries = {name: np.zeros((len(rows), 3)) for name in names}
@@ -204,38 +188,3 @@ def _same(was: np.ndarray, now: np.ndarray, tolerance: float) -> bool:
     with np.errstate(invalid="ignore"):
         close = np.abs(was - now) <= tolerance * np.maximum(was[:, [1, 1, 2]], 1e-3)
     return bool(np.all(close | (was == now) | (np.isnan(was) & np.isnan(now))))
-
-
-def _terms(target: Target, points: np.ndarray) -> dict[str, np.ndarray]:
-    """Evaluate PyMC's own density, which does not change with this package's compiler."""
-    model = target.model
-    variables = density_terms(model)
-    names = [variable.name for variable in variables]
-    terms = [as_tensor(term) for term in model.logp(variables, sum=False)]
-    rows: list[Point | None] = [None] * len(points)
-    # Interpreting the graph is quickest for a few points, but an Op may have no Python version.
-    for mode in "FAST_COMPILE", (target.compile_kwargs or {}).get("mode") or "NUMBA":
-        with contextlib.suppress(Exception):
-            function = compile_for_model(
-                model, target.variables, terms, mode, on_unused_input="ignore"
-            )
-            for index, point in enumerate(points):
-                with contextlib.suppress(Exception):  # the density need not be defined there
-                    values = function(*target.layout.unflatten(point).values())
-                    rows[index] = dict(zip(names, values, strict=True))
-        if any(rows):
-            break
-    return _summaries(names, rows)
-
-
-def _outputs(
-    compiled: CompiledModel, setup: ChainSetup, points: np.ndarray, seed: int
-) -> dict[str, np.ndarray]:
-    outputs = compiled.outputs
-    rows: list[Point | None] = [None] * len(points)
-    for index, point in enumerate(points):
-        values = outputs.allocate(setup.layout, 1)
-        with contextlib.suppress(Exception):
-            outputs.writer(setup.layout, values, seed)(point[None], 0)
-            rows[index] = values
-    return _summaries([variable.name for variable in outputs.variables], rows)

@@ -16,7 +16,7 @@ import xarray as xr
 
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._compat import migrations
-from pymc_mala._compat.arviz import InferenceData
+from pymc_mala._compat.arviz import InferenceData, datasets
 from pymc_mala._compat.disk import PARTIAL
 from pymc_mala._sampling.measures import Convergence, Posterior, WorstCoordinate
 from pymc_mala._sampling.results import GROWING_GROUPS, Template, assemble, group_lengths
@@ -28,17 +28,17 @@ from pymc_mala._sampling.segment import (
     SegmentDraws,
     SegmentLimits,
 )
-from pymc_mala._sampling.store import identity, npz
+from pymc_mala._sampling.store import identity, npz, recompute
 from pymc_mala._sampling.store.arrays import ArraySpec
 from pymc_mala._sampling.store.groups import StoredGroups, array_specs
 from pymc_mala._sampling.store.keys import KeyRules
 from pymc_mala._sampling.store.labels import warn_of_changes
 from pymc_mala._sampling.store.lazy import lazy_draws
 from pymc_mala._sampling.store.lock import PRIVATE_FOLDER
+from pymc_mala._sampling.store.probes import Prober
 from pymc_mala._sampling.store.rows import RowWriter
 from pymc_mala._sampling.store.store import CREATING_KEY, FORMAT, FORMAT_ATTRIBUTE, RUN_KEY, Store
 from pymc_mala._steps.maps import MapsChangedError
-from pymc_mala._steps.sampler import Sampler
 
 _CHECKS_KEY = f"{PRIVATE_FOLDER}/checks.npz"
 _GROUPS = (*GROWING_GROUPS, "observed_data", "constant_data")
@@ -74,21 +74,23 @@ class StoredTrace:
         self._cannot_resume: str | None = None  # why not
         self._tune, self._template = setups[0].tune, template
         now = identity.describe(compiled, setups, template, method, seed)
+        prober = Prober(compiled, setups[0])
         if self._store.record:
             stored = self._store.record["identity"]
             if not (reason := identity.difference(stored, now)):
-                now |= identity.probe(compiled, setups[0], stored["points"])
+                now |= identity.probe(prober, stored["points"])
                 reason = identity.difference_in_values(stored, now)
+            if not reason:
+                self._load(len(setups))
+                reason = self._try_chains(prober)
             if reason:
                 advice = "To go on with it, repeat its call. For a new run, use another `store`."
                 raise self._store.refusal(f"holds a run of {reason}", advice)
-            self._load(len(setups))
-            self._try_chains(compiled.sampler)
         elif self._files.read_only:
             raise self._store.refusal("is read-only, and holds no run")
         else:
             with self._writing():
-                self._create(template, now | identity.probe(compiled, setups[0]))
+                self._create(template, now | identity.probe(prober))
         warn_of_changes(template, self._groups.specs)
         self._began = self._saved_at = time.monotonic()
         starts = self._store.record["identity"]["starts"]
@@ -168,17 +170,18 @@ class StoredTrace:
                         worst = {kind: WorstCoordinate(*values) for kind, values in fields.items()}
                         self.checks[int(draws)] = Convergence(worst, complete)
 
-    def _try_chains(self, sampler: Sampler) -> None:
-        """Find out whether the saved chains can go on. Their draws open either way."""
-        states = [
-            checkpoint.state for checkpoint in self.checkpoints if checkpoint.state is not None
-        ]
+    def _try_chains(self, prober: Prober) -> str | None:
+        """Say how the saved chains differ from the model, and find out whether they can go on."""
+        states = [x.state for x in self.checkpoints if x.state is not None]
+        idata = self.result(dict(enumerate(self.done)), is_over=True)
         with self._store.reading():
             try:
                 for state in states:
-                    sampler.resume(state)
-            except MapsChangedError as error:
+                    prober.compiled.sampler.resume(state)
+            except MapsChangedError as error:  # the draws open all the same
                 self._cannot_resume = str(error)
+                return None
+        return recompute.difference(prober, {} if idata is None else datasets(idata), states)
 
     def require(self, done: int) -> None:
         """Raise if the chains cannot be taken to this many draws, warm-up included."""
