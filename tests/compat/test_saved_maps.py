@@ -7,7 +7,6 @@ import shutil
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 import zarr
 
@@ -17,7 +16,7 @@ from pymc_mala._model.compiler import Compiler
 from pymc_mala._model.target import Target
 from pymc_mala._sampling.store import npz
 from pymc_mala._steps.old_maps import _misread_chols
-from tests.compat.test_stored import FORMAT_2, load
+from tests.compat.test_stored import FORMAT_2, load, pickled_graphs
 from tests.data import write_wrong_maps
 from tests.harness import drive, run, run_fast
 from tests.sampling.runs import assert_same_run, contents
@@ -158,11 +157,9 @@ def test_a_run_under_a_map_that_was_wrong(case, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:pymc-mala's change of variables disagrees")
-def test_a_pickled_step_under_an_odd_chol_opens_and_goes_on_only_if_its_map_was_right():
-    name = f"wrong-chol-step-pytensor-{pytensor.__version__}"
-    if not (FORMAT_2 / f"{name}.pickle.gz").exists():
-        pytest.skip("PyTensor does not read the graphs that its other versions pickled")
-    model, step, point = load(name, FORMAT_2)
+def test_pickled_graphs_under_an_odd_chol_open_and_go_on_only_if_their_map_was_right():
+    with pickled_graphs("wrong-chol-step", FORMAT_2) as found:
+        model, step, point = found
     for each in step, copy.copy(step), pickle.loads(cloudpickle.dumps(step)):
         if CHOL_WAS_WRONG:
             with pytest.raises(ValueError, match=r"cannot be resumed.*earlier release.*wrongly"):

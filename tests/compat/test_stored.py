@@ -5,6 +5,7 @@ The scripts in `tests/data` write those of today's format.
 Each state or step comes with its point and with the draws that followed.
 """
 
+import contextlib
 import gzip
 import itertools
 import pickle
@@ -25,6 +26,7 @@ from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
 from tests.data import write_fewer_maps, write_maps
 from tests.harness import drive, normals, run_fast
+from tests.sampling.runs import assert_same_run
 
 FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parents[1] / f"data/format-{n}" for n in (1, 2, 3))
 FOLDERS = pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3], ids=lambda path: path.name)
@@ -33,6 +35,25 @@ FORMS = pytest.mark.parametrize("form", ["centred", "non-centred"])
 
 def load(name, folder=FORMAT_1):
     return pickle.loads(gzip.decompress((folder / f"{name}.pickle.gz").read_bytes()))
+
+
+@contextlib.contextmanager
+def pickled_graphs(name, folder):
+    """Yield the file that the installed PyTensor wrote, or else the nearest that there is.
+
+    Only in that second case, and only if the graphs do not open, is the test skipped. Then
+    `.ci/run` runs it again under the version that wrote them.
+    """
+    installed = pytensor.__version__
+    prefix = f"{name}-pytensor-"
+    written = [x.name[len(prefix) : -len(".pickle.gz")] for x in folder.glob(f"{prefix}*")]
+    nearest = max(written, key=lambda x: (x == installed, x[0] == installed[0], x))
+    try:
+        yield load(prefix + nearest, folder)
+    except Exception as error:
+        if nearest == installed:
+            raise
+        pytest.skip(f"PyTensor {installed} does not read the graphs of {nearest}: {error!r}")
 
 
 @pytest.fixture(scope="module")
@@ -89,12 +110,9 @@ def test_states_with_every_kind_of_map(form):
 
 @FORMS
 @FOLDERS
-def test_step_with_every_kind_of_map(form, folder):
-    name = f"maps-{form}-step-pytensor-{pytensor.__version__}"
-    if not (folder / f"{name}.pickle.gz").exists():
-        pytest.skip("PyTensor does not read the graphs that its other versions pickled")
-    pickled, point, expected = load(name, folder)
-    _, step = pickle.loads(pickled)
+def test_pickled_graphs_with_every_kind_of_map(form, folder):
+    with pickled_graphs(f"maps-{form}-step", folder) as (pickled, point, expected):
+        _, step = pickle.loads(pickled)
     np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)
 
 
@@ -138,11 +156,9 @@ def test_state_from_before_the_first_windows_end():
     np.testing.assert_allclose(step.step(point)[0]["x"], expected, rtol=1e-9)
 
 
-def test_format_1_step():
-    name = f"step-pytensor-{pytensor.__version__}"
-    if not (FORMAT_1 / f"{name}.pickle.gz").exists():
-        pytest.skip("PyTensor does not read the graphs that its other versions pickled")
-    model, step, point, expected = load(name)
+def test_pickled_graphs_of_format_1():
+    with pickled_graphs("step", FORMAT_1) as found:
+        model, step, point, expected = found
     assert type(step) is KineticMALA
     assert step.vars == model.value_vars
     point, found, rows = drive(step, point, len(expected))
@@ -161,6 +177,26 @@ def test_preconditioners(folder):
             np.testing.assert_allclose(each.to_array(), matrix, rtol=1e-12)
     np.testing.assert_allclose(Preconditioner(potential).to_array(), matrix, rtol=1e-12)
     assert "scale_log__ (1), x (4)" in repr(stored[0][0])
+
+
+def test_no_state_needs_a_version_of_pytensor():
+    class Opener(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not module.startswith("pytensor")
+            return super().find_class(module, name)
+
+    files = [x for x in FORMAT_1.parent.glob("format-*/*.gz") if "-pytensor-" not in x.name]
+    assert len(files) >= 20
+    for file in files:
+        with gzip.open(file) as stream:
+            assert Opener(stream).load()
+
+
+def test_a_store_resumes_under_another_pytensor(model, tmp_path, monkeypatch):
+    step = KineticMALA(model=model)
+    run_fast(step, 5, tune=50, store=tmp_path)
+    monkeypatch.setattr(pytensor, "__version__", "99.0")
+    assert_same_run(run_fast(step, 10, tune=50, store=tmp_path), run_fast(step, 10, tune=50))
 
 
 def leaves(data):
