@@ -2,10 +2,13 @@
 
 import inspect
 import logging
+import traceback
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
+import pytensor
 
 from pymc_mala._compat.assignment import lacks_gradient, step_names
 from pymc_mala._model.variables import claimed_by_other_steps
@@ -28,7 +31,18 @@ _OF_NUTS = {
 }
 _OF_PROCESSES = {"blas_cores", "mp_ctx"}  # `sample` runs threads
 _OF_COMPILER = {"backend", "compile_kwargs"}
+# The `compile_kwargs` that are not for nutpie's compiler, which PyMC 6 picks unasked.
+_OF_PYTENSOR = {"random_seed", *inspect.signature(pytensor.function).parameters}
 _OF_SAMPLE_ALONE = {"executor", "max_draws", "min_ess", "store"}
+# Of these, PyMC asks only whether they are true.
+_FLAGS = {"discard_tuned_samples", "keep_warning_stat", "quiet", "return_inferencedata"}
+
+_DISCRETE = "MALA cannot sample its discrete variables"
+_BAMBI_STORE = (
+    "The store holds the PyMC model's variables, before Bambi converts them. Its intercept is that "
+    "of the centred predictors, so do not predict from what xarray reads. To get Bambi's result "
+    "back, repeat `model.fit(...)` under `as_default` with the same `store`, which samples nothing."
+)
 
 _PYMC_DEFAULTS = {
     name: parameter.default for name, parameter in inspect.signature(pm.sample).parameters.items()
@@ -74,24 +88,33 @@ def redirect(
     if options.get("nuts_sampler", "pymc") != "pymc":  # they are then that library's options
         dropped |= _OF_COMPILER & options.keys()
     options = {name: value for name, value in options.items() if name not in dropped}
-    other_steps = options.keys() & step_names()
+    dropped |= _leave_out_nutpies(options)
+    other_steps, reason = options.keys() & step_names(), next(iter(claimed.values()), None)
     if step is None:
         try:
             with quietly(bool(options.get("quiet"))):
                 step = _default_step(model, {**settings, **options}, discrete=not other_steps)
-        except ValueError:
+        except (ValueError, TypeError):
+            if not model.continuous_value_vars:
+                return leave_to_pymc(_DISCRETE, unchanged)
             if not lacks_gradient(model):
                 raise
             return leave_to_pymc("a variable has no gradient", unchanged)
+        if not (reason or other_steps or _covers(step, model)):
+            reason = _DISCRETE
     options["step"] = step
 
-    if reason := next(iter(claimed.values()), None) or _beyond_sample(options, other_steps):
+    if reason := reason or _beyond_sample(options, other_steps):
         _log_dropped(dropped, options)
         return leave_to_pymc(reason, options)
     dropped |= _OF_PROCESSES & options.keys()
     if isinstance(options.get("progressbar_theme"), str):  # a style sheet, for PyMC's own bar
         dropped.add("progressbar_theme")
     _log_dropped(dropped, options)
+    if "var_names" in options:
+        options["var_names"] = _stored_names(model, options)
+    if own.get("store") is not None and _is_called_by_bambi():
+        warnings.warn(_BAMBI_STORE, stacklevel=3)
     options = {"tune": None, "chains": None} | options | own  # with None, it chooses as PyMC does
     return sample(**{name: options[name] for name in options.keys() - dropped - _OF_COMPILER})
 
@@ -103,11 +126,39 @@ def _chosen_arguments(args: Sequence[object], kwargs: Mapping[str, object]) -> d
     call = dict(zip(["draws"], args, strict=False)) | dict(kwargs)
     if "start" in call and call.get("initvals") is None:  # its older name
         call["initvals"] = call.pop("start")
+    call |= {name: bool(call[name]) for name in _FLAGS if call.get(name) is not None}
     return {
         name: value
         for name, value in call.items()
         if value is not None and not is_same(value, _PYMC_DEFAULTS.get(name))
     }
+
+
+def _leave_out_nutpies(options: dict[str, Any]) -> set[str]:
+    """Take out of ``compile_kwargs`` what only nutpie knows, and name what is then lost."""
+    if not isinstance(given := options.get("compile_kwargs"), Mapping):
+        return set()
+    options["compile_kwargs"] = {key: given[key] for key in given.keys() & _OF_PYTENSOR}
+    if given.get("initial_points"):
+        options.setdefault("initvals", given["initial_points"])
+    return {f"compile_kwargs[{key!r}]" for key in given.keys() - _OF_PYTENSOR - {"initial_points"}}
+
+
+def _stored_names(model: pm.Model, options: Mapping[str, Any]) -> list[str]:
+    """Return ``var_names`` as nutpie reads them: it skips data, and keeps the free variables."""
+    given, asked = options["var_names"], options.get("idata_kwargs")
+    asked = asked if isinstance(asked, Mapping) else {}
+    skipped = {x.name for x in [*model.named_vars.values(), *model.value_vars]}
+    skipped -= {x.name for x in model.unobserved_RVs}
+    names = [name for name in ([given] if isinstance(given, str) else given) if name not in skipped]
+    if not names or any(asked.get(kind) for kind in ("log_likelihood", "log_prior")):
+        names += [variable.name for variable in model.free_RVs]
+    return names
+
+
+def _is_called_by_bambi() -> bool:
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith("bambi.") for name in modules)
 
 
 def _covers(step: object, model: pm.Model) -> bool:
@@ -118,7 +169,12 @@ def _default_step(model: pm.Model, options: Mapping[str, Any], discrete: bool) -
     backend = {"backend": options.get("backend")}
     _, compile_kwargs = take_keywords(backend, options.get("compile_kwargs"))
     given = {name: options[name] for name in ["target_accept"] if options.get(name) is not None}
-    return KineticMALA(model=model, discrete=discrete, compile_kwargs=compile_kwargs, **given)
+    try:
+        return KineticMALA(model=model, discrete=discrete, compile_kwargs=compile_kwargs, **given)
+    except (ValueError, TypeError):
+        if not (discrete and model.discrete_value_vars and model.continuous_value_vars):
+            raise
+    return _default_step(model, options, discrete=False)  # any other cause is raised again here
 
 
 def _beyond_sample(options: Mapping[str, Any], other_steps: set[str]) -> str | None:
@@ -132,6 +188,8 @@ def _beyond_sample(options: Mapping[str, Any], other_steps: set[str]) -> str | N
         names.add("draws=0")
     if isinstance(given := options.get("idata_kwargs"), Mapping):
         names |= {f"idata_kwargs[{name!r}]" for name in given.keys() - set(IDATA_KWARGS)}
+        for dim in {"chain", "draw"}.intersection(given.get("coords") or ()):
+            names.add(f"idata_kwargs['coords'][{dim!r}]")
     return f"it has {_listed(names)}" if names else None
 
 

@@ -120,7 +120,7 @@ class ResultBuilder:
         self, kind: str, wanted: bool | Iterable[str], variables: Sequence[Variable]
     ) -> list[str]:
         known = list(dict.fromkeys(v.name for v in variables if v in self._model.rvs_to_values))
-        if isinstance(wanted, bool | np.bool_):
+        if isinstance(wanted, int | np.bool_):
             names = known if wanted else []
         else:
             names = [wanted] if isinstance(wanted, str) else list(wanted)

@@ -271,6 +271,47 @@ def test_a_model_with_no_gradient_gets_pymcs_steps(interpreted):
     assert_moments(idata.posterior["x"], 0, 1)
 
 
+@pytest.mark.parametrize(
+    ("keywords", "stored"),
+    [
+        ({"compile_kwargs": {"gradient_backend": "jax", "backend": "jax"}}, "x d"),
+        ({"compile_kwargs": {"freeze_model": False}, "callback": lambda trace, draw: None}, "x d"),
+        ({"var_names": []}, "x"),
+        ({"var_names": ["d", "y"]}, "d"),
+        ({"var_names": ["d"], "idata_kwargs": {"log_likelihood": True}}, "x d"),
+        ({"idata_kwargs": {"coords": {"chain": ["first"]}}}, "x d"),
+        ({"idata_kwargs": {"log_likelihood": 0}, "quiet": 1, "return_inferencedata": 1}, "x d"),
+    ],
+)
+def test_calls_that_nutpie_or_pymc_would_take(keywords, stored, interpreted):
+    with pm.Model(), as_default():
+        pm.Normal("y", pm.Deterministic("d", 2 * pm.Normal("x")), observed=1.0)
+        idata = pm.sample(5, **SHORT, **keywords)
+    assert set(idata.posterior) == set(stored.split())
+    assert "damping" in idata.sample_stats
+
+
+def test_nutpies_starts_are_kept(who):
+    with as_default():
+        assert who(compile_kwargs={"initial_points": {"sigma": 2}})[1]["initvals"] == {"sigma": 2}
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_discrete_variable_that_is_refused_gets_pymcs_step(alone, interpreted, monkeypatch):
+    def refusing(discrete, **options):
+        if discrete:
+            raise ValueError("an odd type")
+        return KineticMALA(**options)
+
+    monkeypatch.setattr(redirect, "_covers", lambda step, model: False)
+    monkeypatch.setattr(redirect, "KineticMALA", refusing)
+    with pm.Model(), as_default():
+        pm.Poisson("count", 3 if alone else pm.HalfNormal("rate"))
+        stats = pm.sample(5, **SHORT).sample_stats
+    assert "scaling" in stats
+    assert ("damping" in stats) != alone
+
+
 def test_other_refusals_are_not_hidden():
     with pm.Model(), as_default(target_accept=2):
         pm.Normal("x")

@@ -121,6 +121,20 @@ def test_labels_are_stored_resumed_and_may_be_forced(tmp_path, frequent_saves, c
     assert_same_run(run_fast(step, 100, store=tmp_path, **GOAL), idata)
 
 
+def test_discrete_variables_that_cannot_move_are_warned_of(caplog, tmp_path):
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.5, shape=4, initval=[1, 1, 0, 0])
+        pm.Potential("sum", pm.math.switch(pm.math.eq(z.sum(), 2), 0, -np.inf))
+        pm.Normal("x", z[0])
+        step = MALA(discrete=True)
+    for call in {}, {"min_ess": 100}, {"store": tmp_path}:
+        caplog.clear()
+        [finding] = [x for x in diagnose(run_fast(step, **call)).findings if x.kind == "stuck"]
+        assert finding.message in caplog.text
+    with pytest.warns(UserWarning, match=r"z\[\d\] never moved"):
+        run_fast(step, min_ess=100, quiet=True)
+
+
 def test_the_progress_bar_shows_the_ess(step, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "160")
     idata = run_fast(step, 100, progressbar=True, var_names=["effect", "sigma"], **GOAL)

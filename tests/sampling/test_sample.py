@@ -2,11 +2,14 @@
 
 import itertools
 import os
+import re
 import signal
+import sys
 import threading
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -56,6 +59,34 @@ def test_convergence_checks_and_progress_bar(caplog, capsys):
         sample(200, step=MALA(preconditioner="identity", steps_per_draw=1), random_seed=1)
     assert "effective sample size" in caplog.text
     assert "4800/4800" in capsys.readouterr().out
+
+
+def test_progress_is_live_in_marimo(step, monkeypatch, capsys):
+    shown = []
+    marimo = SimpleNamespace(running_in_notebook=lambda: True, Html=str)
+    marimo.output = SimpleNamespace(replace=shown.append)
+    monkeypatch.setitem(sys.modules, "marimo", marimo)
+    run_fast(step, 10, tune=10)
+    assert not shown
+    run_fast(step, 10, tune=10, min_ess=1e6, max_draws=60, progressbar=True)
+    counts = [re.search(r"</progress> (\d+/\d+)", text)[1] for text in shown]
+    assert "80/80" in counts
+    assert counts[-1] == "280/280"
+    assert "ESS" in shown[-1]
+    assert not capsys.readouterr().out
+
+
+def test_initvals_may_leave_out_the_models_name():
+    with pm.Model("m"):
+        pm.Normal("a")
+        pm.HalfNormal("b")
+        step = MALA(step_size=1e-9, preconditioner="identity", steps_per_draw=1)
+        for sampler in run_fast, run:  # 0 is also the default, and so would be jittered
+            for a, b in (3, {"b": 1}), (0, {"b_log__": 0}):
+                with pytensor.config.change_flags(mode="FAST_COMPILE"):
+                    found = sampler(step, 2, tune=0, initvals={"a": a, **b}).posterior
+                np.testing.assert_allclose(found["m::a"], a, atol=1e-6)
+                np.testing.assert_allclose(found["m::b"], 1, atol=1e-6)
 
 
 def test_step_is_reused_without_compiling(model, monkeypatch):
