@@ -38,7 +38,7 @@ TINY = 1e-100  # added to c, so that c = 0 gives a message of 0, with a gradient
 class Mapped(NamedTuple):
     """A block's part of the graph."""
 
-    value: TensorVariable  # flat, in the order of the block's index, like u
+    value: TensorVariable  # in the order of the block's index, like u: flat, or a scalar for one
     u: TensorVariable
     prior: TensorVariable | None  # the log density of u, or None if the variable keeps its own
     log_jacobian: TensorVariable  # log |du/dz|
@@ -100,8 +100,12 @@ class Block(ABC):
         return [self.effect.scale, mix and mix.inner, prior and prior.spread()]
 
     def parameter_shapes(self) -> list[Shape]:
-        """Return the shapes of the parameters, which all start at 0."""
-        return [(self.index.size,)] * 3
+        """Return the shapes of the parameters, which all start at 0.
+
+        One element has scalars. PyTensor would carry each change between a scalar and a vector
+        back through all earlier maps, with a pass over the graph for each.
+        """
+        return [(self.index.size,) if self.index.size > 1 else ()] * 3
 
     def shape_of(self, quantity: TensorVariable) -> Shape:
         """Return the shape in which the NumPy methods get a quantity, at each point."""
@@ -135,8 +139,8 @@ class Block(ABC):
         )
 
     def own(self, whole: TensorVariable) -> TensorVariable:
-        """Return the block's part of the variable's flat z."""
-        return pt.atleast_1d(take(whole, self.index.ravel()))
+        """Return the block's part of the variable's flat z, which is a scalar for one element."""
+        return take(whole, self.index.ravel())
 
     def own_prior(self, in_z: InZ) -> Elementwise:
         """Return an elementwise prior at the block's elements."""
@@ -151,10 +155,11 @@ class Block(ABC):
 
     def received(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable]:
         """Return the pseudo-observation (C, B) that the block's children hand to its effect."""
-        precisions, naturals = zip(
-            *[x.message(self.index.size, in_z) for x in self.links], strict=True
-        )
-        return finite_or(pt.add(*precisions, 0.0), 0.0), finite_or(pt.add(*naturals, 0.0), 0.0)
+        return in_z(self._received[0]), in_z(self._received[1])
+
+    @functools.cached_property
+    def _received(self) -> list[TensorVariable]:
+        return [finite_or(pt.add(*each, 0.0), 0.0) for each in zip(*self.links, strict=True)]
 
 
 class Child(Block):
@@ -169,7 +174,7 @@ class Child(Block):
 
     @abstractmethod
     def message(
-        self, coefficients: np.ndarray, rest: TensorVariable, in_z: InZ
+        self, coefficients: np.ndarray, rest: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
         """Integrate the effect out, and return terms of the pseudo-observation that is left.
 

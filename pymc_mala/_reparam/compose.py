@@ -110,7 +110,7 @@ def _quantities(block: Block, mapped: Mapped) -> dict[str, TensorVariable]:
     arrays = mapped.quantities | {"u": mapped.u}
     if block.is_latent:
         score = pytensor.grad(mapped.prior, mapped.u)
-        arrays["prior_score"] = pt.specify_shape(score, block.index.size)
+        arrays["prior_score"] = pt.specify_shape(score, [block.index.size] * score.ndim)
     return arrays
 
 
@@ -121,9 +121,8 @@ def _assembled(
     order = np.concatenate([block.index.ravel() for block in pieces])
     if len(pieces) == 1 and (order.size,) == z.type.shape:
         [mapped] = pieces.values()
-        whole = take(
-            pt.specify_shape(mapped.value, order.size), np.asarray(np.argsort(order)[places])
-        )
+        value = pt.specify_shape(mapped.value, [order.size] * mapped.value.ndim)
+        whole = take(value, np.asarray(np.argsort(order)[places]))
     else:
         for block, mapped in pieces.items():
             z = z[block.index.ravel()].set(mapped.value)

@@ -193,7 +193,9 @@ class Tracer:
         """Return the elements as rows along an axis, if none is there twice."""
         if effect.owners is None or effect.mix or not (self._may_mix and effect.aligned):
             return None
-        rows = np.moveaxis(self._owners(effect), axis, -1)
+        if (owners := self._owners(effect)).size < 2:
+            return None
+        rows = np.moveaxis(owners, axis, -1)
         rows = rows.reshape(-1, rows.shape[-1])
         rows = rows[:, (rows >= 0).all(axis=0)]
         return rows if rows.size == len(np.unique(rows)) and rows.shape[1] > 1 else None

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV, StudentTRV
 from scipy.sparse import csr_array
@@ -61,6 +62,13 @@ def finite_or(tensor: TensorVariable, otherwise: float) -> TensorVariable:
     return pt.where(abs(tensor) < np.inf, tensor, otherwise)
 
 
+def times(factor: TensorVariable, x: TensorVariable) -> TensorVariable:
+    """Return a product, and make no node for a factor of 1."""
+    return (
+        x if isinstance(factor, Constant) and not factor.ndim and factor.data == 1 else factor * x
+    )
+
+
 def per_element(
     graph: ModelGraph, expression: TensorVariable, owners: np.ndarray, size: int
 ) -> TensorVariable | None:
@@ -72,6 +80,8 @@ def per_element(
         return pick(expression, (), owners)
     positions, owners = np.broadcast_arrays(numbered(graph.shape(expression)), owners)
     kept = owners >= 0
+    if not kept.any():
+        return None
     return _per_element(graph, expression, positions[kept], owners[kept], size)
 
 

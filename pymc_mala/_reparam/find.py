@@ -25,6 +25,10 @@ from pymc_mala._reparam.reparameterisation import Selection
 _log = logging.getLogger("pymc.mala")
 
 _Blocks = dict[TensorVariable, list[Block]]  # by variable
+# The most latent variables that are mapped. Each adds as much to the graph as three priors do.
+_MOST_LATENT = 256
+# A variable below this many levels of latent ones takes no messages, which would double that.
+_DEEPEST_MEAN = 4
 
 
 def find_blocks(
@@ -65,6 +69,11 @@ def find_blocks(
         search(whole._replace(unmapped=unmapped), lambda kind: kind.is_joint)
     for whole in (x for x in variables if x.variable not in blocks):
         search(whole, lambda kind: kind.is_latent and not kind.is_joint, traced=True)
+    if only is None and len(blocks) > _MOST_LATENT:
+        raise UnreadableError(
+            f"it has {len(blocks)} latent variables, and up to {_MOST_LATENT} are mapped. "
+            "An array counts as one, however long it is"
+        )
     _share_shifts(graph, dependencies, blocks)
     _weigh(graph, dependencies, blocks)
     means = {
@@ -72,6 +81,8 @@ def find_blocks(
         for x in shapes
         if is_wanted(x, blocks[x][0].kind + AS_MEAN if x in blocks else "Mean")
     }
+    if only is None:
+        means = _not_too_deep(dependencies, blocks, means)
     links = _link_to_means(graph, dependencies, blocks, means)
     parents = dependencies.ancestors(*blocks, *links) - blocks.keys()
     scales = graph.needs(
@@ -182,6 +193,21 @@ def _weigh(graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks) -> No
                 block.weight = noise**-2
 
 
+def _not_too_deep(dependencies: Dependencies, blocks: _Blocks, means: _Blocks) -> _Blocks:
+    """Leave out the means that lie far down a chain of variables, such as a loop makes."""
+    deep = set(blocks)
+    for _ in range(_DEEPEST_MEAN):
+        deep = {x for x in deep if not deep.isdisjoint(dependencies.ancestors(x))}
+    if left_out := deep & dependencies.ancestors(*deep):
+        _log.info(
+            "%d variables lie below %d or more levels of a hierarchy, so their maps do not "
+            "follow the variables that are centred on them.",
+            len(left_out),
+            _DEEPEST_MEAN,
+        )
+    return {x: own for x, own in means.items() if x not in left_out}
+
+
 def _link_to_means(
     graph: ModelGraph, dependencies: Dependencies, blocks: _Blocks, means: _Blocks
 ) -> dict[TensorVariable, list[Link]]:
@@ -190,8 +216,7 @@ def _link_to_means(
     for variable in sorted(blocks, key=lambda x: -len(dependencies.ancestors(x))):
         for child in (x for x in blocks[variable] if isinstance(x, Child)):
             for parent, link in candidate_links(graph, child, means):
-                size = graph.evaluate(graph.model.rvs_to_values[parent]).size
-                if dependencies.allow(parent, link.message(size, lambda x: x)):
+                if dependencies.allow(parent, link):
                     links.setdefault(parent, []).append(link)
                     for block in means[parent]:
                         block.links.append(link)

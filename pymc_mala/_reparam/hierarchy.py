@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, substitute
@@ -17,31 +16,14 @@ from pymc_mala._reparam.elements import take
 from pymc_mala._reparam.model_graph import ModelGraph
 
 if TYPE_CHECKING:
-    from pymc_mala._reparam.block import Block, Child, InZ
+    from pymc_mala._reparam.block import Block, Child
 
 
 class Link(NamedTuple):
-    """A child's effect is centred on rest + coefficients · (its parent's effect)[owners]."""
+    """A child's message to each element of its parent, over the model's other variables."""
 
-    child: "Child"
-    owners: np.ndarray
-    coefficients: np.ndarray
-    rest: TensorVariable  # over the value variables, but not the parent's
-    zeroed: dict[Variable, Variable]  # the parent's value variable, and zeros like it
-
-    def message(self, size: int, in_z: "InZ") -> tuple[TensorVariable, TensorVariable]:
-        """Return the precision and the natural mean that each of the parent's elements gets."""
-        terms = self.child.message(self.coefficients, in_z(self.rest), self._without_parent(in_z))
-        return self._gathered(terms[0], size), self._gathered(terms[1], size)
-
-    def _without_parent(self, in_z: "InZ") -> "InZ":
-        """The effects below may be shifted by the parent too, but its map cannot depend on it."""
-        return lambda x: in_z(substitute([x], dict(self.zeroed))[0])
-
-    def _gathered(self, x: TensorVariable, size: int) -> TensorVariable:
-        if size == 1:
-            return x.sum(keepdims=True)
-        return pt.specify_shape(pt.zeros(size)[self.owners].inc(x), size)
+    precision: TensorVariable
+    natural: TensorVariable
 
 
 def candidate_links(
@@ -71,6 +53,7 @@ def _link(
     parent: TensorVariable,
     blocks: Sequence["Block"],
 ) -> Link | None:
+    """Return the link, if the centre is rest + coefficients · (the parent's effect)[owners]."""
     value, rng = graph.model.rvs_to_values[parent], np.random.default_rng(0)
     shape, factor, shift = np.shape(graph.evaluate(value)), pt.constant(1.0), None
     size = int(np.prod(shape))
@@ -98,6 +81,11 @@ def _link(
     is_intercept = len(set(abs(coefficients)) - {0}) == 1
     if not (is_intercept and np.allclose(found, coefficients * probe[owners], rtol=1e-3)):
         return None
-    zeroed = graph.zeroed(parent)
+    if child.index.size == 1:
+        owners, coefficients = owners.reshape(()), coefficients.reshape(())
     rest = centre if shift is None else centre - coefficients * take(shift, owners)
-    return Link(child, owners, coefficients, substitute([rest], dict(zeroed))[0], zeroed)
+    # The effects below may be shifted by the parent too, but its map cannot depend on itself.
+    terms = substitute(child.message(coefficients, rest), graph.zeroed(parent))
+    if size == 1:
+        return Link(*[x.sum() if x.ndim else x for x in terms])
+    return Link(*[pt.specify_shape(pt.zeros(size)[owners].inc(x), size) for x in terms])

@@ -60,6 +60,7 @@ class ModelGraph:
             x: frozenset([x]) for x in self._constrained
         }
         self._free = {model.rvs_to_values[x]: x for x in model.free_RVs}
+        self._needs = {value: frozenset([x]) for value, x in self._free.items()}
         cut |= {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
         self.terms = self._read_terms(model, cut)
         # Each variable's readers: a node, or the term whose parameter it is.
@@ -101,17 +102,23 @@ class ModelGraph:
 
     def needs(self, expressions: Iterable[TensorVariable]) -> set[TensorVariable]:
         """Return the free variables that it takes to compute some expressions."""
-        found = ancestors(self.in_values(list(expressions)))
-        return {self._free[x] for x in found if x in self._free}
+        graphs = self.in_values(list(expressions))
+        for node in toposort(graphs, blockers=self._needs):
+            found = frozenset().union(*[self._needs.get(x, ()) for x in node.inputs])
+            self._needs.update(dict.fromkeys(node.outputs, found))
+        return set().union(*[self._needs.get(x, ()) for x in graphs])
 
     def readers(self, variable: TensorVariable) -> list[TensorVariable]:
         """Return the random variables and Potentials whose parameters depend on a free variable."""
-        own = self.placeholders[variable]
-        return [
-            reader
-            for reader, term in self.terms.items()
-            if any(own in self.sources(x) for x in term.parameters)
-        ]
+        return self._readers.get(self.placeholders[variable], [])
+
+    @functools.cached_property
+    def _readers(self) -> dict[TensorVariable, list[TensorVariable]]:
+        found = defaultdict(list)
+        for reader, term in self.terms.items():
+            for placeholder in frozenset().union(*map(self.sources, term.parameters)):
+                found[placeholder].append(reader)
+        return found
 
     def shape(self, variable: TensorVariable) -> Shape:
         """Return a variable's shape, for today's data."""

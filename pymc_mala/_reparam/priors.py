@@ -18,6 +18,7 @@ from pytensor.tensor.random import basic as random
 from pymc_mala._compat import distributions
 from pymc_mala._layout import Shape
 from pymc_mala._reparam.model_graph import ModelGraph, Term
+from pymc_mala._reparam.special import LOG_ROOT_TWO_PI
 
 _ONE = np.float64(1)  # from a plain 1, PyMC 5 would compute its constants in float32
 # The parameters of each end with the location and the scale.
@@ -51,8 +52,11 @@ class Elementwise(NamedTuple):
 
     def standard_logp(self, u: TensorVariable) -> TensorVariable:
         """Return the summed log density of u, which is −∞ unless the scale is positive."""
-        logp = pm.logp(_STANDARD[self.family](*self.shapes), u).sum()
-        return pt.where(self.is_valid(), logp, -float("inf"))
+        if self.family is random.NormalRV:  # which is the usual one, in a third of PyMC's nodes
+            logp = -0.5 * pt.sqr(u) - LOG_ROOT_TWO_PI
+        else:
+            logp = pm.logp(_STANDARD[self.family](*self.shapes), u)
+        return pt.where(self.is_valid(), logp.sum(), -float("inf"))
 
     def is_valid(self) -> TensorVariable:
         return pt.all(self.scale > 0)
@@ -160,9 +164,11 @@ def read_series(term: Term) -> Autoregression | None:
 
 
 def _is_log(transform: object) -> bool:
+    kind = type(transform)
+    if kind.__module__.startswith("pymc.dims."):  # which has its own
+        return kind.__name__ == LogTransform.__name__
     return isinstance(transform, LogTransform) and all(
-        getattr(type(transform), name) is getattr(LogTransform, name)
-        for name in ("backward", "log_jac_det")
+        getattr(kind, name) is getattr(LogTransform, name) for name in ("backward", "log_jac_det")
     )
 
 

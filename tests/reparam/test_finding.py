@@ -1,12 +1,17 @@
 """Structure is found however it is written. Nothing is compiled here."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import toposort
 
+from pymc_mala._graph.evaluation import UnreadableError
+from pymc_mala._reparam import find
 from pymc_mala._reparam.compose import compose
 
 RNG = np.random.default_rng(0)
@@ -40,8 +45,8 @@ def hsgp(s, **options):
     return pm.gp.HSGP([8], c=1.5, cov_func=covariance, **options).prior("f", X[:, :1])
 
 
-def scanned(s):
-    shocks, phi = s * z(20), pm.Beta("phi", 2, 2)
+def scanned(s, coefficient=lambda name: pm.Beta(name, 2, 2)):
+    shocks, phi = s * z(20), coefficient("phi")
     step = lambda shock, before, phi: phi * before + shock  # noqa: E731
     return pytensor.scan(step, [shocks], [np.float64(0)], [phi], return_updates=False)
 
@@ -75,6 +80,7 @@ MEANS = {
         "scaled_then_summed": lambda s: pt.cumsum(0.1 + s * z(20)),
         "centred_innovations": lambda s: pm.Normal("z", 0, s, shape=(5, 4)).cumsum(axis=0).ravel(),
         "scanned": scanned,
+        "scanned_with_any_coefficient": lambda s: scanned(s, pm.Normal),
     },
     "Groups": {
         "chol": lambda _: pm.MvNormal("z", 0, chol=root(), shape=(5, 2))[GROUP, 0],
@@ -153,3 +159,60 @@ def test_plain_regression_has_no_structure():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("a") + X @ z(), pm.HalfNormal("s"), observed=Y)
     assert kinds(model) == {}
+
+
+NONE = np.zeros((20, 0))
+EMPTY = {
+    "predictors": lambda s, x: NONE * pm.Normal("b", shape=0),
+    "scaled": lambda s, x: x[:, None] * NONE * s,
+    "sliced": lambda s, x: s * x[NONE.astype(int)],
+    "summed_down": lambda s, x: (x[:, None] * NONE + s).cumsum(axis=0),
+    "summed_across": lambda s, x: (x[:, None] + NONE).cumsum(axis=1),
+    "series": lambda s, x: pm.Normal("b", shape=20).cumsum()[:, None] * NONE,
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+def test_a_sum_over_an_empty_axis(name):
+    with pm.Model() as model:
+        x = pm.Normal("z", 0, s := pm.HalfNormal("s"), shape=20)
+        pm.Normal("y", x + EMPTY[name](s, x).sum(axis=1), 1, observed=Y)
+    assert "z" in kinds(model)
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+@pytest.mark.parametrize("dims", [("a", "b"), ("b", "a")])
+def test_named_dimensions_in_any_order(dims):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"a": range(3), "b": range(5)}) as model:
+        s = pmd.HalfNormal("s", dims="a")
+        pmd.Normal("x", pmd.Normal("mean", dims="b"), s, dims=dims)
+        pmd.LogNormal("positive", 0, s, dims=dims)
+        pmd.Gamma("rates", s, 2, dims=dims)
+    assert kinds(model) == {"x": "Independent", "positive": "Independent", "rates": "Gamma"}
+
+
+def chain(length, only=None):
+    with pm.Model() as model:
+        x = 0
+        for i in range(length + 1):
+            x = pm.Normal(f"x{i}", x)
+    return compose(model, model.value_vars, [], model.initial_point(), only)
+
+
+def test_a_chain_of_scalars_has_a_graph_in_proportion(caplog):
+    with caplog.at_level(logging.INFO, "pymc.mala"):
+        short, long = chain(8), chain(24)
+    assert len(long.placements) == 25
+    assert "levels of a hierarchy" in caplog.text
+    assert len([*toposort(long.quantities)]) < 3 * len([*toposort(short.quantities)])
+
+
+def test_the_limits_leave_a_saved_run_its_maps(monkeypatch):
+    monkeypatch.setattr(find, "_MOST_LATENT", 7)
+    with pytest.raises(UnreadableError, match="8 latent variables, and up to 7"):
+        chain(8)
+    saved = ["Mean", *["Independent as a mean"] * 7, "Independent"]
+    only = frozenset((kind, f"x{i}") for i, kind in enumerate(saved))
+    assert [x.block.kind for x in chain(8, only).placements] == saved

@@ -36,8 +36,8 @@ class Cholesky(Scales):
         return cls.of(candidate, candidate.elements) if suits else None
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
-        _, u, _, log_jacobian, _ = super().forward(whole, in_z)
-        row, column = _places(self.index.size)
+        _, reshaped, _, log_jacobian, _ = super().forward(whole, in_z)
+        u, (row, column) = pt.atleast_1d(reshaped), _places(self.index.size)
         before = (row[:, None] == row) & (column[:, None] > column)
         decay = pt.exp(-2 * abs(u))  # for log cosh u, without overflow
         r = u[np.flatnonzero(row == column)[row]] - pt.dot(

@@ -112,10 +112,10 @@ class Dense(Child):
         return mu, rows[:, :, None] * roots * columns[:, None, :], weight
 
     def message(
-        self, coefficients: np.ndarray, rest: TensorVariable, in_z: InZ
+        self, coefficients: np.ndarray, rest: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
         """Take the data to see only each vector's weighted average, which needs no factor."""
-        _, roots, weight = self.moments(in_z)
+        _, roots, weight = self.moments(lambda x: x)
         c, b, d = (weight * x for x in self.parameters)
         share = coefficients * d / (c + TINY)
         precision, natural, weights = (

@@ -20,6 +20,7 @@ from pytensor.tensor import TensorVariable
 from pymc_mala._reparam import learning
 from pymc_mala._reparam.block import TINY, Child, InZ, Mapped, Quantities
 from pymc_mala._reparam.candidate import Candidate
+from pymc_mala._reparam.elements import times
 from pymc_mala._reparam.priors import Elementwise
 
 # A pseudo-observation that is never this share of the prior's precision is dropped.
@@ -48,20 +49,23 @@ class Independent(Child):
 
     def moments(self, in_z: InZ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         prior, factor = self.own_prior(in_z), self.by_element(self.effect.scale, 1.0, in_z)
-        mu = self.by_element(self.shift, 0.0, in_z) + factor * prior.location
-        return mu, factor * prior.scale, self.by_element(self.weight, 1.0, in_z)
+        mu = times(factor, prior.location)
+        if self.shift is not None:
+            mu = mu + self.by_element(self.shift, 0.0, in_z)
+        return mu, times(factor, prior.scale), self.by_element(self.weight, 1.0, in_z)
 
     def message(
-        self, coefficients: np.ndarray, rest: TensorVariable, in_z: InZ
+        self, coefficients: np.ndarray, rest: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
         """That of μ is (c k, b k) if d = c. Otherwise the data see the share d/c of a move in μ."""
-        _, sigma, weight = self.moments(in_z)
-        c, b, d = (weight * x for x in self.parameters)
+        _, sigma, weight = self.moments(lambda x: x)
+        c, b, d = (times(weight, x) for x in self.parameters)
         if self.links:
-            precision, natural = self.received(in_z)
+            precision, natural = self.received(lambda x: x)
             c, b, d = c + precision, b + natural, d + precision
-        share = d / ((c + TINY) * (1 + c * sigma**2))
-        return coefficients**2 * (share * d), coefficients * (share * b - share * d * rest)
+        share = d / ((c + TINY) * (1 + c * pt.sqr(sigma)))
+        precision = share * d
+        return coefficients**2 * precision, coefficients * (share * b - precision * rest)
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
         (c, b, d), prior = self.parameters, self.own_prior(in_z)
@@ -72,8 +76,8 @@ class Independent(Child):
             precision, natural = self.received(in_z)
             quantities |= {"precision": precision, "natural": natural}
             c, b, d = c + precision / weight, b + natural / weight, d + precision / weight
-        root = 1 / pt.sqrt(1 + c * (weight * sigma**2))
-        u = root * (root * (weight * sigma) * (b - d * mu) + self.own(whole))
+        root = 1 / pt.sqrt(1 + c * times(weight, pt.sqr(sigma)))
+        u = root * (root * times(weight, sigma) * (b - d * mu) + self.own(whole))
         value, logp = prior.location + prior.scale * u, self.standard_logp(prior, u)
         return Mapped(value, u, logp, pt.log(root).sum(), quantities)
 

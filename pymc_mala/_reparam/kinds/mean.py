@@ -39,7 +39,7 @@ class Mean(OwnPrior):
         return cls.of(candidate, candidate.elements) if candidate.links else None
 
     def parameter_shapes(self) -> list[Shape]:
-        return [(self.index.size,)] * 2
+        return super().parameter_shapes()[:2]
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
         (log_c, b), (precision, natural) = self.parameters, self.received(in_z)

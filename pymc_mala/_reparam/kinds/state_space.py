@@ -58,6 +58,8 @@ class StateSpace(Block):
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
         graph, variable = candidate.graph, candidate.variable
+        if (prior := _prior_of(candidate)) is None or not _is_series(graph, variable, prior):
+            return None
         found = {x.variable: own for x in candidate.unmapped if (own := _prior_of(x))}
         priors = {x: found[x] for x in graph.model.free_RVs if x in found}  # parents come first
         members = {x: own for x, own in priors.items() if _is_series(graph, x, own)}

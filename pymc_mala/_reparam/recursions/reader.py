@@ -83,7 +83,7 @@ class Reader:
             ):
                 self._latent.update(node.outputs)
                 try:
-                    if (form := self._through(node)) is not None:
+                    if (form := self._through(node)) is not None and 0 not in form.shape:
                         self.forms[node.outputs[0]] = form
                 except UnreadableError:
                     continue
