@@ -53,13 +53,13 @@ def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     settings = Settings(None, Factor.diagonal(np.ones(size)), count, 0.574, count, math.inf)
     chain = Chain(settings, density, start, rng)
     draws, stats = np.empty((1, size)), np.empty(1, DRAW)
-    chain.advance(density, draws, stats)
-    chain.stop_tuning(density)
+    chain.advance(draws, stats)
+    chain.stop_tuning()
     noise = new_points(size)[0, 0]
     return [
         gradients(density, draws[0].copy(), count),
         lambda: _draw_noise(chain._addresses, noise, size, count),
-        lambda: chain.advance(density, draws, stats),
+        lambda: chain.advance(draws, stats),
     ]
 
 

@@ -12,6 +12,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_mala
+from pymc_mala._model.form import UNMAPPED
 from pymc_mala._model.target import Target
 
 # A right sampler fails one check in 1.7 million. The suite makes a few thousand.
@@ -155,7 +156,7 @@ def compiled(model):
 
 def program_of(target):
     """Return the density's compiled program, or None if PyTensor's function evaluates it."""
-    return target.compiler.form(False).function.compiled().program
+    return target.compiler.density(target.checked(UNMAPPED)).function.compiled().program
 
 
 def logp_at(target, *position):

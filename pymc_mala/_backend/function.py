@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import gc
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ from pymc_mala._backend.values import cast, constant
 from pymc_mala._compat.numba import call_density, compiled
 from pymc_mala._compat.pymc import compile_for_model
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compat.threads import exclusive, own_warnings
+from pymc_mala._compat.threads import compiling, exclusive, own_warnings
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.data import DataVersion
 
@@ -36,19 +35,6 @@ _log = logging.getLogger("pymc.mala")  # a child of PyMC's logger, so that it is
 # Options of ``pytensor.function`` that change nothing in what a graph computes.
 _HARMLESS_OPTIONS = {"on_unused_input", "allow_input_downcast", "trust_input", "name"}
 _RESIZED = "The model's data changed the size of a variable. Rebuild the step."
-
-
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Hold the lock for graphs, and put off collecting garbage: graphs are millions of objects."""
-    with exclusive():
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
 
 
 class Graph(NamedTuple):
@@ -216,12 +202,12 @@ class BoundFunction:
     def __init__(
         self, function: FlatFunction, others: Sequence[Any], out_size: int | None = None
     ) -> None:
-        self._function, self.others, self._wanted_size = function, list(others), out_size
+        self.source, self.others, self._wanted_size = function, list(others), out_size
         self.bind_data()
 
     def bind_data(self) -> None:
         """Take up the shared inputs' present values."""
-        program = self._function.compiled().program
+        program = self.source.compiled().program
         if program is not None and self._wanted_size not in (None, program.out_size):
             raise ValueError(_RESIZED)
         arguments, self._objects = _with_handles(self.others)
@@ -241,8 +227,8 @@ class BoundFunction:
             try:
                 return self._workspace.run(position, out, self._objects)
             except ShapeChangedError as error:
-                self._function.say(f"PyTensor's own function is used where {error}.")
-        scalar, *arrays = self._function.through_pytensor(position, self.others)
+                self.source.say(f"PyTensor's own function is used where {error}.")
+        scalar, *arrays = self.source.through_pytensor(position, self.others)
         if sum(x.size for x in arrays) != out.size:
             raise ValueError(_RESIZED)
         out[:] = np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
@@ -266,7 +252,7 @@ class BoundFunction:
                 out, objects = np.empty(self.out_size), _with_handles(others)[1]
                 self._workspace.run(position, out, objects)
                 return self._workspace.program.arrays(out)
-        return self._function.through_pytensor(position, others)[1:]
+        return self.source.through_pytensor(position, others)[1:]
 
 
 class BoundDensity(BoundFunction):

@@ -1,7 +1,7 @@
 """What a chain needs of its target. The folders above this one provide it from a PyMC model."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol, TypedDict
+from typing import Any, NamedTuple, Protocol, Self, TypedDict
 
 import numpy as np
 
@@ -87,6 +87,25 @@ class Sweeps(Protocol):
         """Raise what stopped a sweep."""
 
 
+class Kept(NamedTuple):
+    """A chain's points, in its own coordinates, at which to check its density."""
+
+    here: np.ndarray
+    logp: float  # there
+    outside: np.ndarray  # rows of proposals whose log density was −inf
+    invalid: np.ndarray  # and of those where it was NaN or +inf, or had no finite gradient
+    checks_here: bool  # or only the proposals
+    wants_culprit: bool
+
+
+class Verdict(NamedTuple):
+    """What a check against PyMC found."""
+
+    agrees: bool
+    replacement: Any  # the density without the stage that disagrees, or None
+    culprit: str  # what makes proposals invalid in PyMC too, such as "gradient of 'y'", or ""
+
+
 class LogDensity(Protocol):
     """What a chain needs of its target."""
 
@@ -96,6 +115,7 @@ class LogDensity(Protocol):
     resolution: float  # the relative precision of its arithmetic
     work: float  # of one gradient, about in cycles, or 0 if that is unknown
     compile_work: float  # of compiling it, likewise
+    angles: np.ndarray  # the coordinates in which it repeats after 2π
 
     @property
     def map(self) -> Map | None:
@@ -111,8 +131,11 @@ class LogDensity(Protocol):
     def __call__(self, positions: np.ndarray, out: np.ndarray) -> float:
         """Do the same by the fastest route, for arrays of one row."""
 
-    def unmapped(self) -> "LogDensity":
+    def unmapped(self) -> Self:
         """Return the density of the model as it was written, given the same other variables."""
 
-    def drop_map(self) -> None:
-        """Become that density."""
+    def stages_off(self) -> dict[str, bool]:
+        """Say, by name, which of the ways to make it faster are off."""
+
+    def audit(self, kept: Kept, may_change: bool) -> Verdict:
+        """Compare it with PyMC's. Only if the chain ``may_change`` is there a replacement."""

@@ -1,13 +1,19 @@
 """The sampler statistics that warm-up sets. The kernel's own are in its ``DrawStats``."""
 
+import functools
 from typing import NamedTuple
+
+import numpy as np
 
 # The start of the name of a statistic, for each discrete variable.
 STUCK = "stuck_"
+# The bytes of text in a number, which is then exact as a float too, and the most such numbers.
+_PIECE, _MOST_PIECES = 5, 64
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class WarmupStats(NamedTuple):
-    """Every draw reports these. They stay the same once warm-up ends."""
+    """Every draw reports these. All but ``disagrees`` stay the same once warm-up ends."""
 
     target_accept: float
     reached_max_steps: bool = False
@@ -15,3 +21,26 @@ class WarmupStats(NamedTuple):
     imprecise: bool = False
     reparameterised: bool = False
     map_gradients: int = 0
+    disagrees: bool = False
+
+
+@functools.lru_cache(maxsize=16)
+def _pieces(text: str) -> np.ndarray:
+    data = text.encode(errors="replace")[: _PIECE * _MOST_PIECES]
+    pieces = [data[i : i + _PIECE].ljust(_PIECE) for i in range(0, len(data), _PIECE)]
+    return np.array([int.from_bytes(bytes([i]) + piece) for i, piece in enumerate(pieces)])
+
+
+def text_as_numbers(text: str, draws: np.ndarray) -> np.ndarray:
+    """Return a numbered piece of a text for each draw, since a step's statistics are numbers.
+
+    The pieces come in no fixed cycle, so that a thinned run has them all too.
+    """
+    pieces = _pieces(text)
+    return pieces[((draws % 2**16) ** 2 * _GOLDEN % 1 * len(pieces)).astype(int)]
+
+
+def numbers_as_text(numbers: np.ndarray) -> str:
+    """Put those pieces together. A draw with no text has 0."""
+    pieces = [int(x).to_bytes(1 + _PIECE)[1:] for x in np.unique(numbers) if x > 0]
+    return b"".join(pieces).decode(errors="replace").rstrip()

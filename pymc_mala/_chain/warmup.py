@@ -131,7 +131,7 @@ class Warmup:
         contexts[state.transition.recorded // window.group % len(contexts)] = context
 
     def freeze(
-        self, state: State, chain_map: Map | None
+        self, state: State, density: LogDensity
     ) -> tuple[dict[str, bool], np.ndarray | None]:
         """End warm-up with a step size that was tuned for the M that is left. Return its flags.
 
@@ -144,7 +144,8 @@ class Warmup:
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
         final = None
         if state.transition.window_steps >= enough and state.transition.recorded >= 2:
-            _, g, final = self._read_window(state, chain_map)
+            self.window.unwind(state.transition.recorded, density.angles)
+            _, g, final = self._read_window(state, density.map)
             if self.shape != FUNNEL and self._next_shape(state, g, final.summary) == FUNNEL:
                 self.shape = FUNNEL
         if failed_trial := self.shape == ON_TRIAL:  # its M and ε are given up
@@ -223,6 +224,7 @@ class Warmup:
 
     def _learn(self, state: State, density: LogDensity) -> tuple[WarmupStatus, np.ndarray | None]:
         """Update everything from the full window. Return the map's new parameters too, if any."""
+        self.window.unwind(state.transition.recorded, density.angles)
         remapped, parameters = self._remapped(state, density) if density.map else None, None
         x, g, self.last = self._read_window(state, density.map)
         if remapped is not None:

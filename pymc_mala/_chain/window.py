@@ -76,6 +76,13 @@ class Window(NamedTuple):
             contexts[:, -self.discrete :] = values
         return rows, contexts
 
+    def unwind(self, recorded: int, angles: np.ndarray) -> None:
+        """Bring each angle within π of its mean direction. Whole turns are no part of mixing."""
+        if angles.size:
+            x = self.rows[:recorded, angles]
+            mean = np.angle(np.exp(1j * x).sum(axis=0))
+            self.rows[:recorded, angles] = x - 2 * np.pi * np.rint((x - mean) / (2 * np.pi))
+
     def centre(self, rows: np.ndarray) -> np.ndarray:
         """Centre contiguous rows in place, and return them as (draw, row, column) paths."""
         paths = rows.reshape(-1, self.group or len(rows), rows.shape[1])

@@ -3,12 +3,9 @@
 import inspect
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
@@ -33,35 +30,16 @@ _TruncatedRV = private("pymc.distributions.truncated.TruncatedRV") or ()
 _RandomWalkRV = private("pymc.distributions.timeseries.RandomWalkRV") or ()
 _AutoRegressiveRV = private("pymc.distributions.timeseries.AutoRegressiveRV") or ()
 _logprob = private("pymc.logprob.abstract._logprob")
-# PyTensor applies these only as it compiles. They turn exp(a) · exp(b) into exp(a + b).
-_JOIN_POWERS = [
-    rewrite
-    for name in ("local_mul_exp_to_exp_add", "local_mul_pow_to_pow_add")
-    if (rewrite := private(f"pytensor.tensor.rewriting.math.{name}"))
-]
 
 
 def stabilised(logp: TensorVariable) -> TensorVariable:
     """Return a log density as PyMC rewrites it before taking its gradient."""
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
-    logp, tails = _with_joined_powers(_rewritten(logp)), {}
-    # PyTensor may not see log(sigmoid) or log1p(−sigmoid) past a factor of ±1 until it compiles.
-    for node in toposort([logp]):
-        sign = _applies(node, ps.Log) - _applies(node, ps.Log1p)
-        if sign and (logit := _logit_of(node.inputs[0], sign)) is not None:
-            tail = -pt.softplus(-logit if sign > 0 else logit)
-            if node.outputs[0].type.is_super(tail.type):
-                tails[node.outputs[0]] = tail
-    return graph_replace(logp, tails, strict=False) if tails else logp
-
-
-def _with_joined_powers(logp: Variable) -> Variable:
-    def has_several(node: Apply) -> bool:
-        return sum(_applies(x.owner, ps.Exp) or _applies(x.owner, ps.Pow) for x in node.inputs) > 1
-
-    if not any(_applies(node, ps.Mul) and has_several(node) for node in toposort([logp])):
-        return logp
-    return rewrite_graph(copied([logp]), include=(), custom_rewrite=in2out(*_JOIN_POWERS))[0]
+    if not _rewrite_pregrad:
+        _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
+    elif not ENDLESS_REWRITES:  # or else PyMC 5's, which is just the public rules
+        return _rewrite_pregrad(logp)
+    return rewrite_graph(logp, include=("canonicalize", "stabilize"), exclude=ENDLESS_REWRITES)
 
 
 def takes_factor_as_given(logp: Variable, value: Variable, factor: Variable) -> bool:
@@ -76,13 +54,13 @@ def takes_factor_as_given(logp: Variable, value: Variable, factor: Variable) -> 
         return isinstance(op, tuple(kinds))
 
     [logp] = lowered([pt.as_tensor(logp, allow_xtensor_conversion=True)])
-    for node in toposort([_rewritten(copied([logp])[0])]):
+    for node in toposort([stabilised(logp)]):
         if applies(node.outputs[0], SOLVE_TRIANGULAR_OPS) and value in ancestors(node.inputs[1:]):
             matrix = node.inputs[0]
             while applies(matrix, [DimShuffle, SpecifyShape, Alloc]):
                 matrix = matrix.owner.inputs[0]
             if isinstance(matrix, Constant):
-                own = _rewritten(copied([factor])[0])
+                own = stabilised(factor)
                 return isinstance(own, Constant) and np.array_equal(
                     matrix.data.squeeze(), own.data.squeeze()
                 )
@@ -102,29 +80,6 @@ def has_own_logp(op: Op) -> bool:
     return function.__name__ == "custom_dist_logp" or not all(
         x.startswith("pymc.") for x in modules
     )
-
-
-def _applies(node: Apply | None, scalar_type: type) -> bool:
-    return node is not None and isinstance(getattr(node.op, "scalar_op", None), scalar_type)
-
-
-def _logit_of(x: TensorVariable, factor: float) -> TensorVariable | None:
-    """Return z if ``x`` is ``factor`` × sigmoid(z), or else None."""
-    if _applies(x.owner, ps.Neg):
-        return _logit_of(x.owner.inputs[0], -factor)
-    if _applies(x.owner, ps.Mul) and len(x.owner.inputs) == 2:
-        for one, other in x.owner.inputs, x.owner.inputs[::-1]:
-            if isinstance(one, Constant) and one.data.size == 1 and abs(one.data.item()) == 1:
-                return _logit_of(other, factor * one.data.item())
-    return x.owner.inputs[0] if factor == 1 and _applies(x.owner, ps.Sigmoid) else None
-
-
-def _rewritten(logp: TensorVariable) -> TensorVariable:
-    if not _rewrite_pregrad:
-        _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
-    elif not ENDLESS_REWRITES:  # or else PyMC 5's, which is just the public rules
-        return _rewrite_pregrad(logp)
-    return rewrite_graph(logp, include=("canonicalize", "stabilize"), exclude=ENDLESS_REWRITES)
 
 
 def like(tensor: TensorVariable, variable: Variable) -> Variable:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 # The versions whose private names are tested.
 _TESTED = {
+    "llvmlite": "0.46 to 0.50",
     "numba": "0.63 to 0.68",
     "pymc": "5.28.2 to 6.5",
     "pytensor": "2.38.3 to 3.4",

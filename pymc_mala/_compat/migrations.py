@@ -8,6 +8,8 @@ ones below, and it held the kernel's state as the bytes of a C struct.
 
 Format 2 left out each field that was None, and did not name its maps. Their list is None here, and
 ``_steps/old_maps.py`` rebuilds it from the model. It had no retries, so its chains go on with none.
+
+Format 3 had no check against PyMC along a chain. That begins when such a chain is resumed.
 """
 
 import re
@@ -16,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 
 
 class OldTuple(tuple[object, ...]):
@@ -38,22 +40,22 @@ _Migration = Callable[[dict[str, Any]], dict[str, Any]]
 
 def sampling_state(fields: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of a step's ``sampling_state``."""
-    return _migrated(fields, "`sampling_state`", _sampling_state_1, _sampling_state_2)
+    return _migrated(fields, "`sampling_state`", _sampling_state_1, _sampling_state_2, _state_3)
 
 
 def step(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled step."""
-    return _migrated(state, "pickled step", _step_1, _step_2)
+    return _migrated(state, "pickled step", _step_1, _step_2, _state_3)
 
 
 def preconditioner(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled ``Preconditioner``."""
-    return _migrated(state, "pickled Preconditioner", _preconditioner_1, _preconditioner_2)
+    return _migrated(state, "pickled Preconditioner", _preconditioner_1, _preconditioner_2, _same)
 
 
 def potential(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled low-rank potential."""
-    return _migrated(state, "pickled potential", _potential_1, lambda old: old | {"format": 3})
+    return _migrated(state, "pickled potential", _potential_1, _same, _same)
 
 
 def store_record(record: dict[str, Any], number: int) -> dict[str, Any]:
@@ -86,6 +88,32 @@ def _migrated(data: dict[str, Any], what: str, *migrations: _Migration) -> dict[
     except KeyError as error:
         raise ValueError(f"This {what} {has}, but lacks the key {error}.") from error
     return data
+
+
+def _same(data: dict[str, Any]) -> dict[str, Any]:
+    return data | {"format": data["format"] + 1}
+
+
+def _state_3(fields: dict[str, Any]) -> dict[str, Any]:
+    progress = dict(fields["progress"])
+    if "chain" in progress:
+        chain, record = progress["chain"], progress["chain"]["record"]
+        counts = {"is_invalid": False, "n_invalid": 0, "kept_outside": 0, "kept_invalid": 0}
+        none = np.zeros((0, chain["warmup"]["size"]))
+        progress["chain"] = chain | {
+            "record": record | {"transition": record["transition"] | counts},
+            "labels": chain["labels"] | {"disagrees": False},
+            "audit": {"draws": 0, "due": 12, "culprit": "", "is_retuning": False},
+            "kept": {"outside": none, "invalid": none},
+            "stages_off": {"TALL": False, "DISCRETE": False, "BACK_END": False},
+        }
+    if "watch" in progress:
+        progress["watch"] = progress["watch"] | {
+            "invalid": 0,
+            "was_invalid": False,
+            "disagreed": False,
+        }
+    return fields | {"format": 4, "progress": progress}
 
 
 def _sampling_state_2(fields: dict[str, Any]) -> dict[str, Any]:

@@ -26,6 +26,16 @@ SOLVE_TRIANGULAR_OPS = _ops("linalg.solvers.triangular.SolveTriangular") or _ops
     "slinalg.SolveTriangular"
 )
 CHOLESKY_OPS = _ops("linalg.decomposition.cholesky.Cholesky") or _ops("slinalg.Cholesky")
+[Det, SLogDet] = (
+    private(f"pytensor.tensor.linalg.summary.{name}", f"pytensor.tensor.nlinalg.{name}")
+    for name in ("Det", "SLogDet")
+)
+# PyTensor applies these only as it compiles. They turn exp(a) · exp(b) into exp(a + b).
+JOIN_POWERS = [
+    rewrite
+    for name in ("mul_exp_to_exp_add", "div_exp_to_mul_exp", "mul_pow_to_pow_add")
+    if (rewrite := private(f"pytensor.tensor.rewriting.math.local_{name}"))
+]
 # The Ops for ``x[index]`` and ``x[index].inc(values)``. Some versions add ones for vectors.
 GATHER_OPS, SCATTER_OPS = (
     [vars(subtensor)[each] for each in (name, f"{name}1") if each in vars(subtensor)]
@@ -79,6 +89,22 @@ def copied(outputs: Sequence[Variable]) -> list[Variable]:
     inputs = list(graph_inputs(outputs))
     copies = clone_get_equiv(inputs, outputs, copy_inputs=False, copy_orphans=False)
     return [copies[x] for x in outputs]
+
+
+def inferred_shapes(tensors: Sequence[Variable]) -> list[Variable]:
+    """Return the tensors' shapes, from those of their inputs as far as that is possible."""
+    shapes = copied([x.shape for x in tensors])
+    return shapes and rewrite_graph(shapes, include=("ShapeOpt", "canonicalize"))
+
+
+def with_default_rewrites(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return graphs as the default mode rewrites them, but for what only makes compiled code fast.
+
+    To learn whether ``local_usmm`` applies, PyTensor would start a C compiler.
+    """
+    for_speed = "fusion", "inplace", "scan", "BlasOpt", "cxx_only", "local_usmm"
+    exclude = *for_speed, *ENDLESS_REWRITES
+    return rewrite_graph(copied(outputs), include=("fast_run",), exclude=exclude)
 
 
 def lowered(outputs: Sequence[Variable]) -> list[Variable]:

@@ -1,5 +1,6 @@
 """One thread at a time in what was not written for several: PyTensor, and users' Python Ops."""
 
+import gc
 import os
 import threading
 import warnings
@@ -7,7 +8,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
 
-_lock = threading.RLock()
+from pymc_mala._compat.lookup import private
+
+_lock, _compile_lock = threading.RLock(), threading.RLock()
+# The locks of numba and of llvmlite, which they take in this order.
+_COMPILERS_LOCKS = [
+    private(f"{owner}._lock")
+    for owner in ("numba.core.compiler_lock.global_compiler_lock", "llvmlite.binding.ffi.lib._lock")
+]
+# A fork gives up waiting for a compiler after this many seconds, since that may be waiting for it.
+_PATIENCE = 120
+_forking = threading.local()
 
 
 def exclusive() -> "threading.RLock":
@@ -18,13 +29,38 @@ def exclusive() -> "threading.RLock":
     return _lock
 
 
-def _renew_lock() -> None:
-    global _lock  # a forked process lacks the thread that may hold the old one
-    _lock = threading.RLock()
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Hold the lock for graphs, and put off collecting garbage: graphs are millions of objects."""
+    with exclusive(), _compile_lock:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def _before_fork() -> None:
+    """Let other threads finish compiling. A child would get their locks, and not the threads."""
+    locks = filter(None, [_compile_lock, *_COMPILERS_LOCKS])
+    _forking.held = [lock for lock in locks if lock.acquire(timeout=_PATIENCE)]
+
+
+def _after_fork() -> None:
+    while _forking.held:
+        _forking.held.pop().release()
+
+
+def _in_child() -> None:
+    global _lock, _compile_lock
+    _after_fork()
+    _lock, _compile_lock = threading.RLock(), threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)
 
 
 @contextmanager

@@ -21,6 +21,16 @@ ADVICE = {
     "imprecise": "Use float64, or remove large constants from the log density.",
     "acceptance": "Raise `tune`, or leave `step_size` out so that it is tuned.",
     "nonfinite": "Give bounded variables a transform, or look for NaN with `model.debug()`.",
+    "invalid": (
+        "The chain treats such points as impossible, so the draws may miss a part of the "
+        "posterior. Look in that term for a log, root or ratio that is out of its domain, also in "
+        "a branch that is not taken. If the points are impossible, give the variable a bounded "
+        "prior, or make the term -inf there."
+    ),
+    "disagrees": (
+        "The draws may miss a part of the posterior. Please report this fault in pymc-mala. Run "
+        "again with a larger `tune`, so that it is found in warm-up, or compare with NUTS."
+    ),
     "diverging": f"Raise that step's `target_accept`, or {_REPARAMETERISE}.",
     "low_ess": "Take more draws, raise `steps_per_draw`, or use KineticMALA.",
     "high_r_hat": "The chains disagree. Look for several modes in the traces, or run for longer.",
@@ -46,3 +56,4 @@ FLAGS = {
     "unsettled": "ended a warm-up that did not settle",
     "imprecise": "met a log density so large that rounding error (lost precision) can bias it",
 }
+DISAGREES = "met a point after warm-up where our log density is not PyMC's"

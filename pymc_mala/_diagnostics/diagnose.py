@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
+from pymc_mala._chain.statistics import numbers_as_text
 from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._diagnostics import reading
-from pymc_mala._diagnostics.advice import ADVICE, FLAGS, advice
-from pymc_mala._diagnostics.monitor import ran_out_of_tries
+from pymc_mala._diagnostics.advice import ADVICE, DISAGREES, FLAGS, advice
+from pymc_mala._diagnostics.monitor import are_often_invalid, ran_out_of_tries
 from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
 from pymc_mala._diagnostics.stuck import stuck_findings
 
@@ -130,6 +131,9 @@ def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterato
     longest = stats["longest_stall"].max(axis=1)[stalled].max(initial=0)
     out_of_tries = stats["n_out_of_tries"].sum(axis=1)
     ran_out = np.vectorize(ran_out_of_tries)(out_of_tries, proposals)
+    invalid, terms = stats["n_invalid"].sum(axis=1), stats["invalid_term"]
+    is_invalid = np.vectorize(are_often_invalid)(invalid, proposals) & terms.any(axis=1)
+    culprits = {numbers_as_text(terms[chain, :, step]) for chain, step in np.argwhere(is_invalid)}
     tests = [
         ("never_moved", ~moved, "never moved"),
         ("stalled", stalled, f"stalled, for up to {longest:,} rejections in a row"),
@@ -145,6 +149,13 @@ def _chain_findings(stats: dict[str, np.ndarray], labels: np.ndarray) -> Iterato
             "accepted far less than the target",
         ),
         ("nonfinite", nonfinite > _NONFINITE_SHARE, "proposed mostly non-finite densities"),
+        (
+            "invalid",
+            is_invalid,
+            f"rejected {invalid[is_invalid].sum():,} of {proposals[is_invalid].sum():,} proposals "
+            f"since the {' or the '.join(sorted(culprits))} was NaN or infinite",
+        ),
+        ("disagrees", stats["disagrees"].any(axis=1), DISAGREES),
     ]
     for kind, failed, text in tests:
         chains = tuple(int(label) for label in labels[np.any(failed, axis=1)])

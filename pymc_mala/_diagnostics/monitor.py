@@ -1,15 +1,23 @@
 """The warnings about a chain that are given while it runs, each once."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from pymc_mala._diagnostics.advice import FLAGS, advice
+from pymc_mala._diagnostics.advice import DISAGREES, FLAGS, advice
 
 # A chain that accepts none of this many first proposals has not moved.
 _NEVER_MOVED = 25
 # The share of transitions whose tries run out is about the posterior mass just beyond their reach.
 # This much of it, six SDs out, adds a hundredth to a variance. Fewer than ten may be one visit.
 _OUT_OF_TRIES_SHARE, _FEWEST_OUT_OF_TRIES = 2e-4, 10
+# A wall three SDs out stops about twice this share of proposals. Overflow far out stops fewer.
+_INVALID_SHARE, _FEWEST_INVALID = 1e-3, 10
+
+
+def are_often_invalid(count: int, transitions: int) -> bool:
+    """Return whether so many proposals were NaN or +inf that a chain's draws may be biased."""
+    return count >= max(_FEWEST_INVALID, _INVALID_SHARE * transitions)
 
 
 def ran_out_of_tries(count: int, transitions: int) -> bool:
@@ -17,19 +25,18 @@ def ran_out_of_tries(count: int, transitions: int) -> bool:
     return count >= max(_FEWEST_OUT_OF_TRIES, _OUT_OF_TRIES_SHARE * transitions)
 
 
+@dataclass
 class ChainMonitor:
     """Follows one chain's statistics after warm-up. Its attributes are saved with the chain."""
 
-    def __init__(
-        self,
-        proposals: int = 0,
-        moved: bool = False,
-        stalled: bool = False,
-        out_of_tries: int = 0,
-        ran_out: bool = False,
-    ) -> None:
-        self.proposals, self.moved, self.stalled = proposals, moved, stalled
-        self.out_of_tries, self.ran_out = out_of_tries, ran_out
+    proposals: int = 0
+    moved: bool = False
+    stalled: bool = False
+    out_of_tries: int = 0
+    ran_out: bool = False
+    invalid: int = 0
+    was_invalid: bool = False
+    disagreed: bool = False
 
     def update(self, stats: Mapping[str, Any]) -> list[str]:
         """Take the statistics of a draw, or of several summed, and return what is new."""
@@ -51,4 +58,13 @@ class ChainMonitor:
             self.ran_out = True
             text = f"ran out of retries in {self.out_of_tries:,} of {self.proposals:,} transitions"
             found.append(("out_of_tries", text))
+        self.invalid += stats.get("n_invalid", 0)
+        is_invalid = stats.get("invalid_term") and are_often_invalid(self.invalid, self.proposals)
+        if is_invalid and not self.was_invalid:
+            self.was_invalid = True
+            text = "often met NaN or +inf in a term of the model, which `diagnose` names"
+            found.append(("invalid", text))
+        if stats.get("disagrees") and not self.disagreed:
+            self.disagreed = True
+            found.append(("disagrees", DISAGREES))
         return [f"{text}. {advice(kind, stats['reparameterised'])}" for kind, text in found]

@@ -67,8 +67,8 @@ def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
         )
     found["n_steps"] = steps = found["n_accepted"] + found["n_rejected"]
     # Earlier releases did not store these.
-    none = np.zeros_like(steps)
-    defaults = {"reparameterised": none, "n_out_of_tries": none, "n_gradients": steps}
+    later = "reparameterised", "n_out_of_tries", "n_invalid", "invalid_term", "disagrees"
+    defaults = dict.fromkeys(later, np.zeros_like(steps)) | {"n_gradients": steps}
     for name, default in defaults.items():
         stored = statistic(stats, name)
         found[name] = default if stored is None else stored

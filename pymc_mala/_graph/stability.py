@@ -9,8 +9,9 @@ from pytensor.graph.traversal import toposort
 
 from pymc_mala._compat.pytensor import ENDLESS_REWRITES, copied
 from pymc_mala._graph.evaluation import inner_graph, with_scans_rebuilt
+from pymc_mala._graph.late_rewrites import with_late_rewrites
 
-_LOGS = {"Log", "Log1p", "Log2", "Log10", "Log1mexp", "Softplus"}
+_LOGS = {"Log", "Log1p", "Log2", "Log10", "Log1mexp", "Softplus", "Sign"}  # as in ``slogdet``
 # Adding to these, as in 1 − sigmoid(x) or exp(x) − 1, is what the other rewrites look for.
 _SATURATING = {"Exp", "Sigmoid", "Erf", "Erfc"}
 # Among these, rewrites join powers and cancel what appears twice.
@@ -27,7 +28,11 @@ def stable(outputs: Sequence[Variable], stages: Sequence[str] = _STAGES) -> list
         return outputs
     # To learn whether one rewrite of sparse products applies, PyTensor would start a C compiler.
     exclude = "local_usmm", *ENDLESS_REWRITES
-    rewritten = rewrite_graph(copied(fragile), include=stages, exclude=exclude)
+
+    def rewrite(graphs: Sequence[Variable]) -> list[Variable]:
+        return rewrite_graph(copied(graphs), include=stages, exclude=exclude)
+
+    rewritten = with_late_rewrites(rewrite(fragile), rewrite)
     new = dict(zip(fragile, rewritten, strict=True))
     return [new.get(x, x) for x in outputs]
 

@@ -23,7 +23,10 @@ from pymc_mala._kernel.factor import DIAGONAL
 from pymc_mala._kernel.leapfrog import drift, log_acceptance, propose, step_from, whiten
 from pymc_mala._kernel.records import (
     GRAD,
+    INVALID,
+    KEPT_ROWS,
     MOMENTUM,
+    OUTSIDE,
     POSITION,
     SCRATCH,
     SPARE,
@@ -84,6 +87,23 @@ def _first_try(state: State, log_alpha: float, persistence: float, generator: Bi
 
 
 @jit_without_allocation
+def _keep_if_not_finite(state: State, points: NDArray[np.float64], size: int) -> None:
+    """Keep a proposal whose density or gradient is not finite. Its energy alone may overflow."""
+    now, logp = state.transition, state.caller.proposal_logp
+    there = points[1 - now.here]
+    if logp == -math.inf:
+        _copy(there[POSITION], points[OUTSIDE, now.kept_outside % KEPT_ROWS])
+        now.kept_outside += 1
+        return
+    now.is_invalid = not math.isfinite(logp)
+    for i in range(size):
+        now.is_invalid |= not math.isfinite(there[GRAD, i])
+    if now.is_invalid:
+        _copy(there[POSITION], points[INVALID, now.kept_invalid % KEPT_ROWS])
+        now.kept_invalid += 1
+
+
+@jit_without_allocation
 def _move(state: State, logp: float, log_alpha: float) -> None:
     """Make the proposed point the current one, at the same height."""
     now = state.transition
@@ -132,6 +152,8 @@ def _count(state: State, accepted: bool, finite: bool, acceptance: float) -> Non
     now.n_steps += 1
     now.acceptance_sum += acceptance
     now.n_nonfinite += not finite
+    now.n_invalid += now.is_invalid and not accepted
+    now.is_invalid = False
     now.n_accepted += accepted
     now.stall = 0 if accepted else now.stall + 1
     now.finite_stall = 0 if accepted else now.finite_stall + finite
@@ -172,13 +194,13 @@ def _report(state: State, stats: DrawStats) -> None:
     now.n_gradients = now.n_retried = now.n_out_of_tries = 0
     stats.n_accepted = now.n_accepted
     stats.n_rejected = now.n_steps - now.n_accepted
-    stats.n_nonfinite = now.n_nonfinite
+    stats.n_nonfinite, stats.n_invalid = now.n_nonfinite, now.n_invalid
     stats.longest_stall = now.longest_stall
     stats.stall_limit = state.warmup.stall_limit
     stats.n_sweeps, stats.n_discrete_moves = now.n_sweeps, now.n_discrete_moves
     now.n_sweeps = now.n_discrete_moves = 0
     stats.diverging = now.diverging
-    now.n_steps = now.n_accepted = now.n_nonfinite = now.longest_stall = 0
+    now.n_steps = now.n_accepted = now.n_nonfinite = now.n_invalid = now.longest_stall = 0
     now.acceptance_sum = 0.0
     now.diverging = False
 
@@ -270,6 +292,8 @@ def run(
         if retrying:
             outcome = judge_step(state, points, log_alpha)
         else:
+            if not math.isfinite(log_alpha):
+                _keep_if_not_finite(state, points, scales.size)
             outcome = _first_try(state, log_alpha, persistence, generator)
         if outcome == UNDECIDED:
             continue

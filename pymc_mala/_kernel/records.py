@@ -25,6 +25,10 @@ POSITION, GRAD, WHITE_GRAD, MOMENTUM, SCRATCH = range(5)
 POINT_ROWS = 5
 # A chain has three points. The current and the proposed one swap places, and retries use this one.
 SPARE = 2
+# The rows of two more keep the positions of the latest proposals, to be checked against PyMC: those
+# whose log density was −inf, and those where it was NaN or +inf or had no finite gradient.
+OUTSIDE, INVALID = 3, 4
+KEPT_ROWS = 3
 
 _LINE = 8  # the numbers in a cache line
 
@@ -55,6 +59,8 @@ class DrawStats(ctypes.Structure):
     n_accepted: int
     n_rejected: int
     n_nonfinite: int
+    n_invalid: int
+    invalid_term: int  # which the chain fills in
     longest_stall: int
     stall_limit: int
     n_sweeps: int
@@ -74,6 +80,7 @@ class ByTransition(ctypes.Structure):
     kinetic_energy: float
     log_uniform: float
     log_alpha: float
+    is_invalid: bool  # whether that try was INVALID
     # The step size, and what its tuning remembers.
     step_size: float
     crossings: float
@@ -85,6 +92,7 @@ class ByTransition(ctypes.Structure):
     n_out_of_tries: int
     n_accepted: int
     n_nonfinite: int
+    n_invalid: int
     acceptance_sum: float
     longest_stall: int
     n_sweeps: int
@@ -93,6 +101,9 @@ class ByTransition(ctypes.Structure):
     # The current run of rejections: all, and the finite ones.
     stall: int
     finite_stall: int
+    # The proposals that were kept since the last check against PyMC.
+    kept_outside: int
+    kept_invalid: int
     # Counts within the warm-up window.
     recorded: int
     window_steps: int
@@ -188,6 +199,6 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def new_points(size: int) -> np.ndarray:
-    """Return the three points, with room in each row for its noise."""
+    """Return all the points, with room in each row for its noise."""
     # One line more, since rows a power of two apart would compete for the same places in the cache.
-    return aligned_zeros(SPARE + 1, POINT_ROWS, noise.room_for(size) + _LINE)
+    return aligned_zeros(INVALID + 1, POINT_ROWS, noise.room_for(size) + _LINE)

@@ -1,198 +1,205 @@
-"""Compare what we compiled with PyMC's own graph, at a few points.
+"""Compare a compiled density with PyMC's own graph, at a few points.
 
-Each of our stages rewrites the user's model, and some way of writing one may be misread. Rounding
-is no disagreement, and nor is a point where only our more stable form is finite.
+Each of our stages rewrites the user's model, and some way of writing one may be misread.
 """
 
-import contextlib
-import enum
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 
-from pymc_mala._faults import report_fault
+from pymc_mala._chain.protocols import Kept
+from pymc_mala._compat.distributions import stabilised
+from pymc_mala._compat.pymc import as_tensor
+from pymc_mala._compat.threads import compiling
+from pymc_mala._discrete.sweeps import BoundSweeps
 from pymc_mala._layout import Layout, Point
+from pymc_mala._model.agreement import logp_agrees, near, total
 from pymc_mala._model.density import Density
+from pymc_mala._model.form import Stage
 from pymc_mala._model.reference import Reference
 
-# How far the points lie from the start, in each unconstrained coordinate.
-_SPREADS = 0.1, 0.7
-# Rounding may move each element by this share of itself, in float64. It may also move it by the
-# second figure, since PyTensor works out some constants in float32.
-_RELATIVE, _ABSOLUTE = 1e-9, 1e-6
-# Cancellation may add to that. It may do this many times as much as is seen in PyMC's own values.
-_NOISE_MARGIN = 100
+# A proposal matters unless its log density is below the chain's by the first figure, and by the
+# second for each √d. A stationary log density has an SD of about √(d/2).
+_OUT_OF_REACH, _FOR_EACH_ROOT = 30, 4
+# The changes to discrete values that are tried near the start, and where a chain has gone.
+_FIRST_TRIALS, _LATER_TRIALS = 24, 2
 
 
-class Stage(enum.Enum):
-    """What may be turned off for a model."""
+class Probe(NamedTuple):
+    """What a density gave at one of the model's points."""
 
-    MAPS = "change of variables"
-    TALL = "reduction of tall data"
-    DISCRETE = "shortcut for discrete variables"
-    BACK_END = "compiled log density"
-    OUTPUTS = "compiled function for the stored variables"
-
-    def warn(self) -> None:
-        """Say that this stage is turned off."""
-        report_fault(
-            f"pymc-mala's {self.value} disagrees with PyMC on this model, so it is turned off. "
-            "Sampling may be slower."
-        )
+    point: Point
+    logp: float  # in the model's own coordinates
+    has_gradient: bool  # a finite one
+    floor: float = -math.inf  # below which the log density does not matter
+    error: Exception | None = None
 
 
-def near(layout: Layout, start: Point) -> Iterator[Point]:
-    """Yield points at which the variables of a layout have moved from a start."""
-    rng = np.random.default_rng(0)
-    for spread in _SPREADS:
-        yield start | layout.unflatten(layout.flatten(start) + rng.normal(0, spread, layout.size))
+class Fault(NamedTuple):
+    """A stage that disagrees with PyMC."""
 
-
-def _agree(
-    ours: Sequence[np.ndarray],
-    reference: Reference,
-    point: Point,
-    compared: Callable[[list[np.ndarray]], list[tuple[np.ndarray, np.ndarray]]],
-) -> bool:
-    """``compared`` turns PyMC's results into values like ours, each with its tolerance."""
-    for evaluate in reference.in_python, reference.as_compiled:
-        if (results := evaluate(point)) is None:
-            return True
-        values, tolerances = zip(*compared(results), strict=True)
-        if all(map(_is_within, ours, values, tolerances)):
-            return True
-        for pair in _either_side(point):
-            above, below = map(evaluate, pair)
-            if above is not None and below is not None:
-                sides = zip(compared(above), compared(below), values, tolerances, strict=True)
-                tolerances = tuple(
-                    np.fmax(tolerance, _NOISE_MARGIN * abs(1.0 * a + b - 2 * value))
-                    for (a, _), (b, _), value, tolerance in sides
-                )
-        if all(map(_is_within, ours, values, tolerances)):
-            return True
-    return False
-
-
-def _is_within(ours: np.ndarray, theirs: np.ndarray, tolerance: np.ndarray) -> bool:
-    if np.shape(ours) != np.shape(theirs):
-        return False
-    return bool(np.all(~np.isfinite(theirs) | (abs(1.0 * ours - theirs) <= tolerance)))
-
-
-def _either_side(point: Point) -> Iterator[tuple[Point, Point]]:
-    """Yield pairs of points so near to one that a second difference there is all rounding."""
-    rng = np.random.default_rng(0)
-    floats = {name: x for name, x in point.items() if np.asarray(x).dtype.kind == "f"}
-    for scale in 0.1, 1, 1, 10:
-        steps = {
-            name: scale
-            * np.sqrt(np.finfo(np.asarray(x).dtype).eps)
-            * x
-            * rng.normal(size=np.shape(x))
-            for name, x in floats.items()
-        }
-        above, below = (
-            {name: point[name] + sign * steps[name] for name in steps} for sign in (1, -1)
-        )
-        yield point | above, point | below
-
-
-def _rounding(x: np.ndarray, resolution: float = 0.0) -> np.ndarray:
-    own = float(np.finfo(x.dtype).eps) if x.dtype.kind in "fc" else 0.0
-    return max(_RELATIVE, 1000 * own, 1000 * resolution) * abs(1.0 * x) + _ABSOLUTE
-
-
-def outputs_agree(ours: Sequence[np.ndarray], reference: Reference, point: Point) -> bool:
-    """Return whether stored variables are PyMC's."""
-    with np.errstate(all="ignore"):
-        return _agree(ours, reference, point, lambda results: [(x, _rounding(x)) for x in results])
+    stage: Stage
+    error: Exception | None = None
 
 
 class DensityCheck:
-    """``terms`` gives those of PyMC's log density, and ``gradient`` makes a reference for that."""
+    """``terms`` has PyMC's log density for each random variable and Potential."""
 
     def __init__(
         self,
-        terms: Reference,
-        gradient: Callable[[], Reference],
+        model: pm.Model,
+        terms: Mapping[Variable, Variable],
         continuous: Layout,
         discrete: Layout,
-        start: Point,
     ) -> None:
-        self._terms, self._gradient, self._start = terms, gradient, start
+        self._model, self._terms = model, terms
         self._continuous, self._discrete = continuous, discrete
+        self._reference = Reference(model, list(terms.values()))
+        self._gradients: dict[Variable, Reference] = {}
 
-    def wrong_stage(
-        self,
-        without: Callable[[frozenset[Stage], bool], Density],
-        off: frozenset[Stage],
-        has_tall_data: bool,
-    ) -> Stage | None:
-        """Return a stage that disagrees with PyMC, beyond those that are already off.
+    def near_start(self, density: Density, start: Point) -> Fault | None:
+        """Return a stage that disagrees near a start, if any does."""
+        points = list(near(self._continuous, start))
+        probes = (self._probe_at(density, point) for point in points)
+        return self._fault(density, filter(None, probes), points[0], _FIRST_TRIALS)
 
-        ``without`` gives the density without some stages, and with or without its map.
-        """
-        if self._density_agrees(density := without(off, True)):
-            trusted = density.sweeps is None or Stage.DISCRETE in off
-            return None if trusted or self._sweeps_agree(density) else Stage.DISCRETE
-        if density.map is not None and self._density_agrees(without(off, False)):
-            return Stage.MAPS
-        is_reduced = has_tall_data and Stage.TALL not in off
-        if is_reduced and self._density_agrees(without(off | {Stage.TALL}, False)):
-            return Stage.TALL
-        return None if density.program is None else Stage.BACK_END
+    def along_chain(self, density: Density, kept: Kept) -> tuple[Fault | None, str]:
+        """Return a stage that disagrees at a chain's points, and PyMC's term that is invalid."""
+        here = self._probe(density, kept.here)
+        floor = kept.logp - _OUT_OF_REACH - _FOR_EACH_ROOT * math.sqrt(kept.here.size)
+        outside, invalid = (
+            [self._probe(density, z, floor, here.point) for z in proposals]
+            for proposals in (kept.outside, kept.invalid)
+        )
+        probes, trials = ([here], _LATER_TRIALS) if kept.checks_here else ([], 0)
+        fault = self._fault(density, probes + outside + invalid, here.point, trials)
+        culprits = [self._invalid_term(probe) for probe in invalid if kept.wants_culprit]
+        return fault, max(filter(None, culprits), key=culprits.count, default="")
 
-    def _is_pymcs(self, logp: float, point: Point, resolution: float) -> bool:
-        def total(terms: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
-            rounding = sum(_rounding(x, resolution).sum() for x in terms)
-            return [(np.array(sum(x.sum(dtype=float) for x in terms)), np.array(rounding))]
+    def terms_where(self, point: Point, is_bad: Callable[..., np.ndarray]) -> dict[str, float]:
+        """Return the terms of PyMC's log density that have a bad element, with their sums."""
+        values = zip(self._terms, self._reference.in_python(point) or (), strict=False)
+        return {term.name: total([x]) for term, x in values if is_bad(x).any()}
 
-        return _agree([np.array(logp)], self._terms, point, total)
+    def _fault(
+        self, density: Density, probes: Iterable[Probe], point: Point, trials: int
+    ) -> Fault | None:
+        for probe in probes:
+            if not self._agrees(probe, density.resolution):
+                stage = self._stage_at_fault(density, probe)
+                return stage and Fault(stage, probe.error)
+        is_swept = trials and density.sweeps is not None and density.form.has(Stage.DISCRETE)
+        if is_swept and not self._sweeps_agree(density, point, trials):
+            return Fault(Stage.DISCRETE)
+        return None
 
-    def _density_agrees(self, density: Density) -> bool:
+    def _stage_at_fault(self, density: Density, probe: Probe) -> Stage | None:
+        """Leave out one stage after another, until the density agrees."""
+        for stage in density.stages:
+            if stage is Stage.BACK_END:
+                return stage
+            density = density.without(stage)
+            again = self._probe_at(density, probe.point)
+            if again and self._agrees(again._replace(floor=probe.floor), density.resolution):
+                return stage
+        return None  # all that is left is PyTensor's own
+
+    def _probe_at(self, density: Density, point: Point) -> Probe | None:
+        """Return None if no z leads to the point, so that a chain is never there."""
+        z = self._continuous.flatten(point)
+        try:
+            with np.errstate(all="ignore"):
+                z = z if density.map is None else density.map.from_model(z, np.zeros(z.size))
+        except Exception as error:
+            return Probe(point, math.nan, False, error=error)
+        return self._probe(density, z, nearby=point) if np.isfinite(z).all() else None
+
+    @np.errstate(all="ignore")
+    def _probe(
+        self, density: Density, z: np.ndarray, floor: float = -math.inf, nearby: Point | None = None
+    ) -> Probe:
+        """Evaluate at a chain's z. Where the map fails, the point is filled in from ``nearby``."""
+        position, gradient = z[None].copy(), np.zeros((1, z.size))
+        logp, to_model, error = math.nan, np.zeros(1), None
+        try:
+            if density.map is not None:
+                density.map.to_model(position, to_model)
+            logp = density(z[None].copy(), gradient) + to_model[0]
+        except Exception as raised:  # which is a disagreement, unless PyMC's raises too
+            error = raised
+        if nearby is not None:
+            position = np.where(np.isfinite(position), position, self._continuous.flatten(nearby))
+        point = density.given() | self._continuous.unflatten(position[0])
+        floor += to_model[0] if np.isfinite(to_model[0]) else 0.0
+        return Probe(point, logp, bool(np.isfinite(gradient).all()), floor, error)
+
+    def _agrees(self, probe: Probe, resolution: float) -> bool:
         """Return whether a density is PyMC's, and has a finite gradient where PyMC's has."""
-        with np.errstate(all="ignore"):
-            return all(self._agrees_at(density, x) for x in near(self._continuous, self._start))
-
-    def _agrees_at(self, density: Density, point: Point) -> bool:
-        position = self._continuous.flatten(point)[None]
-        gradient, logp = np.zeros_like(position), np.full(1, np.nan)
-        with contextlib.suppress(Exception):  # which is a disagreement, unless PyMC's raises too
-            z = position
-            if density.map is not None:
-                z = density.map.from_model(position[0], np.zeros(position.size))[None]
-                if not np.isfinite(z).all():  # no z leads there, so a chain starts elsewhere
-                    return True
-            logp[0] = density(z, gradient)
-            if density.map is not None:
-                density.map.to_model(position := z.copy(), logp)
-        point = point | self._continuous.unflatten(position[0])
-        if not self._is_pymcs(logp[0], point, density.resolution):
+        if not logp_agrees(probe.logp, self._reference, probe.point, resolution, probe.floor):
             return False
-        if np.isfinite(gradient).all() or not np.isfinite(logp[0]):
+        if probe.has_gradient or not probe.floor < probe.logp < math.inf:
             return True
-        theirs = self._gradient().as_compiled(point)
-        return theirs is None or not all(np.isfinite(x).all() for x in theirs)
+        terms = self._reference.in_python(probe.point)
+        return terms is None or not np.isfinite(total(terms)) or self._lacks_gradient(probe) != ""
 
-    def _sweeps_agree(self, density: Density) -> bool:
+    def _invalid_term(self, probe: Probe) -> str:
+        """Name what is NaN or +inf in PyMC too, unless the point is outside the support."""
+        if np.isfinite(probe.logp):
+            name = "" if probe.has_gradient else self._lacks_gradient(probe)
+            return name and f"gradient of {name!r}"
+        wild = self.terms_where(probe.point, lambda x: ~np.isfinite(x))
+        if self.terms_where(probe.point, np.isneginf):
+            return ""
+        return f"log density of {next(iter(wild))!r}" if wild else ""
+
+    def _lacks_gradient(self, probe: Probe) -> str:
+        """Return the name of a term whose gradient in PyMC is not finite, if there is one."""
+        for term in reversed(list(self._terms)):  # Potentials and likelihoods are likeliest
+            gradients = self._gradient_of(term).in_python(probe.point)
+            if gradients is None or not all(np.isfinite(x).all() for x in gradients):
+                return term.name
+        return ""
+
+    def _gradient_of(self, term: Variable) -> Reference:
+        with compiling():
+            if term not in self._gradients:
+                logp = stabilised(self._terms[term].sum())
+                inputs = [x for x in graph_inputs([logp]) if x in self._model.value_vars]
+                own = [x for x in inputs if x.name in self._continuous.parts]
+                gradients = pytensor.grad(logp, own, disconnected_inputs="ignore") if own else []
+                self._gradients[term] = Reference(self._model, [*map(as_tensor, gradients)])
+            return self._gradients[term]
+
+    @np.errstate(all="ignore")
+    def _sweeps_agree(self, density: Density, point: Point, most: int) -> bool:
         """Return whether trial values of discrete variables change the density as in PyMC."""
-        point, discrete = next(near(self._continuous, self._start)), self._discrete
+        assert density.sweeps is not None
+        trials = list(self._trials(density.sweeps, point))
+        # The count of moves gives each check along a chain other trials.
+        chosen = np.random.default_rng(density.sweeps.arrays.moves.sum()).permutation(len(trials))
 
         def agree_from(before: list[np.ndarray] | None) -> bool:
-            assert density.sweeps is not None
-            logp = np.nan if before is None else sum(x.sum(dtype=float) for x in before)
-            trials = density.sweeps.trials(self._continuous.flatten(point), discrete.flatten(point))
+            logp = math.nan if before is None else total(before)
             return not np.isfinite(logp) or all(
-                self._is_pymcs(
-                    logp + change, point | discrete.unflatten(values), density.resolution
-                )
-                for values, change in trials
-                if np.array_equal(
-                    discrete.flatten(discrete.unflatten(values)), values
-                )  # in its type
+                logp_agrees(logp + change, self._reference, moved, density.resolution)
+                for moved, change in (trials[i] for i in chosen[:most])
             )
 
-        with np.errstate(all="ignore"):
-            modes = self._terms.in_python, self._terms.as_compiled
-            return any(agree_from(evaluate(point)) for evaluate in modes)
+        modes = self._reference.in_python, self._reference.as_compiled
+        return any(agree_from(evaluate(point)) for evaluate in modes)
+
+    def _trials(self, sweeps: BoundSweeps, point: Point) -> Iterator[tuple[Point, float]]:
+        discrete, before = self._discrete, sweeps.arrays.values.copy()
+        try:
+            for values, change in sweeps.trials(self._continuous.flatten(point), before[0]):
+                moved = discrete.unflatten(values)
+                if np.array_equal(discrete.flatten(moved), values):  # it fits its type
+                    yield point | moved, change
+        finally:
+            sweeps.arrays.values[:] = before

@@ -15,21 +15,23 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_mala._backend.context import UnsupportedError
-from pymc_mala._backend.function import FlatFunction, Graph, compiling
+from pymc_mala._backend.function import FlatFunction, Graph
 from pymc_mala._compat.distributions import STABILISES_LOOPS, like, stabilised
 from pymc_mala._compat.pymc import as_tensor, density_terms
+from pymc_mala._compat.threads import compiling
 from pymc_mala._discrete.conditional import Conditional, conditionals
 from pymc_mala._discrete.whole import WholeConditional
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.cholesky import with_factors_by_halves
 from pymc_mala._graph.evaluation import UnreadableError, substitute
+from pymc_mala._graph.late_rewrites import with_late_rewrites
 from pymc_mala._graph.routines import without_own_gradients
 from pymc_mala._graph.stability import with_stable_loops
 from pymc_mala._layout import Point
-from pymc_mala._model.check import Stage
+from pymc_mala._model.form import Form, Stage
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.tall import tall_terms
-from pymc_mala._reparam.reparameterisation import Placement, Selection
+from pymc_mala._reparam.reparameterisation import Placement
 
 _log = logging.getLogger("pymc.mala")
 
@@ -48,7 +50,7 @@ class CompiledDensity(NamedTuple):
 
 
 class Compiler:
-    """It compiles each form when first asked, and without the stages that are ``off``.
+    """It compiles each form when first asked, and keeps it.
 
     Each takes the ``continuous`` value variables as its position. Its further inputs are the
     ``others``, which other steps own, then the ``discrete`` ones, and then any map's parameters.
@@ -70,54 +72,48 @@ class Compiler:
         self._pymcs_terms: dict[TensorVariable, TensorVariable] = {}
         with compiling():
             self.tall = tall_terms(model, example)
-        self.turn_off(frozenset())
+        self._densities: dict[Form, CompiledDensity] = {}
+        self._conditionals: dict[Form, list[Conditional]] = {}
 
-    def turn_off(self, stages: frozenset[Stage]) -> None:
-        """Go without these stages, and only these, from now on."""
-        self.off = stages
-        self._forms: dict[bool | Selection, CompiledDensity] = {}
-        self._conditionals: list[Conditional] | None = None
+    def density(self, form: Form) -> CompiledDensity:
+        """Return the density in a form."""
+        with compiling():
+            if form not in self._densities:
+                self._densities[form] = (self._mapped if form.has(Stage.MAPS) else self._plain)(
+                    form
+                )
+            return self._densities[form]
 
-    def form(self, reparam: bool | Selection) -> CompiledDensity:
-        """Return the density under no map, every map that is found, or a selection of them."""
-        reparam = (Stage.MAPS not in self.off and reparam) or False
-        if reparam not in self._forms:
-            with compiling():
-                if reparam not in self._forms:
-                    only = None if isinstance(reparam, bool) else reparam
-                    self._forms[reparam] = self._mapped(only) if reparam else self._plain()
-        return self._forms[reparam]
+    def _plain(self, form: Form) -> CompiledDensity:
+        return self._compiled(form, self._logp(form, self.terms), self.continuous, [])
 
-    def _plain(self) -> CompiledDensity:
-        return self._compiled(self._logp(self.terms), self.continuous, [])
+    def _mapped(self, form: Form) -> CompiledDensity:
+        from pymc_mala._reparam.compose import compose  # it names many of PyTensor's Ops
 
-    def _mapped(self, only: Selection | None) -> CompiledDensity:
         try:
-            from pymc_mala._reparam.compose import compose  # it names many of PyTensor's Ops
-
-            composed = compose(self.model, self.continuous, self.discrete, self._example, only)
+            composed = compose(self.model, self.continuous, self.discrete, self._example, form.only)
             if composed is not None:
-                kept = self._logp([term for term in self.terms if term not in composed.priors])
+                kept = self._logp(form, [x for x in self.terms if x not in composed.priors])
                 terms = [
                     *substitute(kept, composed.values),
                     *composed.priors.values(),
                     composed.log_jacobian,
                 ]
                 inputs = composed.inputs, composed.parameters
-                form = self._compiled(terms, *inputs, composed.has_branches)
-                quantities = self._flat_function([pt.constant(0.0), *composed.quantities], *inputs)
-                return form._replace(placements=composed.placements, quantities=quantities)
+                density = self._compiled(form, terms, *inputs, composed.has_branches)
+                outputs = [pt.constant(0.0), *composed.quantities]
+                quantities = self._flat_function(form, outputs, *inputs)
+                return density._replace(placements=composed.placements, quantities=quantities)
         except Exception as error:
-            form = self.form(False)  # raises again if the fault is in the model itself
+            self.density(form.without(Stage.MAPS))  # which raises if the fault is in the model
             if isinstance(error, UnreadableError | UnsupportedError):
                 _log.info("The model is sampled as it was written, since %s.", error)
             else:
                 report_fault("The model is sampled as it was written", error)
-            return form
-        return self.form(False)
+        return self.density(form.without(Stage.MAPS))
 
-    def _logp(self, terms: Sequence[TensorVariable], reduced: bool = True) -> list[TensorVariable]:
-        tall = self.tall if reduced and Stage.TALL not in self.off else {}
+    def _logp(self, form: Form, terms: Sequence[TensorVariable]) -> list[TensorVariable]:
+        tall = self.tall if form.has(Stage.TALL) else {}
         return [tall[x].logp if x in tall else self.pymcs_terms()[x] for x in terms]
 
     def pymcs_terms(self) -> dict[TensorVariable, TensorVariable]:
@@ -130,6 +126,7 @@ class Compiler:
 
     def _compiled(
         self,
+        form: Form,
         terms: list[TensorVariable],
         variables: list[Variable],
         further: list[TensorVariable],
@@ -144,7 +141,10 @@ class Compiler:
                 "Metropolis test needs an exact one."
             )
         names = [self.model.values_to_rvs[value].name for value in self.continuous]
-        if "mode" not in (self._compile_kwargs or {}):  # JAX cannot slice at a computed place
+        if form.has(Stage.BACK_END):
+            [logp] = with_late_rewrites([logp], lambda graphs: [*map(stabilised, graphs)])
+        # JAX cannot slice at a computed place.
+        if form.has(Stage.BACK_END) and "mode" not in (self._compile_kwargs or {}):
             example = {x: self._example[x.name] for x in self.model.value_vars}
             logp = with_factors_by_halves(logp, example)
         grads = _gradients(logp, variables, names) if variables else []
@@ -152,7 +152,7 @@ class Compiler:
         if without_nan:  # any finite gradient keeps the chain exact
             grads = [pt.where(pt.isnan(x), 0.0, x) for x in map(as_tensor, grads)]
         function = self._flat_function(
-            [logp], variables, further, gradients=[*map(as_tensor, grads)]
+            form, [logp], variables, further, gradients=[*map(as_tensor, grads)]
         )
         return CompiledDensity(function, max(float(np.finfo(dtype).eps) for dtype in floats))
 
@@ -166,6 +166,7 @@ class Compiler:
 
     def _flat_function(
         self,
+        form: Form,
         outputs: list[TensorVariable],
         pieces: Sequence[Variable],
         further: Sequence[TensorVariable],
@@ -184,25 +185,25 @@ class Compiler:
             np.array(examples.get(x, np.zeros(x.type.shape)), x.dtype) for x in (*pieces, *others)
         ]
         return FlatFunction(
-            self.model, graph, example, self._compile_kwargs, Stage.BACK_END in self.off
+            self.model, graph, example, self._compile_kwargs, not form.has(Stage.BACK_END)
         )
 
-    def conditionals(self) -> list[Conditional]:
-        """Return the terms that each discrete variable touches."""
+    def conditionals(self, form: Form) -> list[Conditional]:
+        """Return the terms that each discrete variable touches. No map enters into them."""
         with compiling():
-            if self._conditionals is None:
-                self._conditionals = self._compile_conditionals()
-            return self._conditionals
+            if (form := form.without(Stage.MAPS)) not in self._conditionals:
+                self._conditionals[form] = self._compile_conditionals(form)
+            return self._conditionals[form]
 
-    def _compile_conditionals(self) -> list[Conditional]:
+    def _compile_conditionals(self, form: Form) -> list[Conditional]:
         size = sum(np.size(self._example[x.name]) for x in self.discrete)
-        terms = self._logp(self.terms, reduced=size <= _FEW_DISCRETE)
+        terms = self._logp(form if size <= _FEW_DISCRETE else form.without(Stage.TALL), self.terms)
         inputs, logp = self._inputs(), dict(zip(self.terms, terms, strict=True))
 
         def compile(outputs: list[TensorVariable], accepted: TensorVariable) -> FlatFunction:
-            return self._flat_function(outputs, self.continuous, [accepted], inputs)
+            return self._flat_function(form, outputs, self.continuous, [accepted], inputs)
 
-        kind = WholeConditional if Stage.DISCRETE in self.off else Conditional
+        kind = Conditional if form.has(Stage.DISCRETE) else WholeConditional
         return conditionals(self.model, self.discrete, inputs, self._example, logp, compile, kind)
 
 

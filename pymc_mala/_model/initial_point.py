@@ -13,10 +13,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_mala._backend.context import UnsupportedError
-from pymc_mala._backend.function import compiling
 from pymc_mala._backend.translate import from_data_alone
 from pymc_mala._compat.pymc import initial_point_function, initial_point_graphs
 from pymc_mala._compat.pytensor import lowered
+from pymc_mala._compat.threads import compiling
 from pymc_mala._faults import report_fault
 from pymc_mala._layout import Point
 

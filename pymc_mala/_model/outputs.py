@@ -6,22 +6,27 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.util import get_default_varnames
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.sort import ArgSortOp
 
-from pymc_mala._backend.function import BoundFunction, FlatFunction, Graph, compiling
+from pymc_mala._backend.function import BoundFunction, FlatFunction, Graph
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import lowered
-from pymc_mala._graph.data import DataVersion
+from pymc_mala._compat.threads import compiling
+from pymc_mala._graph.data import DataVersion, data_of
 from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.routines import without_own_gradients
 from pymc_mala._graph.stability import stable
 from pymc_mala._layout import Layout, Point
-from pymc_mala._model.check import Stage, near, outputs_agree
+from pymc_mala._model.agreement import near, outputs_agree
+from pymc_mala._model.form import Stage
 from pymc_mala._model.reference import Reference
 from pymc_mala._model.target import Target
 
 _BATCH_VALUES = 2**16  # draws are computed in batches of about this many numbers, 512 kB
+_DRAWS_TO_CHECK = True, True, False, False  # by whether all their values are finite
 
 
 def stored_variables(target: Target, var_names: Sequence[str] | None) -> list[Variable]:
@@ -44,6 +49,13 @@ def _generators(outputs: Sequence[Variable]) -> list[Variable]:
     return [x for x in graph_inputs(outputs) if isinstance(x.type, RandomType)]
 
 
+def _is_determined(output: Variable) -> bool:
+    """Return whether a graph has one right value. PyTensor's modes order ties differently."""
+    ops = (getattr(node.op, "core_op", node.op) for node in toposort([output]))
+    has_ties = any(isinstance(op, ArgSortOp) and op.kind != "stable" for op in ops)
+    return not (has_ties or _generators([output]))
+
+
 class Outputs:
     """Untransformed variables are slices of a draw. One function of a draw computes the rest."""
 
@@ -64,32 +76,54 @@ class Outputs:
                 x: like(piece.astype(x.type.dtype), x)
                 for x, piece in zip(target.variables, pieces, strict=True)
             }
-            outputs = substitute(stable(tensors), values | generators)
+            outputs = substitute(without_own_gradients(stable(tensors)), values | generators)
             graph = Graph(pieces, list(generators.values()), [pt.constant(0.0), *outputs])
             given = target.model, graph, [*example, *self._noise(0, 0)], target.compile_kwargs
             self._function, self._given = FlatFunction(*given), given
-            self._certain = [i for i, x in enumerate(tensors) if not _generators([x])]
+            self._certain = [i for i, x in enumerate(tensors) if _is_determined(x)]
             own = [as_tensor(self._computed[i]) for i in self._certain]
-            self._reference = Reference(target.model, own)
+            self._reference, self._data = Reference(target.model, own), data_of(own)
             self._points = list(near(target.continuous, target.example))
             self._checked: DataVersion | None = None  # the data on which it was checked
+            self._unchecked: list[bool] = []
 
     def _check(self) -> None:
-        """Leave the stored variables to PyTensor, if ours are not PyMC's on today's data."""
-        if self._checked is not None and self._checked.is_current():
+        """Check near the start, once for each set of data."""
+        if self._checked is None or not self._checked.is_current():
+            self._checked, self._unchecked = DataVersion(self._data), list(_DRAWS_TO_CHECK)
+            all(map(self._agrees_at, self._points))
+
+    def _agrees_at(self, point: Point) -> bool:
+        """Leave the stored variables to PyTensor from now on, unless ours are PyMC's here."""
+        function, error = BoundFunction(self._function, self._noise(0, 0)), None
+        if function.program is None or not self._certain:
+            return True
+        try:
+            with np.errstate(all="ignore"):
+                ours = function.arrays(self._inputs.flatten(point), self._noise(0, 0))
+        except Exception as raised:
+            is_random, error = len(self._certain) < len(self._computed), raised
+            if is_random or self._reference.in_python(point) is None:
+                return True  # the fault may be the model's, and a draw that does the same says so
+        if error or not outputs_agree([ours[i] for i in self._certain], self._reference, point):
+            Stage.OUTPUTS.warn(error)
+            self._function = FlatFunction(*self._given, left_to_pytensor=True)
+            return False
+        return True
+
+    def _check_draws(self, draws: np.ndarray, values: Sequence[np.ndarray]) -> None:
+        """Check a few draws on each set of data, among them any whose values are not finite."""
+        if len(draws) < 2 or not self._unchecked:
             return
-        data = self._reference.data()
-        function, self._checked = BoundFunction(self._function, self._noise(0, 0)), data
-        for point in self._points if function.program is not None and self._certain else ():
-            try:
-                with np.errstate(all="ignore"):
-                    ours = function.arrays(self._inputs.flatten(point), self._noise(0, 0))
-            except Exception:  # a draw that does the same reports it
-                continue
-            if not outputs_agree([ours[i] for i in self._certain], self._reference, point):
-                Stage.OUTPUTS.warn()
-                self._function = FlatFunction(*self._given, left_to_pytensor=True)
-                return
+        finite = np.ones(len(draws), dtype=bool)
+        for i in self._certain:
+            finite &= (
+                np.isfinite(values[i]).reshape(len(draws), values[i].size // len(draws)).all(1)
+            )
+        with compiling():
+            if (is_finite := bool(finite.all())) in self._unchecked:
+                self._unchecked.remove(is_finite)
+                self._agrees_at(self._inputs.unflatten(draws[np.argmin(finite)]))
 
     def _noise(self, seed: int, number: int) -> list[np.random.Generator]:
         keys = [np.random.SeedSequence(seed, spawn_key=(x, number)) for x in self._streams]
@@ -148,6 +182,15 @@ class Outputs:
         function = self._bound() if self._computed else None
 
         def write(draws: np.ndarray, row: int) -> None:
+            nonlocal function
+            fill(draws, row)
+            if function is not None:
+                self._check_draws(draws, [out[x][row : row + len(draws)] for x in layout.parts])
+                if function.source is not self._function:  # it disagreed, in some chain
+                    function = self._bound()
+                    fill(draws, row)
+
+        def fill(draws: np.ndarray, row: int) -> None:
             for name in out.keys() - layout.parts.keys():
                 where, shape, _ = self._inputs.parts[name]
                 out[name][row : row + len(draws)] = draws[:, where].reshape(len(draws), *shape)

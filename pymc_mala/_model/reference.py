@@ -1,7 +1,6 @@
 """PyMC's own graphs, evaluated by PyTensor alone, for our results to be compared with."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -11,12 +10,15 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_mala._compat.pymc import compile_for_model
-from pymc_mala._compat.pytensor import lowered
-from pymc_mala._compat.threads import own_warnings
-from pymc_mala._graph.data import DataVersion, data_of
+from pymc_mala._compat.pytensor import lowered, with_default_rewrites
+from pymc_mala._compat.threads import compiling, exclusive, own_warnings
+from pymc_mala._faults import report_fault
 from pymc_mala._graph.evaluation import inlined, with_scans_rebuilt
+from pymc_mala._graph.rounding import OtherRounding
 
-_Evaluate = Callable[..., list[np.ndarray]]
+_Function = Callable[..., list[np.ndarray]]
+_IN_PYTHON = Mode("py", None)
+_ROUNDINGS = 4  # that are tried, to see how much rounding matters at a point
 
 
 class Reference:
@@ -24,49 +26,87 @@ class Reference:
 
     def __init__(self, model: pm.Model, outputs: Sequence[Variable]) -> None:
         self._model, self._outputs = model, list(outputs)
-        leaves = list(graph_inputs(self._outputs))
+        leaves = set(graph_inputs(self._outputs))
         self._inputs = [x for x in model.value_vars if x in leaves]
-        self._shared = data_of(self._outputs)
+        self._functions: dict[object, _Function | None] = {}
+        self._rounding = OtherRounding()
 
-    def data(self) -> DataVersion:
-        """Return the version of today's data."""
-        return DataVersion(self._shared)
+    def in_python(
+        self, point: Mapping[str, np.ndarray], rounds: bool = False
+    ) -> list[np.ndarray] | None:
+        """Evaluate the graphs without compiling, and with random rounding if it ``rounds``.
 
-    def in_python(self, point: Mapping[str, np.ndarray]) -> list[np.ndarray] | None:
-        """Evaluate the graphs as they are written, which takes no compiling."""
-        return self._evaluated(lambda: self._unrewritten, point)
+        They are taken as written. Those that are not finite then get PyTensor's default rewrites.
+        """
+        every = tuple(range(len(self._outputs)))
+        values = self._interpreted(every, False, point, rounds)
+        if values is None:
+            return self._interpreted(every, True, point, rounds)
+        if wild := tuple(i for i in every if not np.isfinite(values[i]).all()):
+            rewritten = self._interpreted(wild, True, point, rounds)
+            for i, value in zip(wild, rewritten or (), strict=False):
+                values[i] = value
+        return values
+
+    def with_other_roundings(self, point: Mapping[str, np.ndarray]) -> list[list[np.ndarray]]:
+        """Return results that differ from those in Python by no more than rounding explains."""
+        with exclusive():
+            self._rounding.rng = np.random.default_rng(0)
+            return [*filter(None, (self.in_python(point, True) for _ in range(_ROUNDINGS)))]
 
     def as_compiled(self, point: Mapping[str, np.ndarray]) -> list[np.ndarray] | None:
         """Evaluate them in the default mode, which decides where PyTensor's modes differ."""
-        return self._evaluated(lambda: self._default, point)
+        function = self._function("default", lambda: self._outputs, None)
+        return self._evaluated(function, point)
 
-    @functools.cached_property
-    def _unrewritten(self) -> _Evaluate:
-        return self._function(_for_python(lowered(self._outputs)), Mode("py", None))
+    def _interpreted(
+        self,
+        which: tuple[int, ...],
+        rewrite: bool,
+        point: Mapping[str, np.ndarray],
+        rounds: bool,
+    ) -> list[np.ndarray] | None:
+        def prepared(outputs: Sequence[Variable]) -> list[Variable]:
+            """Return graphs in which no Op would compile a graph of its own."""
+            outputs = with_default_rewrites(inlined(outputs)) if rewrite else outputs
+            outputs = with_scans_rebuilt(inlined(outputs), prepared, _IN_PYTHON)
+            return self._rounding.after_each_step(outputs) if rounds else outputs
 
-    @functools.cached_property
-    def _default(self) -> _Evaluate:
-        return self._function(self._outputs, None)
+        def graphs() -> list[Variable]:
+            return prepared(lowered([self._outputs[i] for i in which]))
 
-    def _function(self, outputs: Sequence[Variable], mode: Mode | None) -> _Evaluate:
-        return compile_for_model(self._model, self._inputs, outputs, mode, on_unused_input="ignore")
+        function = self._function((which, rewrite, rounds), graphs, _IN_PYTHON)
+        return self._evaluated(function, point)
+
+    def _function(
+        self, key: object, graphs: Callable[[], list[Variable]], mode: Mode | None
+    ) -> _Function | None:
+        with compiling():
+            if key not in self._functions:
+                self._functions[key] = None
+                try:
+                    with own_warnings("ignore", Warning), np.errstate(all="ignore"):
+                        self._functions[key] = compile_for_model(
+                            self._model, self._inputs, graphs(), mode, on_unused_input="ignore"
+                        )
+                except NotImplementedError:  # an Op has no code for this mode
+                    pass
+                except Exception as error:
+                    report_fault("A part of the check against PyMC is left out", error)
+            return self._functions[key]
 
     def _evaluated(
-        self, function: Callable[[], _Evaluate], point: Mapping[str, np.ndarray]
+        self, function: _Function | None, point: Mapping[str, np.ndarray]
     ) -> list[np.ndarray] | None:
+        values = [np.array(point[x.name]).astype(x.type.dtype) for x in self._inputs]
         with (
-            contextlib.suppress(Exception),
+            exclusive(),
+            contextlib.suppress(Exception),  # the model's own, such as a failed assertion
             own_warnings("ignore", Warning),
             np.errstate(all="ignore"),
         ):
-            values = [np.array(point[x.name], x.type.dtype) for x in self._inputs]
-            return [np.array(x) for x in function()(*values)]
+            return None if function is None else [np.array(x) for x in function(*values)]
         return None
 
     def __getstate__(self) -> dict[str, object]:
-        return {k: v for k, v in vars(self).items() if k not in ("_unrewritten", "_default")}
-
-
-def _for_python(outputs: Sequence[Variable]) -> list[Variable]:
-    """Return graphs in which no Op would compile a graph of its own."""
-    return with_scans_rebuilt(inlined(outputs), _for_python, Mode("py", None))
+        return vars(self) | {"_functions": {}}

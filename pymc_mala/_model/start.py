@@ -1,18 +1,25 @@
 """Dispersed starts at which the density and its gradient are both finite."""
 
+import contextlib
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_mala._chain.descent import Start
+from pymc_mala._layout import Point
 from pymc_mala._model.density import Density
+from pymc_mala._model.initial_point import InitialPoint
 from pymc_mala._model.target import Target
 
 # Jitter is uniform in ±1 like PyMC's. Each failure shrinks it, to 1e-5 at the last try.
 _TRIES = 110
 _SHRINK = 0.9
+# If all those fail, it grows by this factor for _TRIES more, to ±40. Then come draws of the prior.
+_GROWTH, _PRIOR_DRAWS = 1.035, 50
+# Discrete values are repaired at the centre, or else at a point within each of these radii.
+_REPAIR_RADII = 0, 1, 2, 4, 8
 # Jitter may cost this many times the size of the log density. On the coefficient of a year or an
 # income, a unit costs e to the power of thousands.
 _LARGEST_DROP = 100
@@ -64,6 +71,11 @@ class _Surroundings:
     def at(self, offset: np.ndarray) -> Start:
         return Start.at(self._density, self.moved(offset))
 
+    def at_position(self, position: np.ndarray) -> Start:
+        chain_map = self._density.map
+        z = position if chain_map is None else chain_map.from_model(position, self._centre)
+        return Start.at(self._density, z)
+
     def moved(self, offset: np.ndarray) -> np.ndarray:
         """Move the jittered coordinates. The others keep their values in the model."""
         z = self._centre + offset
@@ -97,25 +109,53 @@ def find_start(
     around = _Surroundings(density, position, mask)
     if density.sweeps is not None:
         density.sweeps.arrays.values[:] = values
-        left = density.sweeps.repair(around.moved(np.zeros_like(position)), rng)
-        if left and mask.any():  # the fault may be in the very centre
-            left = density.sweeps.repair(around.moved(mask * rng.uniform(-1, 1, mask.size)), rng)
-        if left:
+        for radius in _REPAIR_RADII if mask.any() else [0]:
+            offset = mask * rng.uniform(-radius, radius, mask.size) if radius else 0 * position
+            if not (left := density.sweeps.repair(around.moved(offset), rng)):
+                break
+        else:
             raise SamplingError(
                 f"No value of {', '.join(map(repr, left))} was found at which the model is "
                 "possible. Pass one in `initvals`, or call `model.debug()` to find the term."
             )
-    radii = [_SHRINK**attempt for attempt in range(_TRIES)] if mask.any() else []
-    for radius in [*radii, 0.0]:
-        _, logp, grad = start = around.near(mask * rng.uniform(-radius, radius, position.size))
-        if start.is_valid():
-            return start
-    where = "at the start" + (f", and at {_TRIES} points around it" if radii else "")
-    if np.isfinite(logp):
-        names = target.continuous.names_where(~np.isfinite(grad))
-        problem = f"The gradient with respect to {', '.join(map(repr, names))} is not finite"
-    else:
-        problem = f"The log density of {', '.join(map(repr, target.layout.parts))} is {logp}"
-    raise SamplingError(
-        f"{problem} {where}. Pass other `initvals`, or call `model.debug()` to find the term."
-    )
+
+    def jittered(radius: float) -> Start:
+        return around.near(mask * rng.uniform(-radius, radius, position.size))
+
+    def candidates() -> Iterator[Start]:
+        tries = range(_TRIES if mask.any() else 0)
+        yield from (jittered(_SHRINK**attempt) for attempt in tries)
+        yield jittered(0.0)
+        yield from (jittered(_GROWTH**attempt) for attempt in tries)
+        for draw in _prior_draws(target, mask, rng):
+            yield around.at_position(np.where(mask, draw, position))
+
+    if (start := next(filter(Start.is_valid, candidates()), None)) is not None:
+        return start
+    where = "at the start" + ", and at hundreds of other points" * bool(mask.any())
+    point = density.given() | target.continuous.unflatten(position)
+    problem = _problem(target, point, around.at(np.zeros_like(position)))
+    raise SamplingError(f"{problem} {where}. Pass other `initvals`, or call `model.debug()`.")
+
+
+def _prior_draws(
+    target: Target, mask: np.ndarray, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield positions at which the jittered variables are drawn from their priors, if they can."""
+    model, names = target.model, target.continuous.names_where(mask)
+    variables = [model.values_to_rvs[x] for x in target.variables if x.name in names]
+    proper = [x for x in variables if getattr(x.owner.op, "name", "") not in ("flat", "half_flat")]
+    if proper:
+        with contextlib.suppress(NotImplementedError):  # a prior that has only a density
+            draw = InitialPoint(model, dict.fromkeys(proper, "prior"))
+            for seed in rng.integers(2**30, size=_PRIOR_DRAWS):
+                yield target.continuous.flatten(draw(int(seed)))
+
+
+def _problem(target: Target, point: Point, start: Start) -> str:
+    if np.isfinite(start.logp):
+        names = target.continuous.names_where(~np.isfinite(start.grad))
+        return f"The gradient with respect to {', '.join(map(repr, names))} is not finite"
+    terms = target.check.terms_where(point, lambda x: ~np.isfinite(x))
+    each = [f"of {name!r} is {value}" for name, value in terms.items()]
+    return f"The log density {', and that '.join(each or [f'is {start.logp}'])}"

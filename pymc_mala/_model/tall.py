@@ -16,7 +16,7 @@ from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor
-from pymc_mala._compat.pytensor import lowered
+from pymc_mala._compat.pytensor import inferred_shapes, lowered
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.data import DataVersion, data_of
@@ -60,6 +60,8 @@ class TallTerm:
         matrices, scale, _ = read = self._read(reader)
         if not np.isfinite(read[2]).all():
             raise UnreadableError("its weights or its data are out of range")
+        if self._vary_in_size([key.tensor for key in matrices if key.tensor is not None]):
+            raise UnreadableError("a variable decides how many coefficients it has")
         self._coefficients, columns = reader.coefficients, Columns(list(matrices.values()))
         work = sum(m.size for m in matrices.values())  # which counts a sparse one's nonzeros
         if columns.reduced_size() + _FIXED_WORK > _LARGEST_SHARE * (work + _ROW_WORK * rows):
@@ -75,6 +77,10 @@ class TallTerm:
         logp = constant - count * pt.log(sigma) - squares / (2 * sigma**2)
         back = {new: pt.specify_shape(as_tensor(x), new.type.shape) for x, new in shaped.items()}
         [self.logp] = substitute([pt.where(sigma > 0, logp, -np.inf)], back)
+
+    def _vary_in_size(self, tensors: list[TensorVariable]) -> bool:
+        shapes = inferred_shapes([x for x in tensors if None in x.type.shape])
+        return not descendants(list(self._examples), shapes).isdisjoint(shapes)
 
     def _read(
         self, reader: LinearReader
@@ -106,7 +112,9 @@ class TallTerm:
         with exclusive():
             if not self._seen.is_current():
                 known, coefficients = dict(self._examples), self._coefficients
-                reader = LinearReader(self._free.__contains__, known, coefficients=coefficients)
+                reader = LinearReader(
+                    self._free.__contains__, known, -1, coefficients
+                )  # and no more
                 try:
                     matrices, _, numbers = self._read(reader)
                 except UnreadableError:

@@ -1,14 +1,63 @@
 """Which variables a step samples."""
 
+import contextlib
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_mala._compat.assignment import step_of_its_own
+from pymc_mala._graph.evaluation import UnreadableError, evaluate
+from pymc_mala._layout import Layout
 
 # A chain's warm-up holds about 8 kB a dimension, so 80 GB here.
 MAX_SIZE = 10_000_000
+# A transform, as of a simplex, leaves a variable at least one dimension for this many elements.
+_MOST_SHRINKAGE = 4
+
+
+def is_discrete(value: Variable) -> bool:
+    """Return whether a value variable holds integers or booleans."""
+    return np.dtype(value.type.dtype).kind in "biu"
+
+
+def check_size(size: int) -> None:
+    """Refuse a step with no dimensions, or too many."""
+    if not 0 < size <= MAX_SIZE:
+        raise ValueError(
+            f"A step samples from 1 to {MAX_SIZE:,} dimensions, and these variables have {size:,}."
+        )
+
+
+def check_declared_size(model: pm.Model, values: Sequence[Variable]) -> None:
+    """Refuse variables that are far too large, before any of them is allocated."""
+    size = sum(_declared_size(model.values_to_rvs[value]) for value in values)
+    if size > _MOST_SHRINKAGE * MAX_SIZE:
+        check_size(size)
+
+
+def _declared_size(variable: Variable) -> int:
+    """Return how many elements a variable has at least, by its type and its ``size`` or dims."""
+    static = math.prod(1 if length is None else length for length in variable.type.shape)
+    node = variable.owner
+    if None in variable.type.shape and hasattr(node.op, "size_param"):
+        size = node.op.size_param(node)
+        if hasattr(getattr(size, "type", None), "dtype"):
+            with contextlib.suppress(UnreadableError):
+                return max(static, math.prod(map(int, evaluate(size, {}))))
+    return static
+
+
+def angles_of(model: pm.Model, layout: Layout) -> np.ndarray:
+    """Return the coordinates in which the density repeats after 2π."""
+    is_angle = np.zeros(layout.size, dtype=bool)
+    for variable, transform in model.rvs_to_transforms.items():
+        name = model.rvs_to_values[variable].name
+        if type(transform) is type(pm.distributions.transforms.circular) and name in layout.parts:
+            is_angle[layout.parts[name][0]] = True
+    return np.flatnonzero(is_angle)
 
 
 def resolve_vars(
@@ -21,7 +70,7 @@ def resolve_vars(
         suitable = [value for value in values if value not in claimed]
         if not suitable:
             rest = "".join(f" {reason}." for reason in claimed.values())
-            rest += " Pass `discrete=True`." if model.discrete_value_vars else ""
+            rest += " Pass `discrete=True`." if any(map(is_discrete, model.value_vars)) else ""
             raise ValueError(f"The model has no continuous free variables to sample.{rest}")
         return suitable
     if not isinstance(variables, list | tuple):

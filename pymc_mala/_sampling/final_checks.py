@@ -27,7 +27,7 @@ def warn_of_chains(idata: InferenceData, method: str) -> None:
         return
     totals = {str(name): values.variable[:, -1].values for name, values in stats.items()}
     for names, total in (
-        (("n_steps", "n_accepted", "n_out_of_tries"), np.sum),
+        (("n_steps", "n_accepted", "n_out_of_tries", "n_invalid"), np.sum),
         (("longest_stall", "stall_limit"), np.max),
     ):
         totals |= {

@@ -97,11 +97,9 @@ def run_segment(
     with one_blas_thread():
         if start.state is None:
             rng = pickle.loads(setup.generator)
-            chain, density = sampler.start(
-                {}, setup.position, setup.jitter_mask, rng, setup.tune > 0
-            )
+            chain = sampler.start({}, setup.position, setup.jitter_mask, rng, setup.tune > 0)
         else:
-            chain, density = sampler.resume(start.state)
+            chain = sampler.resume(start.state)
         warmup_stats = _WarmupStatsByDraw(chain, rows.stats)
         began = batch_began = time.monotonic()
         going, made = True, 0
@@ -117,10 +115,10 @@ def run_segment(
         try:
             while going and rows.done < rows.until:
                 if rows.done == setup.tune and chain.tuning:
-                    chain.stop_tuning(density)
+                    chain.stop_tuning()
                 count = min(setup.tune if chain.tuning else rows.until, rows.until) - rows.done
                 batch = rows.batch[:count], rows.records[:count]
-                made = chain.advance(density, *batch, attend, rows.done < rows.first)
+                made = chain.advance(*batch, attend, rows.done < rows.first)
                 rows.store(0, made)
                 made, batch_began = 0, time.monotonic()
                 warmup_stats.fill()

@@ -7,9 +7,9 @@ from typing import Any
 import pymc as pm
 
 from pymc_mala._arguments import flag, positive_number, whole_number
-from pymc_mala._backend.function import compiling
 from pymc_mala._chain.settings import MAX_RETRIES, MAX_STEPS_PER_DRAW, Settings
 from pymc_mala._layout import Layout
+from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._model.variables import resolve_vars
 from pymc_mala._preconditioner.preconditioner import resolve_preconditioner
@@ -25,9 +25,7 @@ def build_sampler(method: str, given: Mapping[str, Any]) -> Sampler:
     jitter = flag("jitter", given["jitter"])
     target = Target(model, variables, given["initial_point"], given["compile_kwargs"])
     settings = _settings(given, target.continuous)
-    with compiling():
-        mapped = target.compile(settings.reparam)
-    if mapped:
+    if mapped := target.compile(MAPPED if settings.reparam else UNMAPPED):
         _log.info("%s learns the parameterisation of %s", method, ", ".join(mapped))
     return Sampler(target, settings, jitter)
 

@@ -19,13 +19,13 @@ from pymc.util import (
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_mala._arguments import flag
-from pymc_mala._backend.function import compiling
 from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._chain.statistics import STUCK, WarmupStats
 from pymc_mala._compat import migrations
 from pymc_mala._compat.numba import announcing
 from pymc_mala._compat.pymc import StepBase
+from pymc_mala._compat.threads import compiling
 from pymc_mala._kernel.records import DRAW, DrawStats
 from pymc_mala._layout import Point
 from pymc_mala._model.density import Density
@@ -101,8 +101,8 @@ class LangevinStep(StepBase):
         :meth:`Preconditioner.from_trace`.
         """
         target, settings, _ = self._sampler
-        chain, density = self._progress.chain, self._progress.density
-        chain_map = density and density.map
+        chain = self._progress.chain
+        chain_map = chain and chain.density.map
         factor = settings.preconditioner if chain is None else chain.factor
         if chain and chain_map and chain.centre is not None:
             factor = in_model(chain.factor, chain_map, chain.centre, str(settings.preconditioner))
@@ -190,10 +190,10 @@ class LangevinStep(StepBase):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, object]]]:
         """Return the next draw, and its statistics."""
-        chain, density = self._chain_at(point)
+        chain = self._chain_at(point)
         if chain.tuning and not self.tune:
-            chain.stop_tuning(density)
-        chain.advance(density, self._draw, self._stats)
+            chain.stop_tuning()
+        chain.advance(self._draw, self._stats)
         values = self._sampler.target.layout.unflatten(self._draw[0])
         self._progress.returned = b"".join([value.tobytes() for value in values.values()])
 
@@ -208,27 +208,26 @@ class LangevinStep(StepBase):
             stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
         return {**point, **values}, [stats]
 
-    def _chain_at(self, point: Point) -> tuple[Chain, Density]:
+    def _chain_at(self, point: Point) -> Chain[Density]:
         """Return the chain, started or brought up to date with whatever changed since its draw."""
         (target, _, jitter), progress = self._sampler, self._progress
-        chain, density = progress.chain, progress.density
-        if chain is None or density is None:
+        if (chain := progress.chain) is None:
             if progress.refusal is not None:
                 raise MapsChangedError(progress.refusal)
             target.check_model()
             position = target.layout.flatten(point)
             given = self._named_in_initvals | away_from_default(target, point)
             mask = jitter_mask(target, jitter, given)
-            chain, density = self._sampler.start(point, position, mask, self.rng, self.tune)
-            progress.chain, progress.density, progress.stale = chain, density, False
-            return chain, density
-        changed, progress.stale = density.update(point) or progress.stale, False
+            chain = self._sampler.start(point, position, mask, self.rng, self.tune)
+            progress.chain, progress.stale = chain, False
+            return chain
+        changed, progress.stale = chain.density.update(point) or progress.stale, False
         moved = progress.returned != b"".join(
             [np.asarray(point[name]).tobytes() for name in target.layout.parts]
         )
         if moved or changed:
             logp = chain.refresh(
-                density, target.layout.flatten(point) if moved or density.map else None
+                target.layout.flatten(point) if moved or chain.density.map else None
             )
             if not math.isfinite(logp):
                 progress.returned = b""
@@ -236,4 +235,4 @@ class LangevinStep(StepBase):
                     f"The log density is {logp} at the point given to {type(self).__name__}: "
                     "another step or new data moved it outside the support."
                 )
-        return chain, density
+        return chain

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._chain.protocols import SavedMap
 from pymc_mala._model.density import Density
+from pymc_mala._model.form import Form, Stage
 from pymc_mala._model.target import Target
 
 Maps = dict[str, SavedMap]  # by their order, as text
@@ -32,17 +33,17 @@ def describe(maps: Maps) -> str:
     return ", ".join(f"{each['kind']} of {each['variable']!r}" for each in maps.values()) or "none"
 
 
-def bind_same_maps(target: Target, saved: Maps, parameters: int) -> Density:
+def bind_same_maps(target: Target, form: Form, saved: Maps, parameters: int) -> Density:
     """Return a density with a chain's maps, which have this many parameters, or else raise."""
     check_keys(saved, map(str, range(len(saved))), "list of maps")
     for each in saved.values():
         check_keys(each, SavedMap.__annotations__, "map")
     if sum(each["parameters"] for each in saved.values()) != parameters:
         raise ValueError("This state's list of maps does not account for their parameters.")
-    density = target.bind(target.example, bool(saved))
+    density = target.bind(target.example, form if saved else form.without(Stage.MAPS))
     if describe(saved) != describe(usual := maps_of(density)):  # an earlier release had fewer
         only = frozenset((each["kind"], each["variable"]) for each in saved.values())
-        density = target.bind(target.example, only)
+        density = target.bind(target.example, Form(form.off, only))
     if describe(saved) != describe(own := maps_of(density)):
         raise cannot_resume(f"its maps are {describe(saved)}, and the step's are {describe(usual)}")
     if changed := {key: each for key, each in saved.items() if not _same(each, own[key])}:

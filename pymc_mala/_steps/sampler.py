@@ -7,8 +7,10 @@ import numpy as np
 
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import descend
+from pymc_mala._chain.plain import check_keys
 from pymc_mala._chain.settings import Settings
 from pymc_mala._model.density import Density
+from pymc_mala._model.form import MAPPED, SAVED_STAGES, UNMAPPED
 from pymc_mala._model.start import find_start
 from pymc_mala._model.target import Target
 from pymc_mala._steps.maps import bind_same_maps
@@ -29,22 +31,25 @@ class Sampler(NamedTuple):
         jitter_mask: np.ndarray,
         rng: np.random.Generator,
         warms_up: bool,
-    ) -> tuple[Chain, Density]:
-        """Return a new chain near ``position``, and its density given other steps' variables."""
-        density = self.target.bind(others, self.settings.reparam and warms_up)
+    ) -> Chain[Density]:
+        """Return a new chain near ``position``, given other steps' variables."""
+        density = self.target.bind(
+            others, MAPPED if self.settings.reparam and warms_up else UNMAPPED
+        )
         start = find_start(self.target, density, position, jitter_mask, rng)
         if warms_up and self.settings.step_size is None:
             start = descend(density, start)
-        return Chain(self.settings, density, start, rng), density
+        return Chain(self.settings, density, start, rng)
 
-    def resume(self, saved: dict[str, Any]) -> tuple[Chain, Density]:
-        """Return the chain that ``Chain.save`` saved, and its density.
+    def resume(self, saved: dict[str, Any]) -> Chain[Density]:
+        """Return the chain that ``Chain.save`` saved.
 
-        Other steps' variables are yet to be given to the density.
+        Other steps' variables are yet to be given to its density.
         """
         parameters = Chain.saved_parameters(saved, self.target.continuous.size)
         target, maps = self.target, saved["maps"]
         if maps is None:
             maps = maps_of_format_2(target, parameters)
-        density = bind_same_maps(target, maps, parameters)
-        return Chain.restore(saved, density), density
+        check_keys(saved["stages_off"], [stage.name for stage in SAVED_STAGES], "stages_off")
+        form = MAPPED.without(*[x for x in SAVED_STAGES if saved["stages_off"][x.name]])
+        return Chain.restore(saved, bind_same_maps(target, form, maps, parameters))

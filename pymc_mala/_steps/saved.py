@@ -19,12 +19,13 @@ import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from pymc_mala._backend.function import compiling
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
 from pymc_mala._chain.settings import Settings
+from pymc_mala._compat.threads import compiling
 from pymc_mala._diagnostics.monitor import ChainMonitor
 from pymc_mala._model.density import Density
+from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._steps.sampler import Sampler
 
@@ -47,8 +48,7 @@ class LangevinState(StepMethodState):
 class StepProgress:
     """A step's present chain, and all else that changes as it draws."""
 
-    chain: Chain | None = None
-    density: Density | None = None
+    chain: Chain[Density] | None = None
     monitor: ChainMonitor = field(default_factory=ChainMonitor)
     returned: bytes = b""  # the last draw, which shows whether another step has moved it
     refusal: str | None = None  # why the chain that was unpickled cannot go on
@@ -68,8 +68,8 @@ class StepProgress:
             return cls(refusal=saved.get("refusal"))
         check_keys(saved, ("chain", "watch", "returned"), "progress")
         check_keys(saved["watch"], vars(ChainMonitor()), "watch")
-        chain, density = sampler.resume(saved["chain"])
-        return cls(chain, density, ChainMonitor(**saved["watch"]), saved["returned"].tobytes())
+        chain = sampler.resume(saved["chain"])
+        return cls(chain, ChainMonitor(**saved["watch"]), saved["returned"].tobytes())
 
 
 def pack(sampler: Sampler) -> dict[str, object]:
@@ -89,7 +89,7 @@ def unpack(packed: dict[str, Any]) -> Sampler:
             by_name = {variable.name: variable for variable in model.value_vars}
             variables = [by_name[name] for name in packed["var_names"]]
             target = Target(model, variables, packed["example"], packed["compile_kwargs"])
-            target.compile(settings.reparam)
+            target.compile(MAPPED if settings.reparam else UNMAPPED)
     return Sampler(target, settings, packed["jitter"])
 
 

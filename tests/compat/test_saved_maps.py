@@ -130,7 +130,7 @@ def test_a_run_whose_map_is_now_off_opens_and_says_why_it_cannot_go_on(
     running, tmp_path, monkeypatch
 ):
     expected = run_fast(running[0], 5, store=tmp_path, **CALL)
-    monkeypatch.setattr(Compiler, "_mapped", lambda self, only: self._plain())
+    monkeypatch.setattr(Compiler, "_mapped", Compiler._plain)
     step, reason = build()[1], "Independent of 'x', and the step's are none"
     with pytest.raises(ValueError, match=reason):
         step.sampling_state = running[1]

@@ -47,20 +47,20 @@ def start(method, case, kind, steps):
     options |= {"preconditioner": preconditioner_of_kind(kind, SIZE, rng)[0], "retries": 3}
     step = method(step_size=0.8, steps_per_draw=steps, model=funnel(case), discrete=True, **options)
     [position] = exact_draws(case, 1, rng)
-    chain, density = step._sampler.start({}, position, np.zeros(SIZE, bool), rng, False)
-    chain.stop_tuning(density)
-    return step._sampler, chain, density
+    chain = step._sampler.start({}, position, np.zeros(SIZE, bool), rng, False)
+    chain.stop_tuning()
+    return step._sampler, chain
 
 
 def check_stays_put(method, case, kind="identity", interval=1):
-    _, chain, density = start(method, case, kind, 30)
+    _, chain = start(method, case, kind, 30)
     chain._state.warmup.retry_interval, rng = interval, np.random.default_rng(1)
     before, expected = exact_draws(case, CHAINS, rng), exact_draws(case, 10 * CHAINS, rng)
     after, counts = np.empty_like(before), np.empty(CHAINS, records.DRAW)
     for i, position in enumerate(before):
         # The momentum and the uniform stay: they are independent of where the last run ended.
-        chain.refresh(density, position)
-        chain.advance(density, after[i : i + 1], counts[i : i + 1])
+        chain.refresh(position)
+        chain.advance(after[i : i + 1], counts[i : i + 1])
 
     def features(rows):
         return (
@@ -109,17 +109,17 @@ def test_they_do_not_without_the_reverse_check(monkeypatch):
 @pytest.mark.parametrize("through_python", [False, True])
 @pytest.mark.parametrize(("case", "kind"), [("not finite", "dense"), ("discrete", "diag")])
 def test_chain_may_be_saved_at_any_step_of_a_retry(method, case, kind, through_python, monkeypatch):
-    sampler, chain, density = start(method, case, kind, 5)
+    sampler, chain = start(method, case, kind, 5)
     saved = copy.deepcopy(chain.save())
     expected, counts = np.empty((25, sampler.target.layout.size)), np.empty(25, records.DRAW)
-    chain.advance(density, expected, counts)
+    chain.advance(expected, counts)
 
     monkeypatch.setattr(chain_module, "_ATTENTION_SPAN", 0.0)
     found, own_counts, done, stages = np.empty_like(expected), np.empty_like(counts), 0, set()
     while done < len(found):
-        chain, density = sampler.resume(saved)
-        density.address *= not through_python
-        done += chain.advance(density, found[done:], own_counts[done:], lambda _: False)
+        chain = sampler.resume(saved)
+        chain.density.address *= not through_python
+        done += chain.advance(found[done:], own_counts[done:], lambda _: False)
         saved = chain.save()
         retry = saved["record"]["retry"]
         stages.add((retry["number"], retry["steps"]))

@@ -15,6 +15,7 @@ from pymc_mala._backend import functions, values
 from pymc_mala._backend.ops import scalar
 from pymc_mala._discrete import conditional, support
 from pymc_mala._model import tall
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.reference import Reference
 from pymc_mala._model.target import Target
 from pymc_mala._reparam import priors
@@ -151,7 +152,7 @@ def huge_terms_that_cancel():
 def test_rounding_is_no_disagreement(define):
     with pm.Model():
         define()
-        assert not KineticMALA()._sampler.target.compiler.off
+        assert KineticMALA()._sampler.target.checked(MAPPED) == MAPPED
 
 
 def test_a_sound_model_compiles_nothing_for_the_check(monkeypatch, pima):

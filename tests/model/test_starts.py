@@ -75,7 +75,10 @@ def test_nan_gradient_at_the_start(method):
 
 
 def test_no_valid_start_is_an_error(method):
-    with normals([np.inf, 0], 1), pytest.raises(SamplingError, match="density of 'x' is -inf"):
+    with (
+        normals([np.inf, 0], 1),
+        pytest.raises(SamplingError, match="density of 'density' is -inf"),
+    ):
         run(method())
 
 

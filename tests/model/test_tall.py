@@ -116,7 +116,7 @@ def test_gradient_and_new_data(model):
         point = target.layout.unflatten(position[0])
         assert density(position, grad) == pytest.approx(logp(point), rel=1e-12)
         np.testing.assert_allclose(grad[0], dlogp(point), rtol=1e-9, atol=1e-9)
-    assert max(np.size(array) for array in density._function.compiled().data.values) < ROWS / 10
+    assert max(np.size(array) for array in density.source.compiled().data.values) < ROWS / 10
 
 
 def test_sampling_follows_the_data(model):

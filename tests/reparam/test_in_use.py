@@ -47,9 +47,9 @@ def test_initvals_are_in_the_models_variables(model):
     target, _, _ = sampler = KineticMALA(model=model)._sampler
     position, jittered = np.array([0, 0, 5, 6, 7.0]), np.array([1, 1, 0, 0, 0], bool)
     assert list(target.layout.parts) == ["mu", "s_log__", "x"]
-    chain, density = sampler.start({}, position, jittered, np.random.default_rng(0), True)
+    chain = sampler.start({}, position, jittered, np.random.default_rng(0), True)
     start = chain.centre[None].copy()
-    density.map.to_model(start, np.zeros(1))
+    chain.density.map.to_model(start, np.zeros(1))
     np.testing.assert_allclose(start[0, 2:], [5, 6, 7])
     assert start[0, :2].all()
 

@@ -10,6 +10,7 @@ from benchmarks import exact, hard
 from pymc_mala import KineticMALA
 from pymc_mala._backend import program
 from pymc_mala._chain import remapping
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._reparam.kinds.independent import Independent
 from tests.harness import assert_mean, assert_moments, drive, run_fast
@@ -47,7 +48,7 @@ def test_a_map_that_gains_nothing_is_dropped(method, discrete):
 def test_a_short_run_compiles_no_second_density():
     step = KineticMALA(model=needless())
     assert run_fast(step).sample_stats["reparameterised"].all()
-    assert list(step._sampler.target.compiler._forms) == [True]
+    assert list(step._sampler.target.compiler._densities) == [MAPPED]
 
 
 @pytest.mark.usefixtures("_free_compiling")

@@ -30,7 +30,7 @@ def test_another_step_changes_a_variable(method, mixed, position):
         steps = [step] if position == "first" else [pm.BinaryGibbsMetropolis([mixed["z"]]), step]
         idata = run(steps, 6000)
     assert [variable.name for variable in step.vars] == ["x"]
-    assert step._progress.density.address, "left the compiled path"
+    assert step._progress.chain.density.address, "left the compiled path"
     z, x = idata.posterior["z"], idata.posterior["x"]
     assert_mean(z, 0.3)
     assert_moments(x, 0.6, np.sqrt(1.84))

@@ -1,0 +1,87 @@
+"""When a chain's density is checked against PyMC's, and at which of its points.
+
+The schedule counts draws, from the start of warm-up and again from its end, so it does not depend
+on the clock or on how a run is cut. A check that finds nothing leaves the draws as they are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mala._chain.blas import one_blas_thread
+from pymc_mala._chain.protocols import Kept, LogDensity, Verdict
+from pymc_mala._chain.statistics import text_as_numbers
+from pymc_mala._kernel.records import INVALID, KEPT_ROWS, OUTSIDE, POSITION, State
+
+KEPT = {"outside": OUTSIDE, "invalid": INVALID}
+
+# The first check in warm-up waits for the chain to arrive. After warm-up it comes soon, so that a
+# short run can name an invalid term. Each later one comes after _GROWTH times as many draws.
+_FIRST_IN_WARMUP, _FIRST_IN_SAMPLING, _GROWTH = 50, 12, 4
+# Until this draw after warm-up, the chain is near where it was just checked.
+_STILL_NEAR = 100
+# A chain that lost a stage is unsettled unless it then warms up for this many draws.
+_LEAST_RETUNING = 100
+_NEVER = 2**62  # one warning of a disagreement is enough
+# Rounding error in the log density above this can bias the Metropolis test.
+_LARGEST_ROUNDING = 0.05
+
+
+def is_imprecise(density: LogDensity, logp: float) -> bool:
+    """Return whether a log density is so large that its rounding matters."""
+    return bool(abs(logp) * density.resolution > _LARGEST_ROUNDING)
+
+
+@dataclass
+class Audit:
+    """One chain's checks. It is saved by these names."""
+
+    draws: int = 0
+    due: int = _FIRST_IN_WARMUP
+    culprit: str = ""  # what makes proposals invalid, once that is known
+    is_retuning: bool = False  # whether warm-up began again, without a stage
+
+    @property
+    def draws_left(self) -> int:
+        """The draws until the next check."""
+        return self.due - self.draws
+
+    def count(self, draws: int) -> np.ndarray | int:
+        """Count some draws, and return their ``invalid_term``."""
+        self.draws += draws
+        if not self.culprit:
+            return 0
+        return text_as_numbers(self.culprit, np.arange(self.draws - draws, self.draws))
+
+    def stop_tuning(self, tuned_draws: int) -> bool:
+        """Begin the schedule for sampling. Return whether tuning had too little time."""
+        self.draws, self.due = 0, _FIRST_IN_SAMPLING
+        return self.is_retuning and tuned_draws < _LEAST_RETUNING
+
+    def run(self, density: LogDensity, state: State, points: np.ndarray, tuning: bool) -> Verdict:
+        """Check the present point and the proposals that the kernel has kept, and forget those."""
+        now = state.transition
+        kept = Kept(
+            points[now.here, POSITION],
+            now.logp,
+            **self.proposals(state, points),
+            checks_here=tuning or self.draws >= _STILL_NEAR,
+            wants_culprit=not (tuning or self.culprit) and now.kept_invalid >= KEPT_ROWS,
+        )
+        verdict = Verdict(True, None, "")
+        if not is_imprecise(density, now.logp):  # which is reported, and would blur the check
+            with one_blas_thread():
+                verdict = density.audit(kept, may_change=tuning)
+        now.kept_outside = now.kept_invalid = 0
+        self.culprit = self.culprit or verdict.culprit
+        self.due = _GROWTH * self.draws if verdict.agrees else _NEVER
+        return verdict
+
+    @staticmethod
+    def proposals(state: State, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the rows of each kind of proposal that is kept."""
+        counts = state.transition.kept_outside, state.transition.kept_invalid
+        return {
+            name: points[place, : min(count, KEPT_ROWS)]
+            for (name, place), count in zip(KEPT.items(), counts, strict=True)
+        }
