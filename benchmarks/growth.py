@@ -17,6 +17,7 @@ from benchmarks.costs import gradients, microseconds
 from benchmarks.models import POSTERIORS
 from benchmarks.report import number, table
 from pymc_mala._kernel.sweep import SAMPLE
+from pymc_mala._model.form import MAPPED
 from pymc_mala._steps.langevin import sampler_of
 
 
@@ -101,7 +102,7 @@ def _reading() -> str:
     target = sampler_of(_step(lambda: POSTERIORS["tall_logistic"].define({}))).target
     data = np.ones(100_000 * 8)  # five predictors, two indices and the response
     actions = [
-        gradients(target.bind({}, True), np.zeros(target.layout.size), 1),
+        gradients(target.bind({}, MAPPED), np.zeros(target.layout.size), 1),
         lambda: data @ data,
     ]
     gradient, reading = map(number, microseconds(actions, 1))

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,7 +16,7 @@ from pymc_mala._layout import Layout, Point
 from pymc_mala._model.check import DensityCheck
 from pymc_mala._model.compiler import Compiler
 from pymc_mala._model.density import Density
-from pymc_mala._model.form import MAPPED, UNMAPPED, Form
+from pymc_mala._model.form import UNMAPPED, Form
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.initial_point import InitialPoint
 from pymc_mala._model.variables import angles_of, check_declared_size, check_size, is_discrete
@@ -59,25 +58,18 @@ class Target:
             model, continuous, discrete, self.example, self._indices, compile_kwargs
         )
 
-    def compile(self, form: Any = UNMAPPED, reparam: Any = None) -> list[str]:
+    def compile(self, form: Form = UNMAPPED) -> list[str]:
         """Compile the density, and return the names of the variables that it maps.
 
         This is apart from construction so that refusals come first.
         """
-        form = form if reparam is None else reparam  # SHIM
-        form = {True: MAPPED, False: UNMAPPED}.get(form, form)  # SHIM
         blocks = [each.block for each in self.compiler.density(self.checked(form)).placements]
         return list(
             dict.fromkeys(x.name for block in blocks if block.is_latent for x in block.variables)
         )
 
-    def bind(
-        self, point: Mapping[str, np.ndarray], form: Any = UNMAPPED, reparam: Any = None
-    ) -> Density:
+    def bind(self, point: Mapping[str, np.ndarray], form: Form = UNMAPPED) -> Density:
         """Return the density for one chain, given the other variables' values in ``point``."""
-        form = form if reparam is None else reparam  # SHIM
-        form = {True: MAPPED, False: UNMAPPED}.get(form, form)  # SHIM
-        form = Form(only=form) if isinstance(form, frozenset) else form  # SHIM
         return self._bound(point, self.checked(form))
 
     @functools.cached_property

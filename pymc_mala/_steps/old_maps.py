@@ -13,6 +13,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_mala._compat.threads import exclusive
+from pymc_mala._model.form import Form
 from pymc_mala._model.target import Target
 from pymc_mala._steps.maps import Maps, cannot_resume, describe, maps_of
 
@@ -24,7 +25,7 @@ _ROUNDING = 1e-5  # relative, and enough for float32
 def maps_of_format_2(target: Target, parameters: int) -> Maps:
     """Return the maps that had this many parameters. Raise if any was wrong."""
     only = frozenset((kind, x.name) for kind in _KINDS for x in target.model.free_RVs)
-    own = maps_of(target.bind(target.example, only))
+    own = maps_of(target.bind(target.example, Form(only=only)))
     if parameters != (count := sum(each["parameters"] for each in own.values())):
         raise cannot_resume(
             f"an earlier release saved it with maps of {parameters} parameters, and the step's "

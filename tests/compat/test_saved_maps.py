@@ -140,7 +140,7 @@ def test_a_run_whose_map_is_now_off_opens_and_says_why_it_cannot_go_on(
         assert_same_run(run_fast(step, 5, store=tmp_path, **CALL), expected)
 
 
-@pytest.mark.filterwarnings("ignore:pymc-mala's change of variables disagrees")
+@pytest.mark.filterwarnings("ignore:The change of variables disagrees")
 @pytest.mark.parametrize("case", ["chol", "walk"] if CHOL_WAS_WRONG else ["walk"])
 def test_a_run_under_a_map_that_was_wrong(case, tmp_path):
     step, reason = KineticMALA(model=write_wrong_maps.build(case)), "earlier release.*wrongly"
@@ -156,7 +156,7 @@ def test_a_run_under_a_map_that_was_wrong(case, tmp_path):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.filterwarnings("ignore:pymc-mala's change of variables disagrees")
+@pytest.mark.filterwarnings("ignore:The change of variables disagrees")
 def test_pickled_graphs_under_an_odd_chol_open_and_go_on_only_if_their_map_was_right():
     with pickled_graphs("wrong-chol-step", FORMAT_2) as found:
         model, step, point = found

@@ -22,6 +22,7 @@ import zarr
 
 from pymc_mala import MALA, KineticMALA, Preconditioner
 from pymc_mala._compat import migrations
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
 from tests.data import write_fewer_maps, write_maps
@@ -100,7 +101,7 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
 @FORMS
 def test_states_with_every_kind_of_map(form):
     step = write_maps.build_step(form == "centred")
-    assert {"x", "pairs", "level", "beta"} <= set(step._sampler.target.compile(reparam=True))
+    assert {"x", "pairs", "level", "beta"} <= set(step._sampler.target.compile(MAPPED))
     named = load(f"maps-{form}-tuned", FORMAT_3)[0].progress["chain"]["maps"]
     for folder, stage in itertools.product([FORMAT_2, FORMAT_3], ["warmup", "tuned"]):
         step.sampling_state, point, expected = load(f"maps-{form}-{stage}", folder)

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import toposort
 from pymc_mala import KineticMALA
 from pymc_mala._graph import cholesky
 from pymc_mala._graph.routines import WithGradient, without_own_gradients
+from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._steps.langevin import sampler_of
 
 
@@ -36,9 +37,9 @@ def marginal_process(size):
     return model
 
 
-def density_of(model, reparam=False, **options):
-    target = sampler_of(KineticMALA(model=model, reparam=reparam, **options)).target
-    return target, target.bind(target.example, reparam)
+def density_of(model, form=UNMAPPED, **options):
+    target = sampler_of(KineticMALA(model=model, reparam=form == MAPPED, **options)).target
+    return target, target.bind(target.example, form)
 
 
 def gradient(density):
@@ -55,7 +56,7 @@ def test_it_takes_less_work_and_stays_right_when_the_data_shrink(monkeypatch):
     np.testing.assert_allclose(gradient(density), gradient(plain), rtol=1e-9)
     for size in 7, 1:
         pm.set_data({"times": np.arange(size, dtype=float)[:, None], "seen": np.ones(size)}, model)
-        ours, theirs = (gradient(x.bind(x.example, False)) for x in (target, plain_target))
+        ours, theirs = (gradient(x.bind(x.example)) for x in (target, plain_target))
         np.testing.assert_allclose(ours, theirs, rtol=1e-9)
 
 
@@ -74,4 +75,4 @@ def test_the_dense_map_is_not_also_differentiated_the_long_way():
             "y", pt.exp(process.prior("f", np.arange(100.0)[:, None])), observed=np.ones(100)
         )
     # Its factor, product and two solves add 4.3 n³ operations to the model's own 2 n³ and kernel.
-    assert density_of(model, reparam=True)[1].work < 3 * density_of(model)[1].work
+    assert density_of(model, MAPPED)[1].work < 3 * density_of(model)[1].work

@@ -11,6 +11,7 @@ from pytensor.compile.mode import Mode
 from benchmarks import everyday
 from pymc_mala import MALA
 from pymc_mala._backend.uncovered import OpRoutine
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.target import Target
 from tests.harness import assert_mean, run_fast
@@ -19,7 +20,7 @@ from tests.harness import assert_mean, run_fast
 def check_compiled_whole(model):
     target = Target(model, model.value_vars)
     density = target.bind({})
-    programs = [density.program, target.bind({}, reparam=True).program]
+    programs = [density.program, target.bind({}, MAPPED).program]
     if (outputs := Outputs(target, stored_variables(target, None)))._computed:
         programs.append(outputs._bound().program)
     for program in programs:

@@ -15,6 +15,7 @@ from scipy import stats
 from benchmarks.models import POSTERIORS
 from pymc_mala import MALA, KineticMALA
 from pymc_mala._graph.evaluation import evaluate
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.tall import tall_terms
 from pymc_mala._model.target import Target
@@ -46,8 +47,8 @@ def assert_density(model, position, **tolerance):
 def assert_map_keeps_density(model, mapped):
     """Compare the density in the sampler's coordinates with PyMC's, less the log Jacobian."""
     target, logp = Target(model, model.value_vars), model.compile_logp()
-    assert target.compile(reparam=True) == mapped
-    density, size = target.bind({}, reparam=True), target.layout.size
+    assert target.compile(MAPPED) == mapped
+    density, size = target.bind({}, MAPPED), target.layout.size
 
     def position(z):
         if density.map is None:
@@ -261,7 +262,7 @@ def test_factor_whose_diagonal_may_be_negative():
         pm.MvNormal("b", 0, chol=pm.Normal("s", 1) * TILTED.T, shape=(2, 2))
     z = np.array([[-0.5, 0, 0, 0, 0]])
     theirs = model.compile_logp()({"s": -0.5, "b": np.zeros((2, 2))})
-    density = Target(model, model.value_vars).bind({}, reparam=True)
+    density = Target(model, model.value_vars).bind({}, MAPPED)
     assert np.isfinite(density(z, np.empty_like(z))) == np.isfinite(theirs)
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 from benchmarks import exact, funnels, hard
 from pymc_mala import KineticMALA, diagnose
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from tests.harness import assert_distribution, assert_mean, run, run_fast
 
@@ -91,7 +92,7 @@ def test_a_branch_that_the_model_discards_cuts_nothing_off(name):
         effect = EFFECTS[name](pt.sqrt(a), pm.HalfNormal("s"))
         pm.Normal("y", pt.switch(a > 0, effect, 0), 50, observed=np.zeros(6))
     target = Target(model, model.value_vars)
-    density, z = target.bind({}, reparam=True), np.full((1, target.layout.size), -0.5)
+    density, z = target.bind({}, MAPPED), np.full((1, target.layout.size), -0.5)
     for each in (x for x in density.map.placements if x.block.is_latent):
         density.map.parameters[each.parameters] = 0.5
     assert np.isfinite(density(z, grad := np.empty_like(z)))

@@ -14,6 +14,7 @@ from scipy import stats
 
 from benchmarks import fields
 from pymc_mala import KineticMALA, diagnose
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._reparam.recursions.filter import SLOTS
 from pymc_mala._steps.old_maps import maps_of_format_2
@@ -103,7 +104,7 @@ def gradient_once_learnt(density, z):
 
 
 def joint_block(model):
-    density = Target(model, model.value_vars).bind({}, reparam=True)
+    density = Target(model, model.value_vars).bind({}, MAPPED)
     [own] = [x for x in density.map.placements if x.block.kind == "StateSpace"]
     assert density.address
     return density, own
@@ -128,7 +129,7 @@ def test_a_series_that_scales_another_gets_its_own_map():
         h = pm.AR("h", [0.5, 0.2], pm.HalfNormal("s"), shape=N, **FIRST)
         pm.Normal("y", (pt.exp(h) * raw()).cumsum().cumsum(), 1, observed=Y)
     assert kinds(model)["x"] == "StateSpace"
-    assert Target(model, model.value_vars).compile(reparam=True)[-1] == "x"
+    assert Target(model, model.value_vars).compile(MAPPED)[-1] == "x"
 
 
 def test_a_scan_that_is_not_linear_is_passed_over():
@@ -175,7 +176,7 @@ PROCESSES = {
 def test_spellings_of_processes(name):
     with pm.Model() as model:
         pm.Normal("y", PROCESSES[name](pm.HalfNormal("s")), pm.HalfNormal("noise"), observed=Y)
-    density = Target(model, model.value_vars).bind({}, reparam=True)
+    density = Target(model, model.value_vars).bind({}, MAPPED)
     [own] = [x for x in density.map.placements if x.block.kind == "Dense"]
     z = np.random.default_rng(0).normal(0, 0.3, (30, density.out_size))
     z[:, 1] += np.log(10)
@@ -221,7 +222,7 @@ def test_a_marginal_process_whose_noise_may_be_zero(method):
 def test_many_short_vectors_of_data_get_no_map():
     with pm.Model() as model:
         pm.MvNormal("y", np.zeros(2), pm.HalfNormal("s") * np.eye(2), observed=Y.reshape(-1, 2))
-    assert Target(model, model.value_vars).bind({}, reparam=True).map is None
+    assert Target(model, model.value_vars).bind({}, MAPPED).map is None
 
 
 def test_a_run_of_format_2_goes_on_without_the_scales_of_a_marginal_process():

@@ -14,6 +14,7 @@ import pytest
 
 from pymc_mala import KineticMALA
 from pymc_mala._chain.warmup import Warmup
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._reparam.kinds import KINDS
 from pymc_mala._reparam.reparameterisation import Reparameterisation
@@ -112,7 +113,7 @@ def example(kind):
 def bound(model):
     """Return a model's target, its mapped density under arbitrary parameters, and a point."""
     target, rng = Target(model, model.value_vars), np.random.default_rng(0)
-    density = target.bind({}, reparam=True)
+    density = target.bind({}, MAPPED)
     z = rng.normal(0, 0.6, (40, target.layout.size))
     density(z, grad := np.empty_like(z))
     learnt, _ = density.map.learn(z, grad, None, settled=True)

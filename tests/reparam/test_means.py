@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from pymc_mala import KineticMALA, diagnose
+from pymc_mala._model.form import Form
 from pymc_mala._reparam.compose import compose
 from tests.harness import assert_mean, run_fast
 
@@ -109,6 +110,6 @@ def test_a_run_from_before_means_were_mapped_goes_on_without():
         pm.Normal("y", centred(pm.HalfNormal("scale", 3)), ERRORS, observed=Y)
     sampler = KineticMALA(model=model)._sampler
     older = frozenset({("Scales", "scale"), ("Independent", "top"), ("Independent", "low")})
-    placements = sampler.target.bind({}, older).map.placements
+    placements = sampler.target.bind({}, Form(only=older)).map.placements
     assert {(x.block.kind, x.block.variable.name) for x in placements} == older
     assert not any(x.block.links for x in placements)

@@ -78,7 +78,7 @@ def test_harmful_parameters_go_back_to_zero():
     with pm.Model() as model:
         x = pm.LogNormal("scale", 0, 1) * pm.Normal("x", shape=20)
         pm.Normal("y", x, 1e3, observed=np.zeros(20))
-    density = Target(model, model.value_vars).bind({}, reparam=True)
+    density = Target(model, model.value_vars).bind({}, MAPPED)
     [own] = [x.parameters for x in density.map.placements if type(x.block) is Independent]
     harmful = density.map.parameters.copy()
     harmful[own.start : own.start + 20] = 50

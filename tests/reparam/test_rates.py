@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from pymc_mala import KineticMALA
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._reparam import special
 from tests.backend.compare import Inputs
@@ -50,7 +51,7 @@ def test_the_density_is_a_standard_normals_at_a_huge_concentration(kind, index):
     """PyMC's own form has no digit left there. Building the density checks it at a small one."""
     model = hierarchy(kind, index, (1, 1))
     target = Target(model, model.value_vars)
-    density = target.bind({}, reparam=True)
+    density = target.bind({}, MAPPED)
     assert kinds(model) == {"x": kind}
     z = np.r_[70.0, 0, np.random.default_rng(0).normal(size=target.layout.size - 2)]
     logp = density(z[None], grad := np.empty((1, z.size)))
@@ -74,7 +75,7 @@ def test_named_dimensions():
         k = pmd.HalfNormal("k", 5, dims="group")
         pmd.Gamma("a", k, k), pmd.Beta("b", k, 2.0)
         pmd.Dirichlet("c", k * pmd.as_xtensor(np.ones(3), dims=("share",)), core_dims="share")
-    assert Target(model, model.value_vars).compile(reparam=True) == ["a", "b", "c"]
+    assert Target(model, model.value_vars).compile(MAPPED) == ["a", "b", "c"]
 
 
 def test_other_transforms_and_fixed_priors_are_passed_over():

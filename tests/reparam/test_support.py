@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
+from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from tests.reparam.test_maps import in_model, kinds_in
 
@@ -67,7 +68,7 @@ def test_a_parameter_of_either_sign_or_zero(name):
         s = pm.Normal("s", 1, 1)
         pm.Potential("data", -(pt.tanh(define(s) - 0.3) ** 2))
     target = Target(model, model.value_vars)
-    density = target.bind({}, reparam=True)
+    density = target.bind({}, MAPPED)
     assert kind in kinds_in(density)
     for each in (x for x in density.map.placements if x.block.is_latent):
         density.map.parameters[each.parameters] = 0.3
