@@ -42,7 +42,8 @@ def _declared_size(variable: Variable) -> int:
     """Return how many elements a variable has at least, by its type and its ``size`` or dims."""
     static = math.prod(1 if length is None else length for length in variable.type.shape)
     node = variable.owner
-    if None in variable.type.shape and hasattr(node.op, "size_param"):
+    declared = hasattr(node.op, "size_param") and getattr(node.op, "extended_signature", True)
+    if None in variable.type.shape and declared:
         size = node.op.size_param(node)
         if hasattr(getattr(size, "type", None), "dtype"):
             with contextlib.suppress(UnreadableError):
