@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pymc_mala._diagnostics.advice import DISAGREES, FLAGS, advice
+from pymc_mala._diagnostics.advice import DISAGREES, FLAGS, RunFacts, advice, looks_given
 
 # A chain that accepts none of this many first proposals has not moved.
 _NEVER_MOVED = 25
@@ -38,8 +38,10 @@ class ChainMonitor:
     was_invalid: bool = False
     disagreed: bool = False
 
-    def update(self, stats: Mapping[str, Any]) -> list[str]:
-        """Take the statistics of a draw, or of several summed, and return what is new."""
+    def update(
+        self, stats: Mapping[str, Any], draws: int = 1, tune: int | None = None
+    ) -> list[str]:
+        """Take the statistics of a draw, or of ``draws`` summed, and return what is new."""
         found = []
         if self.proposals == 0:
             found = [(kind, text) for kind, text in FLAGS.items() if stats[kind]]
@@ -67,4 +69,14 @@ class ChainMonitor:
         if stats.get("disagrees") and not self.disagreed:
             self.disagreed = True
             found.append(("disagrees", DISAGREES))
-        return [f"{text}. {advice(kind, stats['reparameterised'])}" for kind, text in found]
+        if not found:
+            return []
+        run = RunFacts(
+            is_kinetic="damping" in stats,
+            step_size_given=looks_given(stats["mala_step_size"]),
+            reparameterised=stats["reparameterised"],
+            target_accept=stats["target_accept"],
+            steps_per_draw=stats["n_steps"] // draws,
+            tune=tune,
+        )
+        return [f"{text}. {advice(kind, run)}" for kind, text in found]

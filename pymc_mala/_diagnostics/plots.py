@@ -1,11 +1,13 @@
 """One figure of a run: its slowest parameters, and its warm-up."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_mala._compat.arviz import InferenceData, plot_parameter
 from pymc_mala._diagnostics import reading
+from pymc_mala._diagnostics.parameters import measure_parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +19,9 @@ _FEWEST_TO_PLOT = 20  # draws, below which a density or an autocorrelation shows
 _STRETCHES = 40
 
 
-def plot_diagnostics(idata: InferenceData) -> "Figure":
+def plot_diagnostics(
+    idata: InferenceData, var_names: str | Sequence[str] | None = None
+) -> "Figure":
     """Plot the three parameters with the lowest ESS, and the course of warm-up.
 
     Each parameter has its density, trace, autocorrelation and ESS growth. The acceptance rate and
@@ -28,6 +32,8 @@ def plot_diagnostics(idata: InferenceData) -> "Figure":
     ----------
     idata : InferenceData or DataTree
         The result of ``pm.sample`` or :func:`sample`, which may have been read back from a file.
+    var_names : str or sequence of str, optional
+        The variables to choose from. By default, all that are in the posterior.
 
     Returns
     -------
@@ -37,7 +43,7 @@ def plot_diagnostics(idata: InferenceData) -> "Figure":
     Raises
     ------
     ValueError
-        If no parameter has 20 draws that vary.
+        If no parameter has 20 draws that vary, or ``var_names`` has an unknown name.
 
     See Also
     --------
@@ -56,8 +62,9 @@ def plot_diagnostics(idata: InferenceData) -> "Figure":
     """
     import matplotlib.pyplot as plt  # slow to import, and needed only here
 
-    parameters = reading.scalar_parameters(reading.required_group(idata, "posterior"))
-    if not parameters.names or parameters.draws.shape[1] < _FEWEST_TO_PLOT:
+    posterior = reading.required_group(idata, "posterior")
+    parameters = measure_parameters(posterior, var_names)
+    if not parameters.each or posterior.sizes["draw"] < _FEWEST_TO_PLOT:
         raise ValueError(
             f"There is nothing to plot without {_FEWEST_TO_PLOT} draws of a parameter that moved. "
             "`diagnose(idata)` says more."
@@ -71,9 +78,9 @@ def plot_diagnostics(idata: InferenceData) -> "Figure":
     figure = plt.figure(figsize=(14, 2.6 * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 4)
     for row, index in enumerate(slowest):
-        name = parameters.names[index]
+        name = parameters.each[index].name(posterior)
         axes = np.array([figure.add_subplot(grid[row, column]) for column in range(4)])
-        plot_parameter(parameters.draws[..., index], axes)
+        plot_parameter(parameters.each[index].draws(posterior), axes)
         _label(axes[0], f"{name}: density", "")
         _label(axes[1], f"{name}: trace", "draw")
         _label(axes[2], f"{name}: autocorrelation", "lag")

@@ -1,9 +1,8 @@
-"""Read this package's statistics, and ArviZ's measures of each parameter, from a result."""
+"""Read this package's statistics from a result."""
 
 import math
 import re
-import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -88,63 +87,5 @@ def gradients(posterior: xr.Dataset, sample_stats: xr.Dataset) -> float:
     return int(own_statistics(sample_stats)["n_gradients"].sum())
 
 
-class ScalarParameters(NamedTuple):
-    """The scalar parameters that vary, as (chain, draw, parameter), and ArviZ's measures of them.
-
-    A measure that ArviZ cannot compute is NaN. A draw that is not finite is replaced: NaN by the
-    median of the rest, and an infinity by their nearer end.
-    """
-
-    names: list[str]
-    draws: np.ndarray
-    ess_bulk: np.ndarray
-    ess_tail: np.ndarray
-    r_hat: np.ndarray
-    unjudged: list[str]  # the variables that hold anything but finite numbers
-
-
-def scalar_parameters(posterior: xr.Dataset) -> ScalarParameters:
-    """Measure every scalar in the posterior but constants, such as a correlation's diagonal."""
-    parts: dict[str, xr.DataArray] = {}
-    names, unjudged = [], []
-    columns = [np.empty((posterior.sizes["chain"], posterior.sizes["draw"], 0))]
-    for key, whole in posterior.items():
-        parts |= _real_parts(str(key), whole)
-        if whole.dtype.kind not in "biufc" or not np.isfinite(whole.to_numpy()).all():
-            unjudged.append(str(key))
-    for name, variable in parts.items():
-        variable = variable.transpose("chain", "draw", ...)
-        flat = variable.to_numpy().reshape(*variable.shape[:2], -1).astype(float)
-        _fill(flat)
-        labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
-        varies = np.ptp(flat, axis=(0, 1)) > 1e-14 * np.abs(flat).max(axis=(0, 1))
-        for column in np.flatnonzero(varies):
-            index = np.unravel_index(column, variable.shape[2:])
-            label = ", ".join(str(values[i]) for values, i in zip(labels, index, strict=True))
-            names.append(f"{name}[{label}]" if labels else name)
-        columns.append(flat[..., varies])
-    draws = np.dstack(columns)
-    measures = [np.full(len(names), np.nan)] * 3
-    if names and draws.shape[1] >= 4:  # the fewest that ArviZ takes
-        data = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # a stuck chain has no variance
-            measures[:2] = [f(data)["x"].to_numpy() for f in (arviz.bulk_ess, arviz.tail_ess)]
-            if len(draws) > 1:
-                measures[2] = arviz.r_hat(data)["x"].to_numpy()
-    return ScalarParameters(names, draws, measures[0], measures[1], measures[2], unjudged)
-
-
-def _real_parts(name: str, variable: xr.DataArray) -> dict[str, xr.DataArray]:
-    if variable.dtype.kind == "c":
-        return {f"{name}.real": variable.real, f"{name}.imag": variable.imag}
-    return {name: variable} if variable.dtype.kind in "biuf" else {}
-
-
-def _fill(flat: np.ndarray) -> None:
-    """Replace the draws that are not finite, so that the others can still be judged."""
-    for column in np.flatnonzero(~np.isfinite(flat).all(axis=(0, 1))):
-        draws = flat[..., column]
-        finite = draws[np.isfinite(draws)]
-        low, middle, high = np.quantile(finite, [0, 0.5, 1]) if finite.size else (0, 0, 0)
-        np.nan_to_num(draws, copy=False, nan=middle, posinf=high, neginf=low)
+def chains_text(chains: Sequence[int]) -> str:
+    return f"Chain{'s' * (len(chains) > 1)} {', '.join(map(str, chains))}"

@@ -1,6 +1,8 @@
 """The report that ``diagnose`` returns, and how it reads in a terminal and a notebook."""
 
 import html
+import itertools
+import re
 import textwrap
 from dataclasses import dataclass
 
@@ -17,6 +19,7 @@ class ChainReport:
     steps_per_draw: float
     n_nonfinite: int
     longest_stall: int
+    lp: float  # the mean log density
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Finding:
     message: str
     advice: str
     chains: tuple[int, ...] = ()
+    cause: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,11 +52,20 @@ class Report:
     ess_per_gradient: float
     ess_per_second: float
     findings: tuple[Finding, ...]
+    remarks: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
         """Whether there are no findings."""
         return not self.findings
+
+    def _causes(self) -> dict[str, list[str]]:
+        """Return each cause's lines: what was seen, and then each piece of advice once."""
+        lines = {}
+        for cause, group in itertools.groupby(self.findings, lambda finding: finding.cause):
+            messages, advice = zip(*[(each.message, each.advice) for each in group], strict=True)
+            lines[cause] = [" ".join(messages), *dict.fromkeys(advice)]
+        return lines | ({"Note": list(self.remarks)} if self.remarks else {})
 
     def _verdict(self) -> str:
         count = len(self.findings)
@@ -61,7 +74,7 @@ class Report:
     def _chain_table(self) -> list[list[str]]:
         blocks = any(chain.block for chain in self.chains)
         header = ["chain", "acceptance", "target", "step size", "steps/draw", "non-finite"]
-        return [[*header, "longest stall"]] + [
+        return [[*header, "longest stall", "mean lp"]] + [
             [
                 f"{chain.chain} (block {chain.block})" if blocks else str(chain.chain),
                 f"{chain.acceptance_rate:.3f}",
@@ -70,6 +83,7 @@ class Report:
                 f"{chain.steps_per_draw:.0f}",
                 str(chain.n_nonfinite),
                 str(chain.longest_stall),
+                f"{chain.lp:,.1f}",
             ]
             for chain in self.chains
         ]
@@ -85,20 +99,24 @@ class Report:
 
     def __repr__(self) -> str:
         parts = [self._verdict(), _text(self._chain_table()), _text(self._overall_table())]
-        for finding in self.findings:
-            text = f"{finding.message} {finding.advice}"
-            parts.append(textwrap.fill(text, 88, initial_indent="- ", subsequent_indent="  "))
+        for cause, lines in self._causes().items():
+            parts.append("\n".join([f"{cause}:", *map(_bullet, lines)]))
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        findings = "".join(
-            f"<li><b>{html.escape(finding.message)}</b> {html.escape(finding.advice)}</li>"
-            for finding in self.findings
-        )
-        tables = _html(self._chain_table(), header=True) + _html(
-            self._overall_table(), header=False
-        )
-        return f"<div><p><b>{self._verdict()}</b></p>{tables}<ul>{findings}</ul></div>"
+        parts = [f"<p><b>{self._verdict()}</b></p>", _html(self._chain_table(), header=True)]
+        parts.append(_html(self._overall_table(), header=False))
+        for cause, lines in self._causes().items():
+            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+            parts.append(f"<p><b>{html.escape(cause)}</b></p><ul>{items}</ul>")
+        return f"<div>{''.join(parts)}</div>"
+
+
+def _bullet(text: str) -> str:
+    """Wrap a paragraph, and keep each call on one line, so that it can be pasted."""
+    whole = re.sub("`.*?`", lambda call: call[0].replace(" ", "\0"), text)
+    lines = textwrap.wrap(whole, 86, break_long_words=False, break_on_hyphens=False)
+    return "- " + "\n  ".join(lines).replace("\0", " ")
 
 
 def _text(rows: list[list[str]]) -> str:

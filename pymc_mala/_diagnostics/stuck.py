@@ -7,7 +7,8 @@ import xarray as xr
 
 from pymc_mala._chain.statistics import STUCK
 from pymc_mala._diagnostics import reading
-from pymc_mala._diagnostics.advice import ADVICE
+from pymc_mala._diagnostics.advice import advice
+from pymc_mala._diagnostics.parameters import element_name
 from pymc_mala._diagnostics.report import Finding
 
 
@@ -29,11 +30,8 @@ def stuck_findings(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Iterator[
             held = np.ma.masked_array(draws[:, 0].astype(np.int64), ~still)
             flagged |= still & (held.max(axis=0) > held.min(axis=0)).filled(False)
             stuck = flagged.any(axis=1)
-            if variable.ndim > 2:
-                index = np.unravel_index(flagged.sum(axis=0).argmax(), variable.shape[2:])
-                places = zip(variable.dims[2:], index, strict=True)
-                label += f"[{', '.join(str(variable[dim].to_numpy()[i]) for dim, i in places)}]"
+            label = element_name(name, variable, flagged.sum(axis=0).argmax())
         if stuck.any():
             chains = tuple(int(chain) for chain in sample_stats["chain"].to_numpy()[stuck])
             message = f"{label} never moved, although another value of it is plausible."
-            yield Finding("stuck", message, ADVICE["stuck"], chains)
+            yield Finding("stuck", message, advice("stuck"), chains)

@@ -8,7 +8,8 @@ import xarray as xr
 
 from pymc_mala._chain.statistics import STUCK
 from pymc_mala._compat.arviz import InferenceData, datasets
-from pymc_mala._diagnostics.diagnose import ESS_PER_CHAIN, FEWEST_DRAWS, LARGEST_R_HAT
+from pymc_mala._diagnostics.advice import ESS_PER_CHAIN, FEWEST_DRAWS, LARGEST_R_HAT
+from pymc_mala._diagnostics.causes import poor_mode_findings
 from pymc_mala._diagnostics.monitor import ChainMonitor
 from pymc_mala._diagnostics.stuck import stuck_findings
 from pymc_mala._sampling.measures import BULK, R_HAT, Convergence, measure
@@ -21,10 +22,15 @@ _SOURCE = "See https://arxiv.org/abs/1903.08008 for details"
 
 
 def warn_of_chains(idata: InferenceData, method: str) -> None:
-    """Log the warnings that the step would give of each chain under ``pm.sample``."""
+    """Log the warnings that the step would give of each chain under ``pm.sample``.
+
+    First come those that are in a poor mode, which no step can see.
+    """
     stats = datasets(idata).get("sample_stats")
     if stats is None:
         return
+    for finding in poor_mode_findings(stats):
+        _log.warning("%s %s", finding.message, finding.advice)
     totals = {str(name): values.variable[:, -1].values for name, values in stats.items()}
     for names, total in (
         (("n_steps", "n_accepted", "n_out_of_tries", "n_invalid"), np.sum),
@@ -35,7 +41,9 @@ def warn_of_chains(idata: InferenceData, method: str) -> None:
         }
     for row, chain in enumerate(stats["chain"].values):
         own = {name: values[row].item() for name, values in totals.items()}
-        for text in ChainMonitor().update(own):
+        for text in ChainMonitor().update(
+            own, stats.sizes["draw"], stats.attrs.get("tuning_steps")
+        ):
             _log.warning("%s chain %d %s", method, chain, text)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_mala._sampling import convergence
+from pymc_mala._diagnostics import convergence
 from pymc_mala._sampling.chunks import chunk_slices
 
 # Each variable's draws, as (chain, draw, ...). A store's are read only where they are indexed.
@@ -15,7 +15,7 @@ Posterior = Mapping[str, np.ndarray | xr.Variable]
 
 BULK, TAIL, R_HAT = "ess_bulk", "ess_tail", "r_hat"
 # The numbers that are read at once, 32 MB, and those that are measured at once.
-_READ_VALUES, _MEASURED_VALUES = 2**22, 2**16
+_READ_VALUES, _MEASURED_VALUES = 2**22, convergence.MEASURED_VALUES
 # Once it is known that a run must go on, measuring stops when it has seen this many numbers.
 _PATIENCE = 2**20
 # The measures need four draws in a chain, and one chain is split in two.
@@ -96,18 +96,9 @@ def _columns(
 
 def _values(kinds: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
     """Return measures of each column. Where one cannot be judged, it is the worst possible."""
-    count, chains, draws = columns.shape
-    found = dict.fromkeys(kinds, np.full(count, np.nan))
-    if draws >= _FEWEST_TO_MEASURE:
-        with np.errstate(all="ignore"):
-            halves = convergence.split(columns)
-            scores = convergence.normal_scores(halves)
-            found[BULK] = convergence.ess(scores[0])
-            if TAIL in kinds:
-                found[TAIL] = convergence.tail_ess(columns)
-            if chains == 1:  # it is compared with itself
-                scores = convergence.normal_scores(convergence.split(halves))
-            found[R_HAT] = convergence.r_hat(*scores)
-    finite = np.isfinite(columns).all(axis=(1, 2))
-    worst = {BULK: 0.0, TAIL: 0.0, R_HAT: math.inf}
-    return {k: np.where(finite & ~np.isnan(found[k]), found[k], worst[k]) for k in kinds}
+    rows = np.full((3, len(columns)), np.nan)
+    if columns.shape[2] >= _FEWEST_TO_MEASURE:
+        rows = convergence.measures(columns, with_tail=TAIL in kinds)
+    judged = np.isfinite(columns).all(axis=(1, 2)) & ~np.isnan(rows)
+    found = zip((BULK, TAIL, R_HAT), np.where(judged, rows, [[0], [0], [math.inf]]), strict=True)
+    return {kind: values for kind, values in found if kind in kinds}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pymc_mala._arguments import positive_number, whole_number
 from pymc_mala._compat.arviz import InferenceData, datasets
-from pymc_mala._diagnostics.diagnose import LARGEST_R_HAT
+from pymc_mala._diagnostics.advice import LARGEST_R_HAT
 from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, WorstCoordinate, measure
 from pymc_mala._sampling.run import Run
 from pymc_mala._sampling.trace import Trace

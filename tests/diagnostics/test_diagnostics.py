@@ -1,6 +1,7 @@
 """Bad runs are flagged and warned of, and good ones are not."""
 
 import os
+import re
 
 import arviz as az
 import numpy as np
@@ -13,6 +14,7 @@ from benchmarks import measures
 from benchmarks.models import SUITE
 from benchmarks.posteriordb import PosteriorDB
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
+from pymc_mala._compat import arviz
 from pymc_mala._compat.arviz import container, datasets
 from tests.harness import assert_mean, normals, run, run_fast
 
@@ -34,6 +36,8 @@ def test_report_of_a_good_run(good):
     assert report.chains[2].steps_per_draw == counts["n_steps"][2, 0]
     assert report.chains[2].longest_stall == counts["longest_stall"][2].max()
     assert report.chains[2].acceptance_rate == pytest.approx(0.95, abs=0.05)
+    assert report.chains[2].lp == pytest.approx(float(counts["lp"][2].mean()), rel=1e-12)
+    assert report.remarks == ()
     bulk = az.ess(good)["beta"].to_numpy()
     assert (report.ess_bulk.value, report.ess_bulk.variable) == (
         bulk.min(),
@@ -95,6 +99,75 @@ def test_short_and_foreign_runs(good):
             diagnose(run(pm.Metropolis(), 10, tune=0))
     with pytest.raises(ValueError, match="no draws in a `posterior` group"):
         diagnose(good.posterior)
+
+
+def calls(text):
+    return re.findall(r"`([^`]*=[^`]*)`", text)
+
+
+@pytest.mark.parametrize("sampler", [run, run_fast])
+def test_advice_fits_the_run_and_its_call_helps(method, sampler, caplog):
+    names = {"MALA": MALA, "KineticMALA": KineticMALA, "sampler": sampler}
+    with normals([0, 0], [1e-4, 1e-4]):
+        report = diagnose(sampler(method(), 100, tune=0))
+        assert report.findings[0].kind == "never_moved"
+        assert "step_size" not in str(report) + caplog.text
+        [call] = calls(report.findings[0].advice)
+        assert diagnose(eval(f"sampler({method.__name__}(), {call})", names)).ok
+        assert "step_size" in str(diagnose(sampler(method(step_size=1 / 3), 100, tune=0)))
+    caplog.clear()
+    with normals([0, 0], [1, 100]):
+        report = diagnose(sampler(method(preconditioner="identity", max_steps_per_draw=4), 100))
+    for text in str(report), caplog.text:
+        assert f"step={method.__name__}(max_steps_per_draw=16)" in calls(text)
+        assert ("step=KineticMALA()" in calls(text)) == (method is MALA)
+
+
+@pytest.mark.parametrize(("depth", "is_poor"), [(600, True), (3, False)])
+def test_chain_in_a_poor_mode_explains_the_other_findings(depth, is_poor, caplog):
+    with pm.Model():
+        x = pm.Flat("x", shape=2)
+        ridge = -((x[0] + 100) ** 2 + (x[1] / 50) ** 2) / 2 - depth
+        pm.Potential("density", pm.math.logaddexp(-((x - 100) ** 2).sum() / 2, ridge))
+        starts = [{"x": np.array(x)} for x in ([100.0, 100], [-100.0, 0], [100.0, 100])]
+        step = KineticMALA(preconditioner="identity", max_steps_per_draw=50)
+        idata = run_fast(step, chains=3, initvals=starts)
+    report = diagnose(idata)
+    assert {"high_r_hat", "low_ess", "reached_max_steps"} <= kinds(idata)
+    assert [chain.lp for chain in report.chains] == pytest.approx([-1, -1 - depth, -1], abs=0.5)
+    assert "tuned very differently, to" in report.remarks[0]
+    assert ("poor_mode" in kinds(idata)) == ("poor mode" in caplog.text) == is_poor
+    if is_poor:
+        first = report.findings[0]
+        assert first.chains == (1,)
+        assert first.message.startswith("Chain 1 has a log density 600 below chain")
+        assert {finding.cause for finding in report.findings} == {first.cause}
+        assert diagnose(eval(calls(first.advice)[-1])).ok
+        for text in str(report), report._repr_html_():
+            assert "non-centred" not in text
+            assert text.count(first.cause) == text.count("idata.sel") == 1
+
+
+def test_var_names(good):
+    posterior = datasets(good)["posterior"]
+    idata = with_groups(good, posterior=posterior.assign(apart=posterior.beta + posterior.chain))
+    assert diagnose(idata).r_hat.variable.startswith("apart[")
+    assert diagnose(idata, "beta") == diagnose(idata, var_names=["beta"]) == diagnose(good)
+    assert plot_diagnostics(idata, var_names=["beta"]).axes[0].get_title().startswith("beta[")
+    for function in diagnose, plot_diagnostics:
+        for names in ["beta", "gamma"], []:
+            with pytest.raises(ValueError, match="`var_names` is"):
+                function(idata, names)
+
+
+def test_arviz_measures_only_the_worst_of_many_parameters(good, monkeypatch):
+    wide = np.random.default_rng(1).normal(size=(4, 1000, 3, 20))
+    wide[0, :, 2, 7] += 1
+    posterior = xr.Dataset({"wide": (("chain", "draw", "a", "b"), wide)})
+    expected, sizes, r_hat = az.rhat(posterior)["wide"].max(), [], arviz.r_hat
+    monkeypatch.setattr(arviz, "r_hat", lambda x: sizes.append(x["x"].size) or r_hat(x))
+    worst = diagnose(with_groups(good, posterior=posterior)).r_hat
+    assert (worst.value, worst.variable, sizes) == (expected, "wide[2, 7]", [4000])
 
 
 def test_plot(good):

@@ -13,7 +13,7 @@ from scipy import stats
 
 from benchmarks import hard
 from pymc_mala import MALA, KineticMALA, Preconditioner, diagnose
-from pymc_mala._diagnostics.advice import advice
+from pymc_mala._diagnostics.advice import RunFacts, advice
 from tests.harness import assert_moments, drive, run, run_fast
 
 Y = np.array([1.0, -2.0, 4.0])
@@ -126,7 +126,7 @@ def test_advice_leaves_out_what_was_done(model):
     idata = run_fast(MALA(model=model, max_steps_per_draw=1), 200)
     [finding] = [each for each in diagnose(idata).findings if each.kind == "reached_max_steps"]
     assert "non-centred" not in finding.advice
-    assert "non-centred" in advice("reached_max_steps")
+    assert "non-centred" in advice("reached_max_steps", RunFacts(False, False, False, 0.574, 1))
 
 
 def test_volatility_as_potentials_still_samples():

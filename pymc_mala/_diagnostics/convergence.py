@@ -3,7 +3,6 @@
 The values are ArviZ's to rounding, which a test checks. These are here because every ``sample``
 waits for them: ArviZ takes 3 ms a coordinate, ten times as long, and 0.8 s to import under PyMC 6.
 That would add a fifth to a third to a run of 100 or 1,000 coordinates, before the import.
-``diagnose`` uses ArviZ itself.
 
 Arrays are (coordinate, chain, draw).
 """
@@ -13,8 +12,22 @@ import functools
 import numpy as np
 from scipy import fft, special
 
+MEASURED_VALUES = 2**16  # at once, so that they stay in the processor's cache
 
-def split(draws: np.ndarray) -> np.ndarray:
+
+def measures(draws: np.ndarray, with_tail: bool = True) -> np.ndarray:
+    """Return the bulk ESS, the tail ESS and R-hat as three rows. One chain is split in two."""
+    with np.errstate(all="ignore"):  # a stuck chain has no variance
+        halves = _split(draws)
+        scores = _normal_scores(halves)
+        bulk = _ess(scores[0])
+        tail = _tail_ess(draws) if with_tail else bulk * np.nan
+        if draws.shape[1] == 1:
+            scores = _normal_scores(_split(halves))
+        return np.array([bulk, tail, np.fmax(*map(_r_hat, scores))])
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
     """Return each chain's two halves as chains of their own."""
     half = draws.shape[2] // 2
     return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
@@ -26,7 +39,7 @@ def _scores(size: int) -> np.ndarray:
     return special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
-def normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the normal scores of split chains' draws, and of their distances from the median."""
     count, size = len(draws), draws[0].size
     starts = size * np.arange(count)[:, None]
@@ -52,7 +65,7 @@ def _scored(order: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     return scores
 
 
-def ess(draws: np.ndarray) -> np.ndarray:
+def _ess(draws: np.ndarray) -> np.ndarray:
     """Return the ESS of the mean, by Geyer's initial monotone sequence."""
     count, chains, length = draws.shape
     means, size = draws.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length, real=True)
@@ -75,18 +88,13 @@ def ess(draws: np.ndarray) -> np.ndarray:
     return chains * length / np.where(total[:, 0] > 0, time, 1)
 
 
-def tail_ess(draws: np.ndarray) -> np.ndarray:
+def _tail_ess(draws: np.ndarray) -> np.ndarray:
     """Return the smaller ESS of the 5% and 95% quantiles."""
     quantiles = np.quantile(draws, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    low, high = (ess(split(draws <= quantile).astype(float)) for quantile in quantiles)
+    low, high = (_ess(_split(draws <= quantile).astype(float)) for quantile in quantiles)
     return np.minimum(low, high)
 
 
-def _plain_r_hat(draws: np.ndarray) -> np.ndarray:
+def _r_hat(draws: np.ndarray) -> np.ndarray:
     between, within = draws.mean(axis=2).var(axis=1, ddof=1), draws.var(axis=2, ddof=1).mean(axis=1)
     return np.sqrt(between / within + 1 - 1 / draws.shape[2])
-
-
-def r_hat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
-    """Return the larger R-hat of the two results of ``normal_scores``."""
-    return np.fmax(_plain_r_hat(scores), _plain_r_hat(folded))
