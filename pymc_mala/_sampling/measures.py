@@ -100,5 +100,5 @@ def _values(kinds: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
     if columns.shape[2] >= _FEWEST_TO_MEASURE:
         rows = convergence.measures(columns, with_tail=TAIL in kinds)
     judged = np.isfinite(columns).all(axis=(1, 2)) & ~np.isnan(rows)
-    found = zip((BULK, TAIL, R_HAT), np.where(judged, rows, [[0], [0], [math.inf]]), strict=True)
-    return {kind: values for kind, values in found if kind in kinds}
+    rows = np.where(judged, rows, np.array([[0], [0], [math.inf]]))
+    return {k: row for k, row in zip((BULK, TAIL, R_HAT), rows, strict=True) if k in kinds}

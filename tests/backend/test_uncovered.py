@@ -34,7 +34,8 @@ from tests.harness import (
 
 
 def test_python_op_that_holds_a_lock_is_called_once_a_transition(method, monkeypatch):
-    monkeypatch.setattr(Chain, "_check", lambda _: None)  # which calls it a few times more
+    # The check against PyMC calls it a few times more.
+    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self._audit, "due", 10**9))
     lock, calls = threading.Lock(), []
 
     def hook(x):
