@@ -154,7 +154,7 @@ class OpRoutine(Routine):
         return 1
 
     def _run(self, pointers: Sequence[int]) -> None:
-        values = [
+        values: list[Any] = [
             kind.at(address).copy() if kind.dense else running.objects[int(kind.at(address))]
             for kind, address in zip(self._inputs, pointers, strict=False)
         ]

@@ -150,8 +150,8 @@ class Dependence:
                 shape = list(self._shape(source))
                 shape[axis] = self.size(index)
                 numbers = np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
-                own = [*fixed[:place], self._numbered(index), *fixed[place + 1 :]]
-                parts.append((self.matrices[index], np.broadcast_to(numbers, shape)[tuple(own)]))
+                changed = [*fixed[:place], self._numbered(index), *fixed[place + 1 :]]
+                parts.append((self.matrices[index], np.broadcast_to(numbers, shape)[*changed]))
         pools = _pools(self._shape(source), axes)
         selected = np.broadcast_to(pools, self._shape(source))[tuple(fixed)]
         if not is_update(node):

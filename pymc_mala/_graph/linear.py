@@ -7,17 +7,15 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.math import Dot, Sum
 from scipy import sparse
 
-from pymc_mala._compat.pytensor import is_sparse_product
 from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, evaluate_surely
-from pymc_mala._graph.selection import numbered, scalar_op, select, selects
+from pymc_mala._graph.linearity import Linearity, Operation, linearity
+from pymc_mala._graph.selection import numbered, select
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 
@@ -122,39 +120,40 @@ class LinearReader:
         return linear
 
     def _through(self, node: Apply, factors: tuple[TensorVariable, ...]) -> Linear | None:
-        op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
-        free = [x for x in node.inputs if self._is_free(x)]
-        if selects(node, self._is_free):
-            if isinstance(op, CheckAndRaise) and not all(map(self.value, node.inputs[1:])):
-                return None
-            linear = self.read(node.inputs[0], factors)
-            return linear.rows(select(node, numbered(linear.shape), self.value))
-        if not node.outputs[0].type.dtype.startswith("float"):
-            return None
-        if isinstance(kind, ps.Add | ps.Sub | ps.Neg):
-            parts = [self.read(x, factors) for x in node.inputs]
-            if not isinstance(kind, ps.Add):
-                parts[-1] = parts[-1].scaled(-1.0)
-            return functools.reduce(Linear.plus, parts)
-        if isinstance(kind, ps.Mul):
-            large = [x for x in free if not all(x.type.broadcastable)] or free[:1]
-            scalars = tuple(x for x in free if all(x.type.broadcastable) and x is not large[0])
-            if len(free) > 1 + len(scalars):
-                return None
-            fixed = [np.asarray(self.value(x), float) for x in node.inputs if x not in free]
-            linear = self.read(large[0], factors + scalars)
-            return linear.scaled(math.prod(fixed)) if fixed else linear
-        if isinstance(kind, ps.TrueDiv) and not self._is_free(node.inputs[1]):
-            divisor = np.asarray(self.value(node.inputs[1]), float)
-            return self.read(node.inputs[0], factors).scaled(1 / divisor)
-        if isinstance(op, Sum):
-            return _summed(self.read(node.inputs[0], factors), op.axis)
-        if (isinstance(op, Dot) or is_sparse_product(op)) and len(free) == 1:
-            on_right = free[0] is node.inputs[1]
-            return _product(
-                self.value(node.inputs[not on_right]), self.read(free[0], factors), on_right
-            )
+        how, free = linearity(node, self._is_free), [x for x in node.inputs if self._is_free(x)]
+        is_float = how.operation and node.outputs[0].type.dtype.startswith("float")
+        match how.operation:
+            case Operation.SELECT:
+                if isinstance(node.op, CheckAndRaise) and not all(map(self.value, node.inputs[1:])):
+                    return None
+                linear = self.read(node.inputs[0], factors)
+                return linear.rows(select(node, numbered(linear.shape), self.value))
+            case Operation.ADD if is_float:
+                parts = zip([self.read(x, factors) for x in how.operands], how.signs, strict=True)
+                signed = [x if sign > 0 else x.scaled(-1.0) for x, sign in parts]
+                return functools.reduce(Linear.plus, signed)
+            case Operation.MULTIPLY if is_float and not any(map(self._is_free, how.divisors)):
+                return self._multiplied(how, free, factors)
+            case Operation.SUM if is_float:
+                return _summed(self.read(free[0], factors), node.op.axis)
+            case Operation.MATRIX_PRODUCT if is_float and len(free) == 1:
+                on_right = free[0] is how.operands[1]
+                matrix = self.value(how.operands[not on_right])
+                return _product(matrix, self.read(free[0], factors), on_right)
         return None
+
+    def _multiplied(
+        self, how: Linearity, free: list[TensorVariable], factors: tuple[TensorVariable, ...]
+    ) -> Linear | None:
+        large = [x for x in free if not all(x.type.broadcastable)] or free[:1]
+        scalars = tuple(x for x in free if all(x.type.broadcastable) and x is not large[0])
+        if len(free) > 1 + len(scalars):
+            return None
+        others = [x for x in (*how.operands, *how.factors) if x not in free]
+        fixed = [np.asarray(self.value(x), float) for x in others]
+        fixed += [1 / np.asarray(self.value(x), float) for x in how.divisors]
+        linear = self.read(large[0], factors + scalars)
+        return linear.scaled(math.prod(fixed)) if fixed else linear
 
 
 def _summed(linear: Linear, axes: Iterable[int] | None) -> Linear:

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -24,6 +25,11 @@ _MOVES = DimShuffle, Reshape, Subtensor, Alloc, Repeat, *GATHER_OPS
 def numbered(shape: tuple[int, ...]) -> np.ndarray:
     """Return each entry's flat position."""
     return np.arange(math.prod(shape)).reshape(shape)
+
+
+def core_op(node: Apply) -> Op:
+    """Return a node's Op, or the one that it applies to each of a batch."""
+    return getattr(node.op, "core_op", node.op)
 
 
 def scalar_op(node: Apply) -> ps.ScalarOp | None:

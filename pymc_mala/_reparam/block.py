@@ -8,6 +8,7 @@ pseudo-observations (c, b), which take the place of the data. See Gorinova, Moor
 maps from an approximate conditional distribution.
 """
 
+import enum
 import functools
 import math
 from abc import ABC, abstractmethod
@@ -20,7 +21,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_mala._layout import Shape
-from pymc_mala._reparam.candidate import Candidate
+from pymc_mala._reparam.candidate import Candidate, Uses
 from pymc_mala._reparam.effects import Effect
 from pymc_mala._reparam.elements import finite_or, pick, take
 from pymc_mala._reparam.hierarchy import Link
@@ -33,6 +34,15 @@ InZ = Callable[[TensorVariable], TensorVariable]
 # Added to the name of a latent block that takes messages, which is another map than one without.
 AS_MEAN = " as a mean"
 TINY = 1e-100  # added to c, so that c = 0 gives a message of 0, with a gradient
+
+
+class Pass(enum.Enum):
+    """The passes of the search for maps, in order. Each skips the variables that have a map."""
+
+    JOINT = "several latent variables, which share one map"
+    LATENT = "one latent variable, for each of its effects"
+    PARENTS = "the variables that the maps of latent ones depend on"
+    COVARIANCES = "other variables in the covariance of data that are a few long vectors"
 
 
 class Mapped(NamedTuple):
@@ -51,13 +61,9 @@ class Mapped(NamedTuple):
 class Block(ABC):
     """A kind's docstring ends with a small model that it maps, on which the shared tests run."""
 
-    # A latent block replaces its variable's prior. The other kinds reshape a variable that
-    # latent blocks depend on, and are looked for once all of those are known.
-    is_latent: ClassVar[bool] = True
-    # A joint block takes the whole of several ``variables``, and is looked for before the others.
-    is_joint: ClassVar[bool] = False
+    tried_in: ClassVar[Pass] = Pass.LATENT
     # Whether its value is its effect, rescaled, and its map can take up messages from children.
-    is_linear: ClassVar[bool] = False
+    takes_messages: ClassVar[bool] = False
 
     variable: TensorVariable
     shape: Shape  # of the variable's unconstrained value
@@ -99,6 +105,10 @@ class Block(ABC):
         prior, mix = self.prior, self.effect.mix
         return [self.effect.scale, mix and mix.inner, prior and prior.spread()]
 
+    def uses(self) -> Uses:
+        """Return the model's expressions that it uses. If any depends on it, it is passed over."""
+        return [*(self.prior.parameters() if self.prior else []), *self.spreads()]
+
     def parameter_shapes(self) -> list[Shape]:
         """Return the shapes of the parameters, which all start at 0.
 
@@ -119,6 +129,16 @@ class Block(ABC):
         return [pt.tensor(dtype="float64", shape=shape) for shape in self.parameter_shapes()]
 
     @property
+    def is_latent(self) -> bool:
+        """Whether it replaces its variable's prior. Other blocks only reshape their variable."""
+        return self.tried_in in (Pass.JOINT, Pass.LATENT)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it takes the whole of several ``variables``."""
+        return self.tried_in is Pass.JOINT
+
+    @property
     def kind(self) -> str:
         """The name under which a saved state lists this map."""
         return type(self).__name__ + (AS_MEAN if self.links and self.is_latent else "")
@@ -127,16 +147,9 @@ class Block(ABC):
     def of(cls, candidate: Candidate, index: np.ndarray, prior: Prior | None = None) -> Self:
         """Return the block of some of a candidate's elements."""
         effect = candidate.effect._replace(owners=None)  # which may be as long as the data
-        prior = prior or candidate.prior
-        return cls(
-            candidate.variable,
-            candidate.shape,
-            index,
-            prior,
-            effect,
-            links=list(candidate.links),
-            variables=[candidate.variable],
-        )
+        block = cls(candidate.variable, candidate.shape, index, prior or candidate.prior, effect)
+        block.links, block.variables = list(candidate.links), [candidate.variable]
+        return block
 
     def own(self, whole: TensorVariable) -> TensorVariable:
         """Return the block's part of the variable's flat z, which is a scalar for one element."""
@@ -185,7 +198,7 @@ class Child(Block):
 class OwnPrior(Block):
     """A block whose variable keeps its own prior, and whose u is the value itself."""
 
-    is_latent = False
+    tried_in = Pass.PARENTS
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
         return np.zeros((len(quantities["u"]), 1))

@@ -1,6 +1,6 @@
 """What a kind of map is given, to decide whether it suits a variable."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from pymc_mala._reparam.effects import Effect
 from pymc_mala._reparam.hierarchy import Link
 from pymc_mala._reparam.model_graph import ModelGraph, Term
 from pymc_mala._reparam.priors import Prior
+
+Uses = Sequence[TensorVariable | None]  # expressions that a map is computed from
 
 
 class Dependencies:
@@ -35,23 +37,24 @@ class Dependencies:
             pending += new
         return found
 
-    def allow(self, variable: TensorVariable, expressions: Iterable[TensorVariable | None]) -> bool:
-        """Let a variable's map use some expressions, if it may. Return whether it may."""
-        needed = self._graph.needs(x for x in expressions if x is not None)
-        if needed & self._barred or variable in needed | self.ancestors(*needed):
-            return False
-        self._parents.setdefault(variable, set()).update(needed)
-        return True
+    def permits(self, variables: Sequence[TensorVariable], uses: Uses) -> bool:
+        """Return whether the map of some variables may use these expressions."""
+        needed = self._graph.needs(uses)
+        return not needed & self._barred and (needed | self.ancestors(*needed)).isdisjoint(
+            variables
+        )
 
-    def join(
-        self, variables: Sequence[TensorVariable], expressions: Sequence[TensorVariable]
-    ) -> bool:
-        """Let variables share one map, which uses these expressions and no others, if they may."""
-        needed = self._graph.needs(expressions)
-        if needed & self._barred or not (needed | self.ancestors(*needed)).isdisjoint(variables):
-            return False
-        self._parents |= {variable: set(needed) for variable in variables}
-        return True
+    def add(self, variables: Sequence[TensorVariable], uses: Uses, replace: bool = False) -> None:
+        """Record that their map uses these expressions, and with ``replace`` no others."""
+        needed = self._graph.needs(uses)
+        for x in variables:
+            self._parents[x] = needed if replace else self._parents.get(x, set()) | needed
+
+    def try_add(self, variable: TensorVariable, uses: Uses) -> bool:
+        """Add to what a variable's map uses, if that is permitted. Return whether it was."""
+        if is_permitted := self.permits([variable], uses):
+            self.add([variable], uses)
+        return is_permitted
 
 
 class Candidate(NamedTuple):
@@ -78,15 +81,11 @@ class Candidate(NamedTuple):
         """What PyMC applies to the variable, to give its unconstrained value."""
         return self.graph.model.rvs_to_transforms[self.variable]
 
-    def may_use(self, *expressions: TensorVariable | None) -> bool:
-        """Ask to compute the map from some expressions. A map is exact only if this agrees."""
-        return self.dependencies.allow(self.variable, expressions)
-
     def hierarchical(self, family: type, transform: str) -> list[TensorVariable]:
         """Return the prior's parameters in float64, or else nothing.
 
         It must be PyMC's own prior of this family, under PyMC's transform of this name, and depend
-        on variables that a map may use.
+        on other variables.
         """
         (op, parameters), own = self.term, type(self.transform)
         suits = (
@@ -95,6 +94,5 @@ class Candidate(NamedTuple):
             and not has_own_logp(op)
             and (own.__name__, own.__module__.split(".")[0]) == (transform, "pymc")
             and any(map(self.graph.sources, parameters))
-            and self.may_use(*parameters)
         )
         return [x.astype("float64") for x in parameters] if suits else []

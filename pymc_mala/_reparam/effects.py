@@ -6,6 +6,7 @@
 what is read here decides only the speed, and may be approximate.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,20 @@ from pytensor.graph.basic import Apply
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Join
-from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Dot, Sum
 
+from pymc_mala._compat.pytensor import is_sparse_product
 from pymc_mala._graph.evaluation import UnreadableError, inner_graph, rearranged, substitute
-from pymc_mala._graph.selection import scalar_op, select, selects
+from pymc_mala._graph.linearity import Operation, linearity
+from pymc_mala._graph.selection import scalar_op, select
 from pymc_mala._reparam.elements import mean_per_element, per_element
 from pymc_mala._reparam.model_graph import ModelGraph
 
 # The most correlated effects in a group. The cost of their map grows with the cube of this.
 LARGEST_GROUP = 12
-# Forks can multiply the paths from a variable, so only this many steps are followed.
-_MOST_STEPS = 400
+# Forks can multiply the paths from a variable, so only this many nodes are followed.
+_MOST_NODES = 400
+# Each addend in the model, and its value by element.
+_Shifts = tuple[tuple[TensorVariable, TensorVariable], ...]
 
 
 class Mix(NamedTuple):
@@ -36,9 +39,7 @@ class Mix(NamedTuple):
     matrix: TensorVariable | None
     inner: TensorVariable | None
     drift: TensorVariable | None
-    persistence: TensorVariable | None = (
-        None  # what a running sum keeps of its last value, if not all
-    )
+    persistence: TensorVariable | None = None  # the share of its last value that a sum keeps
 
 
 class Effect(NamedTuple):
@@ -48,14 +49,16 @@ class Effect(NamedTuple):
     owners: np.ndarray | None  # None once the elements are mixed beyond telling
     covered: np.ndarray  # the elements that take this path
     scale: TensorVariable | None = None
-    shifts: tuple[
-        tuple[TensorVariable, TensorVariable], ...
-    ] = ()  # each addend in the model, and its value by element
+    shifts: _Shifts = ()
     mix: Mix | None = None
     varies: bool = False  # whether the effect's prior depends on other variables
     aligned: bool = True  # whether what is added from here on adds to the effect as it stands
     added: bool = False
     head: TensorVariable | None = None  # what was joined in front of the elements
+
+    def uses(self) -> list[TensorVariable | None]:
+        """Return the expressions that it is computed from, apart from its shifts."""
+        return [self.scale, *(self.mix[1:] if self.mix else ())]
 
 
 class Tracer:
@@ -65,16 +68,16 @@ class Tracer:
         self, graph: ModelGraph, placeholder: TensorVariable, size: int, may_mix: bool
     ) -> None:
         self._graph, self._variable, self._size = graph, placeholder, size
-        self._may_mix, self._steps = may_mix, 0
+        self._may_mix, self._followed = may_mix, 0
 
     def effects(self, effect: Effect) -> list[Effect]:
         """Follow a path as far as it is linear. Return each end whose prior varies."""
         while len(clients := self._graph.clients[effect.tensor]) == 1:
-            following = self._step(effect, clients[0])
+            following = self._follow(effect, clients[0])
             if following is None:
                 return [effect] if effect.varies else []
             effect = following
-        branches = [each for client in clients if (each := self._step(effect, client))]
+        branches = [each for client in clients if (each := self._follow(effect, client))]
         if not effect.varies:
             return [end for branch in branches for end in self.effects(branch)]
         ends = [self.effects(branch)[0] for branch in branches]
@@ -91,9 +94,9 @@ class Tracer:
             effect = effect._replace(shifts=effect.shifts + further)
         return [effect]
 
-    def _step(self, effect: Effect, node: Apply | TensorVariable) -> Effect | None:
-        self._steps += 1
-        if not isinstance(node, Apply) or len(node.outputs) > 1 or self._steps > _MOST_STEPS:
+    def _follow(self, effect: Effect, node: Apply | TensorVariable) -> Effect | None:
+        self._followed += 1
+        if not isinstance(node, Apply) or len(node.outputs) > 1 or self._followed > _MOST_NODES:
             return None
         try:
             following = self._through(effect, node)
@@ -102,47 +105,45 @@ class Tracer:
         return following and following._replace(tensor=node.outputs[0])
 
     def _through(self, effect: Effect, node: Apply) -> Effect | None:
-        graph, op = self._graph, getattr(node.op, "core_op", node.op)
-        position = node.inputs.index(effect.tensor)
-        others = [x for i, x in enumerate(node.inputs) if i != position]
-        kind = scalar_op(node)
-        if isinstance(op, Scan):
+        if isinstance(node.op, Scan):
             return self._recursion(effect, node)
-        if isinstance(op, Join):
-            return self._join(effect, node)
-        if any(self._variable in graph.sources(x) for x in others):
-            alone = all(graph.sources(x) <= {self._variable} for x in others)
-            if alone and isinstance(kind, ps.Sub) and position == 0:  # such as z − mean(z)
-                return effect._replace(aligned=False)
+        sources, how = self._graph.sources, linearity(node, self._graph.sources)
+        if effect.tensor not in how.operands:
             return None
-        if position == 0 and selects(node, graph.sources):
-            if effect.owners is None:
-                return effect
-            owners = select(node, self._owners(effect), graph.evaluate)
-            covered = np.zeros(self._size, dtype=bool)
-            covered[owners[owners >= 0]] = True
-            same = owners.shape == effect.owners.shape
-            head = effect.head if same else None
-            return (
-                effect._replace(owners=owners, covered=covered, head=head)
-                if covered.any()
-                else None
-            )
-        if isinstance(kind, ps.Add | ps.Sub):
-            return self._add(effect, others, isinstance(kind, ps.Sub), position)
-        if isinstance(op, CumOp) and op.mode == "add":
-            return self._running_sum(effect, op.axis)
-        if effect.added:
-            return None
-        if isinstance(kind, ps.Neg):
-            return self._multiply(effect, [pt.constant(-1.0)])
-        if isinstance(kind, ps.Mul):
-            return self._multiply(effect, others)
-        if isinstance(kind, ps.TrueDiv) and position == 0:
-            return self._multiply(effect, [1 / others[0]])
-        if isinstance(op, Dot):
-            return self._product(effect, others[0], on_left=position == 0)
-        return effect._replace(owners=None, aligned=False) if isinstance(op, Sum) else None
+        if how.operation is Operation.JOIN:
+            return self._join(effect, node, how.operands)
+        place = how.operands.index(effect.tensor)
+        others = [x for i, x in enumerate(how.operands) if i != place]
+        if any(self._variable in sources(x) for x in (*others, *how.divisors)):
+            alone = all(sources(x) <= {self._variable} for x in others)
+            is_centred = alone and place == 0 and -1 in how.signs  # as in z − mean(z)
+            return effect._replace(aligned=False) if is_centred else None
+        match how.operation:
+            case Operation.SELECT:
+                return self._select(effect, node)
+            case Operation.ADD if how.signs[place] > 0:
+                return self._add(effect, others, minus=-1 in how.signs)
+            case Operation.RUNNING_SUM:
+                return self._running_sum(effect, node.op.axis)
+            case Operation.MULTIPLY if not effect.added:
+                reciprocals = [1 / x for x in how.divisors]
+                return self._multiply(effect, [*others, *how.factors, *reciprocals])
+            case Operation.MATRIX_PRODUCT if not effect.added:
+                # Stored runs have maps whose effect ends at a sparse product.
+                ends = is_sparse_product(node.op) and (effect.varies or sources(others[0]))
+                return None if ends else self._product(effect, others[0], on_left=place == 0)
+            case Operation.SUM if not effect.added:
+                return effect._replace(owners=None, aligned=False)
+        return None
+
+    def _select(self, effect: Effect, node: Apply) -> Effect | None:
+        if effect.owners is None:
+            return effect
+        owners = select(node, self._owners(effect), self._graph.evaluate)
+        covered = np.zeros(self._size, dtype=bool)
+        covered[owners[owners >= 0]] = True
+        head = effect.head if owners.shape == effect.owners.shape else None
+        return effect._replace(owners=owners, covered=covered, head=head) if covered.any() else None
 
     def _owners(self, effect: Effect) -> np.ndarray:
         assert effect.owners is not None
@@ -166,10 +167,8 @@ class Tracer:
                 effect = effect._replace(scale=scale, varies=effect.varies or bool(varies))
         return effect._replace(head=None)
 
-    def _add(
-        self, effect: Effect, others: list[TensorVariable], minus: bool, position: int
-    ) -> Effect | None:
-        if not (effect.varies and effect.aligned) or (minus and position == 1):
+    def _add(self, effect: Effect, others: list[TensorVariable], minus: bool) -> Effect | None:
+        if not (effect.varies and effect.aligned):
             return None
         shifts = effect.shifts
         for addend in _addends(others):
@@ -180,9 +179,10 @@ class Tracer:
                 shifts += ((addend, -value if minus else value),)
         return effect._replace(shifts=shifts, added=True, head=None)
 
-    def _join(self, effect: Effect, node: Apply) -> Effect | None:
-        parts = [x for x in node.inputs if x.ndim]
-        if effect.owners is None or len(parts) != 2 or parts[1] is not effect.tensor:
+    def _join(self, effect: Effect, node: Apply, parts: Sequence[TensorVariable]) -> Effect | None:
+        """Follow elements that are joined after a head, such as a walk's first value."""
+        has_head = isinstance(node.op, Join) and len(parts) == 2 and parts[1] is effect.tensor
+        if effect.owners is None or not has_head:
             return None
         labels = [np.full(self._graph.shape(parts[0]), -1), self._owners(effect)]
         axis = [self._graph.evaluate(x) for x in node.inputs if not x.ndim]
@@ -205,7 +205,7 @@ class Tracer:
         if index is None:
             return None
         drift = pt.add(*[value for _, value in effect.shifts], 0.0) if effect.shifts else None
-        shifts: tuple[tuple[TensorVariable, TensorVariable], ...] = ()
+        shifts: _Shifts = ()
         if effect.head is not None:
             total = effect.head.sum(axis=axis or 0, keepdims=True)
             if (start := self._by_element(total, effect.owners)) is not None:
@@ -219,20 +219,15 @@ class Tracer:
         """Read a scan of ``drift + gain · shock + persistence · previous`` from a few values."""
         op, index = node.op, self._rows(effect, 0)
         shocks, starts = op.outer_seqs(node.inputs), op.outer_sitsot(node.inputs)
-        if (
-            index is None
-            or list(shocks) != [effect.tensor]
-            or len(starts) != 1
-            or effect.tensor.ndim != 1
-        ):
+        is_simple = list(shocks) == [effect.tensor] and len(starts) == effect.tensor.ndim == 1
+        if index is None or not is_simple:
             return None
         (shock, previous, *rest), [result] = inner_graph(op)
         fixed = dict(zip(rest, op.outer_non_seqs(node.inputs), strict=True))
 
-        def at(*values: float) -> TensorVariable:
+        def at(now: float, before: float) -> TensorVariable:
             given = {
-                x: pt.constant(v, dtype=x.dtype)
-                for x, v in zip((shock, previous), values, strict=True)
+                x: pt.constant(v, dtype=x.dtype) for x, v in [(shock, now), (previous, before)]
             }
             return substitute([result], fixed | given)[0]
 
@@ -240,9 +235,8 @@ class Tracer:
         if not np.isclose(self._graph.evaluate(drift + 2 * gain - 3 * persistence - at(2, -3)), 0):
             return None
         drift += gain * pt.add(*[value for _, value in effect.shifts], 0.0)
-        mix = Mix(
-            index, None, gain if effect.scale is None else gain * effect.scale, drift, persistence
-        )
+        inner = gain if effect.scale is None else gain * effect.scale
+        mix = Mix(index, None, inner, drift, persistence)
         first = starts[0].owner.inputs[1].squeeze()  # PyTensor sets it into an empty history
         owners, shifts = np.r_[-1, self._owners(effect)], ((first, first),)
         return Effect(None, owners, effect.covered, None, shifts, mix, varies=True)

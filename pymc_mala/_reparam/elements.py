@@ -5,6 +5,7 @@ Moving that array through the same Ops, by NumPy, makes all spellings of one sel
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -144,15 +145,12 @@ def mean_per_element(
     return pt.add(*terms, 0.0)
 
 
-def noise_of(graph: ModelGraph, reader: TensorVariable) -> TensorVariable | None:
-    """Return the scale of an observed variable's noise, if that is one unknown number."""
-    op, parameters = graph.terms[reader]
-    has_scale = reader in graph.model.observed_RVs and type(op) in (
-        NormalRV,
-        StudentTRV,
-        LogNormalRV,
-    )
-    if not (has_scale and graph.sources(parameters[-1])):
+def noise_of(graph: ModelGraph, readers: Sequence[TensorVariable]) -> TensorVariable | None:
+    """Return the scale of the noise, if one observed variable reads, with one unknown scale."""
+    if len(readers) != 1 or readers[0] not in graph.model.observed_RVs:
+        return None
+    op, parameters = graph.terms[readers[0]]
+    if type(op) not in (NormalRV, StudentTRV, LogNormalRV) or not graph.sources(parameters[-1]):
         return None
     try:
         return per_element(graph, parameters[-1], np.zeros((), dtype=np.int64), 1)

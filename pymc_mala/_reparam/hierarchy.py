@@ -61,7 +61,7 @@ def _link(
         return None
     if blocks:
         [block, *others] = blocks
-        if others or not block.is_linear or block.index.size != size:
+        if others or not block.takes_messages or block.index.size != size:
             return None
         [factor] = graph.in_values([block.by_element(block.effect.scale, 1.0, lambda x: x)])
         shift = block.shift

@@ -100,9 +100,9 @@ class ModelGraph:
         """Return expressions as graphs of the model's value variables."""
         return substitute(expressions, self._constrained)
 
-    def needs(self, expressions: Iterable[TensorVariable]) -> set[TensorVariable]:
+    def needs(self, expressions: Iterable[TensorVariable | None]) -> set[TensorVariable]:
         """Return the free variables that it takes to compute some expressions."""
-        graphs = self.in_values(list(expressions))
+        graphs = self.in_values([x for x in expressions if x is not None])
         for node in toposort(graphs, blockers=self._needs):
             found = frozenset().union(*[self._needs.get(x, ()) for x in node.inputs])
             self._needs.update(dict.fromkeys(node.outputs, found))

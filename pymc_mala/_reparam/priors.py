@@ -1,6 +1,7 @@
 """Read a free variable's prior as a location and a scale, around a standard distribution."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -161,6 +162,18 @@ def read_series(term: Term) -> Autoregression | None:
     innovation = Elementwise(random.NormalRV, (), drift, sigma[..., None])
     coefficients = tuple(rho[..., int(op.constant_term) + k, None] for k in range(order))
     return Autoregression(_elementwise(first) or first, innovation, coefficients)
+
+
+def long_covariances(graph: ModelGraph) -> Iterator[TensorVariable]:
+    """Yield the covariances of data that are a few long vectors.
+
+    Many short vectors pin their covariance down, and a map would only take time to compile.
+    """
+    for variable in graph.model.observed_RVs:
+        if isinstance(prior := read_prior(graph.terms[variable], None), Multivariate):
+            *vectors, length = graph.shape(graph.model.rvs_to_values[variable])
+            if math.prod(vectors) < length:
+                yield prior.covariance
 
 
 def _is_log(transform: object) -> bool:

@@ -8,7 +8,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor import sparse
 from pytensor.graph.traversal import toposort
+from scipy.sparse import csr_matrix
 
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._reparam import find
@@ -40,6 +42,10 @@ def regularised_horseshoe(s):
     return X @ (z() * s * local * pt.sqrt(slab / (slab + s**2 * local**2)))
 
 
+def by_sparse_product(column):
+    return sparse.structured_dot(sparse.as_sparse(csr_matrix(X)), column)[:, 0]
+
+
 def hsgp(s, **options):
     covariance = s**2 * pm.gp.cov.Matern52(1, pm.LogNormal("length"))
     return pm.gp.HSGP([8], c=1.5, cov_func=covariance, **options).prior("f", X[:, :1])
@@ -66,6 +72,7 @@ MEANS = {
         "index_in_data": lambda s: pm.Deterministic("d", s * z())[pm.Data("group", GROUP)],
         "by_variance": lambda s: (z() / pt.sqrt(s))[GROUP],
         "by_product": lambda s: pt.dot(X, z()) * s,
+        "by_sparse_product": lambda s: by_sparse_product(z((5, 1))) * s,
         "by_sum": lambda s: (X * (s * z())).sum(axis=-1),
         "regularised_horseshoe": regularised_horseshoe,
     },

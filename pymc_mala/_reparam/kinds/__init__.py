@@ -1,4 +1,4 @@
-"""Every kind of map. Where several recognise the same elements, the first one takes them.
+"""Every kind of map. Each says in which pass it is tried, and within a pass they go in this order.
 
 Saved states name a kind by its class, so a class keeps its name once it is released.
 """

@@ -73,7 +73,7 @@ class Dense(Child):
             return None
         block = cls.of(candidate, index, prior)
         block.root = root
-        return block if candidate.may_use(root, candidate.effect.scale) else None
+        return block
 
     def spreads(self) -> list[TensorVariable | None]:
         return [*super().spreads(), self.root]

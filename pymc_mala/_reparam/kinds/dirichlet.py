@@ -29,7 +29,7 @@ class Dirichlet(Beta):
     >>> counts = pm.Multinomial("counts", 6, x, observed=[[1, 2, 3], [5, 0, 1]])
     """
 
-    is_linear = False
+    takes_messages = False
 
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:

@@ -35,7 +35,7 @@ class Independent(Child):
     >>> y = pm.Normal("y", x, 0.5, observed=[0, 1, 3, 2])
     """
 
-    is_linear = is_elementwise = True
+    takes_messages = is_elementwise = True
 
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:

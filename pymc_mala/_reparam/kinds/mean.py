@@ -34,6 +34,8 @@ class Mean(OwnPrior):
     >>> y = pm.Normal("y", x, [[1], [0.3]], observed=[[0, 1, 2, 0, 1, 1], [1, 0, 0, 2, 1, 2]])
     """
 
+    takes_messages = True
+
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
         return cls.of(candidate, candidate.elements) if candidate.links else None

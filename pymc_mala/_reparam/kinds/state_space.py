@@ -21,8 +21,8 @@ from pytensor.tensor import TensorVariable
 from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._layout import Shape
 from pymc_mala._reparam import learning
-from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
-from pymc_mala._reparam.candidate import Candidate
+from pymc_mala._reparam.block import Block, InZ, Mapped, Pass, Quantities
+from pymc_mala._reparam.candidate import Candidate, Uses
 from pymc_mala._reparam.elements import finite_or, noise_of, take
 from pymc_mala._reparam.model_graph import ModelGraph
 from pymc_mala._reparam.priors import Autoregression, Elementwise, read_series
@@ -48,7 +48,7 @@ class StateSpace(Block):
     >>> y = pm.Normal("y", level + season, 0.7, observed=[0, 1, 3, 1, 2, 4])
     """
 
-    is_joint = True
+    tried_in = Pass.JOINT
 
     plan: np.ndarray = field(default_factory=lambda: np.zeros(0))
     numbers: list[TensorVariable] = field(default_factory=list)
@@ -77,29 +77,27 @@ class StateSpace(Block):
         return cls._of_system(candidate, system, members)
 
     @classmethod
-    def _of_system(cls, candidate: Candidate, system: System, members: _Members) -> Self | None:
-        graph, dependencies = candidate.graph, candidate.dependencies
-        priors = [x.prior for x in system.innovations]
-        used = [
-            x for own in priors for x in (own.shapes if isinstance(own, Elementwise) else [own])
-        ]
-        if not dependencies.join(list(members), [*system.numbers, *used]):
-            return None
+    def _of_system(cls, candidate: Candidate, system: System, members: _Members) -> Self:
+        graph, permits = candidate.graph, candidate.dependencies.permits
         size = sum(math.prod(graph.placeholders[x].type.shape) for x in members)
         block = cls.of(candidate, np.arange(size))
         block.variables, block.effect = list(members), block.effect._replace(shifts=())
         block.plan, block.numbers = system.plan, system.numbers
         block.scales, block.innovations = system.scales, system.innovations
         shift = pt.specify_shape(pt.concatenate(system.shifts), system.plan[OBSERVATIONS])
-        if dependencies.join(list(members), [*system.numbers, *used, shift]):
-            block.shift, used = shift, [*used, shift]
-        readers = {
-            x for member in members for x in graph.readers(member) if x in graph.model.observed_RVs
-        }
-        noise = noise_of(graph, readers.pop()) if len(readers) == 1 else None
-        if noise is not None and dependencies.join(list(members), [*system.numbers, *used, noise]):
+        block.shift = shift if permits(block.variables, [shift]) else None
+        readers = {x for member in members for x in graph.readers(member)}
+        noise = noise_of(graph, [x for x in readers if x in graph.model.observed_RVs])
+        if noise is not None and permits(block.variables, [noise]):
             block.weight = noise**-2
         return block
+
+    def uses(self) -> Uses:
+        priors = [x.prior for x in self.innovations]
+        rest = [
+            x for own in priors for x in (own.shapes if isinstance(own, Elementwise) else [own])
+        ]
+        return [*self.numbers, *rest, self.shift, self.weight]
 
     def spreads(self) -> list[TensorVariable | None]:
         return [x.prior.scale for x in self.innovations if isinstance(x.prior, Elementwise)]

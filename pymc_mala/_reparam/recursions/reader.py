@@ -3,11 +3,13 @@
 A ``cumsum`` or a linear ``scan`` of them is a recursion, whose values become nodes of their own.
 """
 
+import contextlib
+import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
@@ -15,15 +17,13 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Join, MakeVector
-from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
-from pymc_mala._compat.pytensor import GATHER_OPS, indices_of, is_update
+from pymc_mala._compat.pytensor import GATHER_OPS, indices_of, is_sparse_product
 from pymc_mala._graph.evaluation import UnreadableError, inner_graph, rearranged, substitute
-from pymc_mala._graph.selection import numbered, scalar_op, select, selects
+from pymc_mala._graph.linearity import Linearity, Operation, linearity
+from pymc_mala._graph.selection import numbered, select
 from pymc_mala._layout import Shape
 from pymc_mala._reparam.elements import pick
 from pymc_mala._reparam.model_graph import ModelGraph
@@ -57,10 +57,8 @@ class Reader:
     def new_nodes(self, shape: Shape, time_axis: int | None) -> np.ndarray:
         """Return an array of new nodes."""
         times = NONE if time_axis is None else np.indices(shape, sparse=True)[time_axis]
-        start, self.times = (
-            len(self.times),
-            np.r_[self.times, np.broadcast_to(times, shape).ravel()],
-        )
+        start = len(self.times)
+        self.times = np.r_[self.times, np.broadcast_to(times, shape).ravel()]
         return start + numbered(shape)
 
     def define(self, tensor: Variable, form: LinearForm) -> None:
@@ -78,15 +76,12 @@ class Reader:
         """Read a tensor, and return whether it depends on any node."""
         for node in toposort([tensor], blockers=self._seen):
             self._seen.update(node.outputs)
-            if not isinstance(node.op, ShapeOp | Shape_i) and self._latent.intersection(
-                node.inputs
-            ):
-                self._latent.update(node.outputs)
-                try:
-                    if (form := self._through(node)) is not None and 0 not in form.shape:
-                        self.forms[node.outputs[0]] = form
-                except UnreadableError:
-                    continue
+            if isinstance(node.op, ShapeOp | Shape_i) or self._latent.isdisjoint(node.inputs):
+                continue
+            self._latent.update(node.outputs)
+            with contextlib.suppress(UnreadableError):
+                if (form := self._through(node)) is not None and 0 not in form.shape:
+                    self.forms[node.outputs[0]] = form
         return tensor in self._latent
 
     def add_equation(
@@ -132,7 +127,6 @@ class Reader:
         return not (has_data or self._graph.sources(self.offset(tensor)))
 
     def _through(self, node: Apply) -> LinearForm | None:
-        op, kind = getattr(node.op, "core_op", node.op), scalar_op(node)
         latent = [x for x in node.inputs if x in self._latent]
         linear = [x for x in latent if x in self.forms]
         if isinstance(node.op, Scan):
@@ -140,58 +134,52 @@ class Reader:
             return None
         if not (linear and getattr(node.outputs[0].type, "dtype", "").startswith("float")):
             return None
-        if isinstance(kind, ps.Add | ps.Sub):
-            return self._sum(node, is_exact=linear == latent)
-        if isinstance(node.op, Join | MakeVector) or is_update(node):
-            return self._joined(node) if linear == latent else None
+        how = linearity(node, lambda x: x in self._latent or self._graph.sources(x))
+        if how.operation is Operation.ADD:
+            return self._sum(how, is_exact=linear == latent)
+        if how.operation is Operation.JOIN:
+            return self._joined(node, how.operands) if linear == latent else None
         if len(latent) > 1:
             others = [x for x in latent if x not in linear]
             self.upstream.update(*map(self._graph.sources, others))
             return None
-        [tensor] = linear
-        form, others = self.forms[tensor], [x for x in node.inputs if x is not tensor]
-        if tensor is node.inputs[0] and selects(node, lambda x: self._graph.sources(x)):
-            form = form.at(select(node, numbered(form.shape), self._value))
-            by_data = isinstance(op, tuple(GATHER_OPS)) and not all(map(self._is_constant, others))
-            return form._replace(is_exact=form.is_exact and not by_data)
-        if isinstance(kind, ps.Neg):
-            return form.negated()
-        if isinstance(kind, ps.Mul) or (isinstance(kind, ps.TrueDiv) and others == node.inputs[1:]):
-            for factor in others:
-                form = self.times_tensor(form, factor if isinstance(kind, ps.Mul) else 1 / factor)
-            return form
-        if isinstance(op, Dot):
-            return self._product(form, others[0], on_right=tensor is node.inputs[0])
-        if isinstance(node.op, Sum):
-            axes = tuple(range(tensor.ndim) if op.axis is None else op.axis)
-            return (
-                form.summed(axes) if math.prod(form.shape[k] for k in axes) <= _MOST_TERMS else None
-            )
-        if isinstance(node.op, CumOp) and op.mode == "add" and (op.axis, tensor.ndim) != (None, 2):
-            self._running_sum(node, op.axis or 0)
+        return self._of_one(node, how, *linear) if linear[0] in how.operands else None
+
+    def _of_one(self, node: Apply, how: Linearity, tensor: Variable) -> LinearForm | None:
+        """Follow a node of which only one input depends on nodes."""
+        form, others = self.forms[tensor], [x for x in how.operands if x is not tensor]
+        match how.operation:
+            case Operation.SELECT:
+                form = form.at(select(node, numbered(form.shape), self._value))
+                is_gather = isinstance(node.op, tuple(GATHER_OPS))
+                by_data = is_gather and not all(map(self._is_constant, node.inputs[1:]))
+                return form._replace(is_exact=form.is_exact and not by_data)
+            case Operation.MULTIPLY:
+                factors = [*others, *how.factors, *[1 / x for x in how.divisors]]
+                return functools.reduce(self.times_tensor, factors, form)
+            case Operation.MATRIX_PRODUCT if not is_sparse_product(node.op):  # too large to number
+                return self._product(form, others[0], on_right=tensor is how.operands[0])
+            case Operation.SUM:
+                axes = tuple(range(tensor.ndim) if node.op.axis is None else node.op.axis)
+                is_short = math.prod(form.shape[k] for k in axes) <= _MOST_TERMS
+                return form.summed(axes) if is_short else None
+            case Operation.RUNNING_SUM if (node.op.axis, tensor.ndim) != (None, 2):
+                self._running_sum(node, node.op.axis or 0)
         return None
 
-    def _sum(self, node: Apply, is_exact: bool) -> LinearForm:
+    def _sum(self, how: Linearity, is_exact: bool) -> LinearForm:
         """An addend that is not linear, such as the series' own mean, is left out."""
-        shape, forms = np.broadcast_shapes(*map(self.shape, node.inputs)), []
-        for position, x in enumerate(node.inputs):
-            if x in self.forms:
-                subtracted = position and isinstance(scalar_op(node), ps.Sub)
-                forms.append(
-                    (self.forms[x].negated() if subtracted else self.forms[x]).broadcast(shape)
-                )
-        return total(forms, len(forms) < len(node.inputs), is_exact)
+        shape = np.broadcast_shapes(*map(self.shape, how.operands))
+        forms = [
+            (self.forms[x] if sign > 0 else self.forms[x].negated()).broadcast(shape)
+            for x, sign in zip(how.operands, how.signs, strict=True)
+            if x in self.forms
+        ]
+        return total(forms, len(forms) < len(how.operands), is_exact)
 
-    def _joined(self, node: Apply) -> LinearForm | None:
+    def _joined(self, node: Apply, parts: Sequence[Variable]) -> LinearForm:
         """Follow arrays that are joined, or of which one is set or added into another."""
-        if is_update(node):
-            start, parts = 0, node.inputs[:2]
-            if any(x in self._latent or self._graph.sources(x) for x in node.inputs[2:]):
-                return None
-        else:
-            start = int(isinstance(node.op, Join) and not node.inputs[0].ndim)  # past an axis
-            parts = node.inputs[start:]
-        shapes, forms = [*map(self.shape, parts)], []
+        start, shapes, forms = node.inputs.index(parts[0]), [*map(self.shape, parts)], []
         fixed = [x if x in parts else self._value(x) for x in node.inputs]
         for i in (i for i, x in enumerate(parts) if x in self.forms):
             labels = [(numbered(shape) + 1) * (i == j) for j, shape in enumerate(shapes)]
@@ -207,9 +195,8 @@ class Reader:
         if min(own.ndim, other.ndim) < 2:
             return None
         used = self._value(matrix) != 0 if self._is_constant(matrix) else other >= 0
-        axis, first, stride = (
-            (-2, own[..., :1], 1) if on_right else (-1, own[..., :1, :], own.shape[-1])
-        )
+        axis, stride = (-2, 1) if on_right else (-1, own.shape[-1])
+        first = own[..., :1] if on_right else own[..., :1, :]
         if not 0 < (count := used.sum(axis=axis).max()) <= _MOST_TERMS:
             return None
         order, terms = np.argsort(~used, axis=axis, kind="stable"), []
@@ -233,9 +220,8 @@ class Reader:
         given = [x[:steps] for x in op.outer_seqs(node.inputs)]
         starts = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
         histories = []
-        for start, taps in zip(
-            starts, info.mit_sot_in_slices + info.sit_sot_in_slices, strict=True
-        ):
+        all_taps = info.mit_sot_in_slices + info.sit_sot_in_slices
+        for start, taps in zip(starts, all_taps, strict=True):
             history, lag = pt.tensor(dtype=start.dtype, shape=self.shape(start)), -min(taps)
             self.define(history, LinearForm.of(self.new_nodes(history.type.shape, 0)))
             given += [history[lag + tap : lag + tap + steps] for tap in taps]
