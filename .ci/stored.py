@@ -3,7 +3,7 @@
 import sys
 from xml.etree import ElementTree
 
-MODULES = "tests.compat.test_stored", "tests.compat.test_saved_maps"
+MODULES = "tests.storage.test_stored", "tests.storage.test_saved_maps"
 # Parts of names, and the fewest tests that must have each.
 EXPECTED = {"pickled_graphs": 6, "a_store_from_an_earlier_release": 2, "_state": 5}
 

@@ -51,14 +51,14 @@ def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     size, rng = len(position), np.random.Generator(np.random.SFC64(0))
     start = Start.at(density, position)
     settings = Settings(None, Factor.diagonal(np.ones(size)), count, 0.574, count, math.inf)
-    chain = Chain(settings, density, start, rng)
+    chain = Chain.start(settings, density, start, rng)
     draws, stats = np.empty((1, size)), np.empty(1, DRAW)
     chain.advance(draws, stats)
     chain.stop_tuning()
     noise = new_points(size)[0, 0]
     return [
         gradients(density, draws[0].copy(), count),
-        lambda: _draw_noise(chain._addresses, noise, size, count),
+        lambda: _draw_noise(chain.kernel.addresses, noise, size, count),
         lambda: chain.advance(draws, stats),
     ]
 

@@ -1,6 +1,5 @@
 """The Metropolis-adjusted Langevin algorithm for PyMC: ``pm.sample(step=MALA())``."""
 
-from pymc_mala._compat import old_names as _old_names
 from pymc_mala._diagnostics.diagnose import diagnose
 from pymc_mala._diagnostics.plots import plot_diagnostics
 from pymc_mala._functions.model import as_model
@@ -8,6 +7,7 @@ from pymc_mala._preconditioner.preconditioner import Preconditioner
 from pymc_mala._sampling.default import as_default
 from pymc_mala._sampling.sample import sample
 from pymc_mala._steps.langevin import MALA, KineticMALA
+from pymc_mala._storage import old_names as _old_names
 
 __version__ = "0.1.0"
 

@@ -128,7 +128,7 @@ def test_both_kernels_make_the_same_transition(kind):
 
         state = np.rec.array(np.zeros(1, records.STATE))[0]
         here, there = np.zeros((2, records.POINT_ROWS, 7))
-        state["warmup"]["form"], now = form, state["transition"]
+        state["tuning"]["form"], now = form, state["transition"]
         now["step_size"], now["logp"] = epsilon, before.logdensity
         here[records.POSITION], here[records.GRAD] = before.position, before.logdensity_grad
         there[records.MOMENTUM] = jax.random.normal(jax.random.split(key)[0], (7,))

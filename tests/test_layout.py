@@ -25,6 +25,7 @@ LAYERS = [
     "_arguments",
     "_faults",
     "_compat",
+    "_storage",
 ]
 FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 

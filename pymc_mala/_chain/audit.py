@@ -11,9 +11,8 @@ import numpy as np
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.protocols import Kept, LogDensity, Verdict
 from pymc_mala._chain.statistics import text_as_numbers
-from pymc_mala._kernel.records import INVALID, KEPT_ROWS, OUTSIDE, POSITION, State
-
-KEPT = {"outside": OUTSIDE, "invalid": INVALID}
+from pymc_mala._kernel.kernel import Kernel
+from pymc_mala._kernel.records import INVALID, KEPT_ROWS, OUTSIDE, POSITION
 
 # The first check in warm-up waits for the chain to arrive. After warm-up it comes soon, so that a
 # short run can name an invalid term. Each later one comes after _GROWTH times as many draws.
@@ -34,7 +33,7 @@ def is_imprecise(density: LogDensity, logp: float) -> bool:
 
 @dataclass
 class Audit:
-    """One chain's checks. It is saved by these names."""
+    """One chain's checks."""
 
     draws: int = 0
     due: int = _FIRST_IN_WARMUP
@@ -53,35 +52,27 @@ class Audit:
             return 0
         return text_as_numbers(self.culprit, np.arange(self.draws - draws, self.draws))
 
-    def stop_tuning(self, tuned_draws: int) -> bool:
+    def stop(self, tuned_draws: int) -> bool:
         """Begin the schedule for sampling. Return whether tuning had too little time."""
         self.draws, self.due = 0, _FIRST_IN_SAMPLING
         return self.is_retuning and tuned_draws < _LEAST_RETUNING
 
-    def run(self, density: LogDensity, state: State, points: np.ndarray, tuning: bool) -> Verdict:
+    def run(self, density: LogDensity, kernel: Kernel, tuning: bool) -> Verdict:
         """Check the present point and the proposals that the kernel has kept, and forget those."""
-        now = state.transition
+        now, counts = kernel.state.transition, kernel.state.kept
         kept = Kept(
-            points[now.here, POSITION],
+            kernel.here[POSITION],
             now.logp,
-            **self.proposals(state, points),
+            outside=kernel.points[OUTSIDE, : min(counts.outside, KEPT_ROWS)],
+            invalid=kernel.points[INVALID, : min(counts.invalid, KEPT_ROWS)],
             checks_here=tuning or self.draws >= _STILL_NEAR,
-            wants_culprit=not (tuning or self.culprit) and now.kept_invalid >= KEPT_ROWS,
+            wants_culprit=not (tuning or self.culprit) and counts.invalid >= KEPT_ROWS,
         )
         verdict = Verdict(True, None, "")
         if not is_imprecise(density, now.logp):  # which is reported, and would blur the check
             with one_blas_thread():
                 verdict = density.audit(kept, may_change=tuning)
-        now.kept_outside = now.kept_invalid = 0
+        counts.outside = counts.invalid = 0
         self.culprit = self.culprit or verdict.culprit
         self.due = _GROWTH * self.draws if verdict.agrees else _NEVER
         return verdict
-
-    @staticmethod
-    def proposals(state: State, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the rows of each kind of proposal that is kept."""
-        counts = state.transition.kept_outside, state.transition.kept_invalid
-        return {
-            name: points[place, : min(count, KEPT_ROWS)]
-            for (name, place), count in zip(KEPT.items(), counts, strict=True)
-        }

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_mala._chain.geometry import MAX_RANK, may_be_dense
 from pymc_mala._chain.protocols import LogDensity
+from pymc_mala._chain.schedule import Mixing
 
 # A map is learnt from about this many rows. Learning holds some twenty arrays of their size, so
 # beyond _MOST_VALUES numbers it makes do with fewer.
@@ -26,6 +27,9 @@ _CLEAR_GAIN = 0.8
 _CAUTIOUS_POWER = 3
 # Up to this many variables' maps are tried one by one, since each trial takes gradients.
 _MOST_TRIALS = 4
+# Windows of more draws than the first figure come after the chain has arrived, and can show a
+# scale's shape. Only one of the second has seen enough to give up a map.
+_FEW_DRAWS, _MANY_DRAWS = 4, 40
 
 NO_MAP = np.zeros(0)  # the parameters that stand for the model as it was written
 
@@ -58,8 +62,31 @@ class Remapped(NamedTuple):
         return np.array([largest, each[latent].max(), np.sqrt(np.mean(each**2))])
 
 
-class Remapping:
-    """The choice of a map from a window's rows of (z, g, log π). It counts the gradients spent."""
+class MapUpdate(NamedTuple):
+    """What a window showed of the maps."""
+
+    better: Remapped | None = None
+    centre: np.ndarray | None = None  # the window's mean, under the map that is chosen
+    gradients: int = 0  # that the choice took
+
+
+def update(
+    density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None, draws: int, mixing: Mixing
+) -> MapUpdate:
+    """Look for a better map, from the rows of (z, g, log π) of a window of this many draws."""
+    choice = _Choice(density, rows, contexts)
+    with np.errstate(all="ignore"):
+        choice.learn(settled=draws > _FEW_DRAWS)
+        if draws >= _MANY_DRAWS:
+            if not mixing.is_good:
+                choice.reset_if_harmful()
+            choice.drop_if_costly(mixing.usual_transitions)
+    z = choice.best.z if choice.best else rows[:, : mixing.size]
+    return MapUpdate(choice.best, z.mean(axis=0), choice.gradients)
+
+
+class _Choice:
+    """The best map so far for a window's rows. It counts the gradients spent."""
 
     def __init__(self, density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None) -> None:
         assert density.map is not None

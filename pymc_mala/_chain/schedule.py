@@ -24,7 +24,7 @@ _LEAST_TIMES = 8
 # which ESS per gradient falls. Warm-up draws are thrown away, so they are shorter.
 TIMES_PER_DRAW, _TIMES_PER_WARMUP_DRAW = 0.7, 0.2
 WARMUP_SHARE = _TIMES_PER_WARMUP_DRAW / TIMES_PER_DRAW
-_LONG_TIME = 50
+_LONG_TIME, _USUAL_DRAWS = 50, 1000
 # A window may fall short of its length by this many transitions a draw.
 _SLACK = 0.3
 # A cap on steps shortens warm-up draws too, but one below this would starve tuning.
@@ -56,29 +56,54 @@ class WindowPlan(NamedTuple):
         return self.draws * self.steps_per_draw
 
 
+class Mixing(NamedTuple):
+    """How fast a chain mixes, from which follows the length of a draw."""
+
+    autocorrelation_time: float  # the slowest, in transitions
+    size: int
+    is_kinetic: bool
+    is_conditional: bool  # whether other steps change the target between draws
+
+    @classmethod
+    def initial(cls, size: int, is_kinetic: bool, is_conditional: bool) -> "Mixing":
+        return cls(normal_time(max(1, size), kinetic=False), size, is_kinetic, is_conditional)
+
+    @property
+    def slowness(self) -> float:
+        """The time over that on a standard normal."""
+        return self.autocorrelation_time / normal_time(self.size, self.is_kinetic)
+
+    @property
+    def is_good(self) -> bool:
+        """Whether the time is within a few times that on a standard normal."""
+        limit = 6 * self.size ** (1 / 4) if self.is_kinetic else 8 * self.size ** (1 / 3)
+        return self.autocorrelation_time <= limit
+
+    @property
+    def usual_transitions(self) -> int:
+        """Those of a usual run, against which the cost of learning is weighed."""
+        return _USUAL_DRAWS * self.steps_per_draw()
+
+    def steps_per_draw(self, margin: float = 1.0) -> int:
+        """Return the transitions in a stored draw, if the time may be this many times longer."""
+        time = margin * self.autocorrelation_time
+        if self.is_conditional:  # the time is measured within draws, which takes two transitions
+            return max(2, math.ceil(TIMES_PER_DRAW * time))
+        # A long time comes from a shape that M cannot fit, whose slow tails a window tends to miss.
+        tails = 1 + 0.5 * time / (time + _LONG_TIME)
+        return max(1, math.ceil(TIMES_PER_DRAW * tails * time))
+
+
 def normal_time(size: int, kinetic: bool) -> float:
     """Return about the autocorrelation time, in transitions, on a standard normal."""
     return 1.5 * size ** (1 / 4) if kinetic else 3 * size ** (1 / 3)
 
 
-def steps_for(time: float, conditional: bool) -> int:
-    """Return the transitions in a stored draw, for an autocorrelation time in transitions."""
-    if conditional:  # the time is then measured within draws, which takes two transitions
-        return max(2, math.ceil(TIMES_PER_DRAW * time))
-    # A long time comes from a shape that M cannot fit, whose slow tails a window tends to miss.
-    margin = 1 + 0.5 * time / (time + _LONG_TIME)
-    return max(1, math.ceil(TIMES_PER_DRAW * margin * time))
-
-
 def plan_window(
-    settings: Settings,
-    previous: WindowPlan | None,
-    time: float,
-    status: WarmupStatus,
-    conditional: bool,
+    settings: Settings, previous: WindowPlan | None, mixing: Mixing, status: WarmupStatus
 ) -> WindowPlan:
-    """Plan the window after ``previous``, for the slowest autocorrelation time seen in it."""
-    start = previous.end if previous else 0
+    """Plan the window after ``previous``, for the mixing that was seen in it."""
+    start, time = previous.end if previous else 0, mixing.autocorrelation_time
     draws = _next_end(start) - start
     if status is WarmupStatus.FINISHED:
         draws = _next_end(start + draws) - start
@@ -96,11 +121,11 @@ def plan_window(
         needed = min(length, max(_FIRST_LENGTH, start * steps / 2))
         return WindowPlan(start, start + max(draws, math.ceil(needed / steps)), steps)
     steps = math.ceil(length / draws - _SLACK)
-    if conditional and not previous:
+    if mixing.is_conditional and not previous:
         # Other steps' variables are still at their start, given which a scale may fall without end.
         steps = _FIRST_CONDITIONAL_STEPS
-    elif conditional:  # they warm up only as fast as this step's draws mix
-        steps = max(steps, steps_for(time, conditional))
+    elif mixing.is_conditional:  # they warm up only as fast as this step's draws mix
+        steps = max(steps, mixing.steps_per_draw())
     steps = min(max(1, steps), settings.max_steps_per_draw)
     return WindowPlan(start, start + max(draws, math.ceil(_FIRST_LENGTH / steps)), steps)
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mala._chain.protocols import LogDensity
+
 # The start of the name of a statistic, for each discrete variable.
 STUCK = "stuck_"
 # The bytes of text in a number, which is then exact as a float too, and the most such numbers.
@@ -22,6 +24,11 @@ class WarmupStats(NamedTuple):
     reparameterised: bool = False
     map_gradients: int = 0
     disagrees: bool = False
+
+
+def stuck_names(density: LogDensity) -> list[str]:
+    """Return the further statistics of a chain that has discrete variables."""
+    return [STUCK + name for name in density.sweeps.names] if density.sweeps else []
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,8 +1,43 @@
-"""Where step-size tuning starts, and its gain. The kernel applies it after each transition."""
+"""Warm-up's part in the step size: where it starts in each window, and how fast it may change.
 
+The kernel takes a Robbins-Monro step in log ε after each transition.
+"""
+
+import math
 from statistics import NormalDist
+from typing import NamedTuple
+
+from pymc_mala._chain.settings import Settings
 
 _NORMAL = NormalDist()
+# If the log of a variance in M changes by this much, ε starts afresh.
+_LARGE_CHANGE = math.log(100)
+
+
+class StepSize(NamedTuple):
+    """ε, and how often its error has changed sign, which divides the gain."""
+
+    value: float
+    sign_changes: float = 1.0
+
+    @classmethod
+    def initial(cls, settings: Settings, size: int) -> "StepSize":
+        return cls(settings.step_size or initial_step_size(size, settings.target_accept))
+
+    def after_new_preconditioner(
+        self, initial: "StepSize", change: float, is_settled: bool
+    ) -> "StepSize":
+        """The more M changed, the less the earlier transitions say about the new step size."""
+        kept = 0.5 / (1 + 10 * change) if is_settled else 0.0
+        value = initial.value if change > _LARGE_CHANGE else self.value
+        return StepSize(value, max(1.0, kept * self.sign_changes))
+
+    def after_funnel(self, was_funnel: bool, is_funnel: bool, time: float) -> "StepSize":
+        """An ε that changed faster than the chain mixes would follow a funnel's width."""
+        kept = self.sign_changes if was_funnel == is_funnel else 1.0
+        if is_funnel:
+            kept = max(time, kept) if was_funnel else time
+        return StepSize(self.value, kept)
 
 
 def initial_step_size(size: int, target_accept: float) -> float:

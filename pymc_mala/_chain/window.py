@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_mala._chain import mixing
-from pymc_mala._chain.schedule import TIMES_PER_DRAW, WindowPlan
+from pymc_mala._chain.schedule import TIMES_PER_DRAW, Mixing, WindowPlan
+from pymc_mala._kernel.records import Counts
 
 # A window's rows: the usual number, those for each dimension of a dense M, and the fewest. Between
 # the first and the last, the draws of a window take at most _MOST_VALUES numbers.
@@ -27,6 +28,22 @@ class Summary(NamedTuple):
     logp_variance: float
     drifting: bool
 
+    def pooled_time(self, earlier: "Summary | None") -> float:
+        """Return the slowest autocorrelation time, from an earlier window too if it is alike."""
+        if earlier is None or earlier.drifting or earlier.times.max() > 3 * self.times.max():
+            return float(self.times.max())
+        total = self.times * self.span + earlier.times * earlier.span
+        return float(total.max()) / (self.span + earlier.span)
+
+
+class Reading(NamedTuple):
+    """All that the adapters learn from: a window's centred draws and gradients, and its figures."""
+
+    x: np.ndarray
+    g: np.ndarray
+    summary: Summary
+    counts: Counts
+
 
 class Window(NamedTuple):
     """A ring of rows (x, g, log π, ``discrete`` values), one every ``stride`` transitions.
@@ -43,10 +60,9 @@ class Window(NamedTuple):
     contexts: np.ndarray | None = None
 
     @classmethod
-    def for_plan(
-        cls, plan: WindowPlan, size: int, discrete: int, time: float, dense: bool, conditional: bool
-    ) -> "Window":
-        """Size a window, given the slowest autocorrelation time so far."""
+    def for_plan(cls, plan: WindowPlan, so_far: Mixing, discrete: int, dense: bool) -> "Window":
+        """Size a window, given the mixing so far."""
+        time, size, _, conditional = so_far
         affordable = max(_FEWEST_ROWS, _MOST_VALUES // (size + discrete))
         rows = min(affordable, max(_USUAL_ROWS, plan.draws // 2))
         if dense:
@@ -62,6 +78,14 @@ class Window(NamedTuple):
         group = 1 + steps // stride
         draws = max(1, min(plan.draws, max(rows, min(affordable, 4 * rows)) // group))
         return cls(np.zeros((draws * group, width)), stride, group, discrete)
+
+    def with_context(self, recorded: int, context: np.ndarray) -> "Window":
+        """Note the other steps' variables, for the draw that is about to be recorded."""
+        contexts = self.contexts
+        if contexts is None:
+            contexts = np.zeros((len(self.rows) // self.group, len(context)))
+        contexts[recorded // self.group % len(contexts)] = context
+        return self._replace(contexts=contexts)
 
     def filled(self, recorded: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the recorded rows of (x, g, log π) and their contexts, the oldest first."""
@@ -90,10 +114,11 @@ class Window(NamedTuple):
         paths -= paths.mean(axis=1, keepdims=True)
         return paths
 
-    def read(self, recorded: int, time: float) -> tuple[np.ndarray, np.ndarray, Summary]:
-        """Return the centred draws and gradients, and their summary. This spends the window."""
+    @np.errstate(all="ignore")
+    def read(self, counts: Counts, time: float) -> Reading:
+        """Return what it shows, given the autocorrelation time so far. This spends the window."""
         size = (self.rows.shape[1] - self.discrete) // 2
-        rows = _in_order(self.rows, recorded)
+        rows = _in_order(self.rows, counts.recorded)
         half = len(rows) // 2
         early, late = rows[:half, 2 * size], rows[half:, 2 * size]
         # A stationary log density has an SD of about √(d/2), so smaller moves are no drift.
@@ -113,7 +138,11 @@ class Window(NamedTuple):
             times = np.full((2, 1), mixing.conditional_time(paths[..., :size], lag))
         logp_variance = float(np.vdot(logp, logp)) / len(rows)
         span = len(rows) * self.stride
-        return x, g, Summary(times * self.stride, span, logp_variance, bool(drifting))
+        summary = Summary(times * self.stride, span, logp_variance, bool(drifting))
+        return Reading(x, g, summary, counts)
+
+
+NO_WINDOW = Window(np.zeros((0, 0)), 0, 0)
 
 
 def _in_order(ring: np.ndarray, written: int) -> np.ndarray:

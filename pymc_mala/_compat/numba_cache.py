@@ -19,9 +19,9 @@ import numba
 import numpy as np
 import pytensor
 
-from pymc_mala._compat.disk import replace_file
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.sources import source_digest
+from pymc_mala._storage.disk import replace_file
 
 if TYPE_CHECKING:
     from numba.core.codegen import CPUCodegen

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from pymc_mala._compat.disk import Folder
+from pymc_mala._storage.disk import Folder
 
 try:
     import zarr

@@ -58,7 +58,7 @@ def whiten(form: int, factor: FactorArrays, point: PhasePoint, scratch: Vector) 
 @jit_without_allocation
 def _keeps_momentum(state: State) -> bool:
     """Return whether anything reads a point's momentum after its step. Plain MALA does not."""
-    return state.warmup.retries > 0 or not math.isinf(state.warmup.damping)
+    return state.tuning.retries > 0 or not math.isinf(state.tuning.damping)
 
 
 @jit_without_allocation
@@ -68,7 +68,7 @@ def propose(
     """Turn the noise z in ``there[MOMENTUM]`` into the half step, and into y if R is diagonal."""
     epsilon = state.transition.step_size
     refresh = math.sqrt(1 - persistence**2)
-    scales, diagonal = factor[0], state.warmup.form == DIAGONAL
+    scales, diagonal = factor[0], state.tuning.form == DIAGONAL
     kept = _keeps_momentum(state)
     x, p, grad, white_grad = here[POSITION], here[MOMENTUM], here[GRAD], here[WHITE_GRAD]
     y, half_step = there[POSITION, : scales.size], there[MOMENTUM]
@@ -120,7 +120,7 @@ def drift(
 @jit_without_allocation
 def log_acceptance(state: State, factor: FactorArrays, there: PhasePoint, epsilon: float) -> float:
     """Finish the step from a whitened g(y), and return log α. It is not finite if g(y) is not."""
-    scales, diagonal = factor[0], state.warmup.form == DIAGONAL
+    scales, diagonal = factor[0], state.tuning.form == DIAGONAL
     momentum, grad, white_grad = there[MOMENTUM], there[GRAD], there[WHITE_GRAD]
     half_epsilon, kept = epsilon / 2, _keeps_momentum(state)
     energy = 0.0

@@ -71,7 +71,7 @@ def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: fl
 def _first_try(state: State, log_alpha: float, persistence: float, generator: BitGenerator) -> int:
     """Decide, with a fresh uniform for MALA and Neal's persistent one (arXiv:2001.11950) if not."""
     now = state.transition
-    if math.isinf(state.warmup.damping):
+    if math.isinf(state.tuning.damping):
         now.uniform = standard_uniform(generator)
     else:
         now.uniform += (1 - persistence) / 2
@@ -92,15 +92,15 @@ def _keep_if_not_finite(state: State, points: NDArray[np.float64], size: int) ->
     now, logp = state.transition, state.caller.proposal_logp
     there = points[1 - now.here]
     if logp == -math.inf:
-        _copy(there[POSITION], points[OUTSIDE, now.kept_outside % KEPT_ROWS])
-        now.kept_outside += 1
+        _copy(there[POSITION], points[OUTSIDE, state.kept.outside % KEPT_ROWS])
+        state.kept.outside += 1
         return
     now.is_invalid = not math.isfinite(logp)
     for i in range(size):
         now.is_invalid |= not math.isfinite(there[GRAD, i])
     if now.is_invalid:
-        _copy(there[POSITION], points[INVALID, now.kept_invalid % KEPT_ROWS])
-        now.kept_invalid += 1
+        _copy(there[POSITION], points[INVALID, state.kept.invalid % KEPT_ROWS])
+        state.kept.invalid += 1
 
 
 @jit_without_allocation
@@ -108,7 +108,7 @@ def _move(state: State, logp: float, log_alpha: float) -> None:
     """Make the proposed point the current one, at the same height."""
     now = state.transition
     now.here, now.logp = 1 - now.here, logp
-    if not math.isinf(state.warmup.damping):
+    if not math.isinf(state.tuning.damping):
         now.uniform = math.copysign(math.exp(now.log_uniform - log_alpha), now.uniform)
 
 
@@ -126,23 +126,23 @@ def _end_transition(state: State, outcome: int) -> None:
     if retried:
         now.n_retried += 1
         now.n_out_of_tries += outcome == OUT_OF_TRIES
-        now.window_narrow += accepted and retry.number >= 2
+        state.window.narrow += accepted and retry.number >= 2
         retry.number = retry.steps = retry.checks = 0
-        acceptance = max(acceptance, state.warmup.retried_acceptance)
-    now.window_acceptance += acceptance
-    if state.warmup.gain > 0:
+        acceptance = max(acceptance, state.adaptation.retried_acceptance)
+    state.window.acceptance += acceptance
+    if state.adaptation.gain > 0:
         _tune_step_size(state, acceptance)
 
 
 @jit_without_allocation
 def _tune_step_size(state: State, acceptance: float) -> None:
     """Take a Robbins-Monro step in log ε, whose gain falls each time the error changes sign."""
-    now = state.transition
-    error = acceptance - state.warmup.target_accept
-    if error * now.last_error < 0:
-        now.crossings += 1
-    now.last_error = error
-    change = min(1.0, max(-1.0, state.warmup.gain * error / now.crossings))
+    now, adaptation = state.transition, state.adaptation
+    error = acceptance - adaptation.target_accept
+    if error * adaptation.last_error < 0:
+        adaptation.sign_changes += 1
+    adaptation.last_error = error
+    change = min(1.0, max(-1.0, adaptation.gain * error / adaptation.sign_changes))
     now.step_size = min(_LARGEST_STEP, max(_SMALLEST_STEP, now.step_size * math.exp(change)))
 
 
@@ -158,9 +158,10 @@ def _count(state: State, accepted: bool, finite: bool, acceptance: float) -> Non
     now.stall = 0 if accepted else now.stall + 1
     now.finite_stall = 0 if accepted else now.finite_stall + finite
     now.longest_stall = max(now.longest_stall, now.stall)
-    now.diverging |= 0 < state.warmup.stall_limit <= now.finite_stall
-    now.window_steps += 1
-    now.window_nonfinite += not finite
+    now.diverging |= not state.adaptation.is_on and now.finite_stall >= state.tuning.stall_limit
+    now.count += 1
+    state.window.transitions += 1
+    state.window.nonfinite += not finite
 
 
 @jit_without_allocation
@@ -172,13 +173,13 @@ def _copy(source: Vector, out: Vector) -> None:
 @jit_without_allocation
 def _record(state: State, point: PhasePoint, discrete: Vector, window: Matrix) -> None:
     """Write x, g, log π and the discrete values to the window, over its oldest row if need be."""
-    row = window[state.transition.recorded % len(window)]
+    row = window[state.window.recorded % len(window)]
     size = (row.size - discrete.size) // 2
     _copy(point[POSITION], row[:size])
     _copy(point[GRAD], row[size : 2 * size])
     row[2 * size] = state.transition.logp
     _copy(discrete, row[2 * size + 1 :])
-    state.transition.recorded += 1
+    state.window.recorded += 1
 
 
 @jit_without_allocation
@@ -186,7 +187,7 @@ def _report(state: State, stats: DrawStats) -> None:
     now = state.transition
     stats.acceptance_rate = now.acceptance_sum / now.n_steps
     stats.step_size = stats.mala_step_size = now.step_size
-    stats.damping = state.warmup.damping
+    stats.damping = state.tuning.damping
     stats.lp = now.logp
     stats.n_steps = now.n_steps
     stats.n_gradients = now.n_gradients
@@ -196,7 +197,7 @@ def _report(state: State, stats: DrawStats) -> None:
     stats.n_rejected = now.n_steps - now.n_accepted
     stats.n_nonfinite, stats.n_invalid = now.n_nonfinite, now.n_invalid
     stats.longest_stall = now.longest_stall
-    stats.stall_limit = state.warmup.stall_limit
+    stats.stall_limit = state.tuning.stall_limit
     stats.n_sweeps, stats.n_discrete_moves = now.n_sweeps, now.n_discrete_moves
     now.n_sweeps = now.n_discrete_moves = 0
     stats.diverging = now.diverging
@@ -228,7 +229,7 @@ def run(
     again. On ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
     """
     state = states[0]
-    now, tuned, call = state.transition, state.warmup, state.caller
+    now, tuned, adaptation, call = state.transition, state.tuning, state.adaptation, state.caller
     factor = (scales, basis, stretch)
     density = addresses[0]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
@@ -236,8 +237,8 @@ def run(
 
     while call.draw < len(draws):
         here, there = points[now.here], points[1 - now.here]
-        if tuned.period > 0 and now.n_sweeps * tuned.period == now.n_steps:
-            mode = sweep.TUNE if tuned.stall_limit == 0 else sweep.SAMPLE
+        if tuned.sweep_period > 0 and now.n_sweeps * tuned.sweep_period == now.n_steps:
+            mode = sweep.TUNE if adaptation.is_on else sweep.SAMPLE
             moved = sweep.sweep(discrete, here[POSITION], mode, generator)
             call.stale |= moved != 0
             if moved < 0:
@@ -269,7 +270,7 @@ def run(
                 start = points[origin]
                 step_from(tuned.form, factor, start, end, epsilon, sign)
             else:
-                if now.n_steps == 0 and tuned.stride > 0 and tuned.record_starts:
+                if now.n_steps == 0 and adaptation.stride > 0 and adaptation.record_starts:
                     _record(state, here, values, window)
                 kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
                 propose(state, factor, here, there, kept)
@@ -285,7 +286,7 @@ def run(
         call.waiting = False
         budget -= 1
         now.n_gradients += 1
-        now.window_gradients += 1
+        state.window.gradients += 1
 
         whiten(tuned.form, factor, end, here[SCRATCH])
         log_alpha = log_acceptance(state, factor, end, epsilon)
@@ -298,8 +299,8 @@ def run(
         if outcome == UNDECIDED:
             continue
         _end_transition(state, outcome)
-        elapsed = now.n_steps if tuned.record_starts else now.window_steps
-        if tuned.stride > 0 and elapsed % tuned.stride == 0:
+        elapsed = now.n_steps if adaptation.record_starts else state.window.transitions
+        if adaptation.stride > 0 and elapsed % adaptation.stride == 0:
             _record(state, points[now.here], values, window)
         if now.n_steps == tuned.steps_per_draw:
             _copy(points[now.here, POSITION], draws[call.draw, : scales.size])

@@ -1,13 +1,13 @@
 """The memory that the kernel shares with Python: a chain's points, its state and its statistics.
 
 Each record is declared once, as a class. Python reads it through ctypes, and the kernel through the
-NumPy dtype of the same layout. Saved states hold the fields by name, so their order is free.
+NumPy dtype of the same layout. ``_chain/saved.py`` says which fields are stored.
 """
 
 import ctypes
 import math
-from collections.abc import Mapping
-from typing import NewType, TypeAlias, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, NewType, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,15 +76,13 @@ class ByTransition(ctypes.Structure):
     here: int
     logp: float
     uniform: float
+    step_size: float
+    count: int  # of transitions since the last warm-up window began, which says which may retry
     # The transition under way: the energy of its momentum, log |v|, and its first try's log α.
     kinetic_energy: float
     log_uniform: float
     log_alpha: float
     is_invalid: bool  # whether that try was INVALID
-    # The step size, and what its tuning remembers.
-    step_size: float
-    crossings: float
-    last_error: float
     # Counts within the draw.
     n_steps: int
     n_gradients: int
@@ -101,16 +99,6 @@ class ByTransition(ctypes.Structure):
     # The current run of rejections: all, and the finite ones.
     stall: int
     finite_stall: int
-    # The proposals that were kept since the last check against PyMC.
-    kept_outside: int
-    kept_invalid: int
-    # Counts within the warm-up window.
-    recorded: int
-    window_steps: int
-    window_nonfinite: int
-    window_acceptance: float
-    window_gradients: int
-    window_narrow: int  # the moves that took two retries or more
 
 
 @record
@@ -126,23 +114,52 @@ class ByRetry(ctypes.Structure):
 
 
 @record
-class ByWarmup(ctypes.Structure):
-    """What warm-up sets between windows. The kernel only reads these."""
+class ByTuning(ctypes.Structure):
+    """The numbers of a ``Tuning``, apart from the step size. The kernel only reads these."""
 
     form: int  # of the factor R
-    damping: float  # infinite for MALA
-    retries: int  # the most further tries
-    shortfall: float  # D
-    retry_interval: int  # the transitions from one that may retry to the next
-    in_funnel: bool  # then every transition may
-    retried_acceptance: float  # the least that tuning counts for a retried transition
+    damping: float
     steps_per_draw: int
-    period: int  # the transitions between sweeps of the discrete variables; 0 if there are none
-    stall_limit: int  # the rejections in a row that show trouble; 0 in warm-up
+    retries: int
+    failure_margin: float
+    retry_interval: int
+    in_funnel: bool
+    sweep_period: int
+    stall_limit: int
+
+
+@record
+class ByAdaptation(ctypes.Structure):
+    """The numbers of an ``Adaptation``, which are all 0 after warm-up."""
+
+    is_on: bool
+    gain: float
     target_accept: float
-    gain: float  # of step-size tuning; 0 turns it off
-    stride: int  # the transitions between a window's rows; 0 turns recording off
-    record_starts: bool  # also record where each draw starts
+    retried_acceptance: float
+    sign_changes: float  # which the kernel counts on
+    last_error: float  # in the acceptance, which it notes
+    stride: int
+    record_starts: bool
+
+
+@record
+class Counts(ctypes.Structure):
+    """What the kernel has counted in a warm-up window."""
+
+    transitions: int
+    recorded: int  # rows
+    nonfinite: int
+    acceptance: float  # its sum
+    gradients: int
+    narrow: int  # the moves that took two retries or more
+
+
+@record
+class KeptCounts(ctypes.Structure):
+    """How many proposals of each kind were kept since the last check against PyMC."""
+
+    outside: int
+    invalid: int
 
 
 @record
@@ -162,7 +179,10 @@ class State(ctypes.Structure):
 
     transition: ByTransition
     retry: ByRetry
-    warmup: ByWarmup
+    tuning: ByTuning
+    adaptation: ByAdaptation
+    window: Counts
+    kept: KeptCounts
     caller: ByCaller
 
 
@@ -175,19 +195,15 @@ def as_array(state: State) -> NDArray[np.void]:
     return np.frombuffer(memoryview(state).cast("B"), STATE)
 
 
-def fields(record: ctypes.Structure) -> dict[str, object]:
-    """Return a record as nested dicts."""
-    values = {name: getattr(record, name) for name in type(record).__annotations__}
-    return {k: fields(v) if isinstance(v, ctypes.Structure) else v for k, v in values.items()}
+def fields(record: ctypes.Structure, names: Iterable[str] = ()) -> dict[str, Any]:
+    """Return these fields of a record, or else all."""
+    return {name: getattr(record, name) for name in names or type(record).__annotations__}
 
 
 def fill(record: ctypes.Structure, values: Mapping[str, object]) -> None:
-    """Set a record from nested dicts."""
+    """Set some fields of a record."""
     for name, value in values.items():
-        if isinstance(value, dict):
-            fill(getattr(record, name), value)
-        else:
-            setattr(record, name, type(record).__annotations__[name](value))
+        setattr(record, name, type(record).__annotations__[name](value))
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

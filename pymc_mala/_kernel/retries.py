@@ -34,14 +34,14 @@ _SINGLE_SHARE = 0.2
 @jit_without_allocation
 def are_allowed(state: State) -> bool:
     """Return whether this transition may retry. That must not depend on where the chain is."""
-    tuned, count = state.warmup, state.transition.window_steps
+    tuned, count = state.tuning, state.transition.count
     return tuned.retries > 0 and (tuned.in_funnel or count % tuned.retry_interval == 0)
 
 
 @jit_without_allocation
 def fails_badly(state: State, log_alpha: float) -> bool:
     """Return whether a step ended far below h. ``log_alpha`` is relative to the current point."""
-    least = state.transition.log_uniform - state.warmup.shortfall
+    least = state.transition.log_uniform - state.tuning.failure_margin
     return not (math.isfinite(log_alpha) and log_alpha >= least)
 
 
@@ -85,7 +85,7 @@ def judge_step(state: State, points: NDArray[np.float64], log_alpha: float) -> i
     if bad:  # rule 1
         if retry.steps > 0:
             return REJECTED
-        if retry.number == state.warmup.retries:
+        if retry.number == state.tuning.retries:
             return OUT_OF_TRIES if math.isfinite(log_alpha) else REJECTED
         retry.number += 1
         return UNDECIDED

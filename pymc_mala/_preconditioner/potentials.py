@@ -9,10 +9,10 @@ import pytensor
 from pymc.step_methods.hmc.quadpotential import QuadPotential, QuadPotentialDiag, QuadPotentialFull
 
 from pymc_mala._chain.plain import from_plain, to_plain
-from pymc_mala._compat import migrations
 from pymc_mala._compat.pymc import is_untuned
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, Factor, check_dense_size
 from pymc_mala._preconditioner import matrices
+from pymc_mala._storage import migrations
 
 _UNTUNED = (
     "This potential has not been tuned in this process: after sampling on several cores, the tuned "

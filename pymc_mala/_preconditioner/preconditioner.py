@@ -12,7 +12,6 @@ from pytensor.graph import Variable
 
 from pymc_mala._chain import geometry
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
-from pymc_mala._compat import migrations
 from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._kernel.factor import DENSE, DIAGONAL, LOW_RANK, Factor, check_dense_size
 from pymc_mala._layout import Layout
@@ -20,6 +19,7 @@ from pymc_mala._model.target import Target
 from pymc_mala._model.variables import resolve_vars
 from pymc_mala._preconditioner import matrices, potentials
 from pymc_mala._preconditioner.trace import draws_and_gradients
+from pymc_mala._storage import migrations
 
 if TYPE_CHECKING:
     import jax

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.saved import save
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._layout import Layout, Point
 from pymc_mala._model.outputs import Outputs
@@ -108,15 +109,15 @@ def run_segment(
             nonlocal going, made
             made, now = count, time.monotonic()
             warmup_stats.update(rows.done + count - rows.first)
-            is_late = now - began >= limits.seconds and (limits.cuts_warmup or not chain.tuning)
+            is_late = now - began >= limits.seconds and (limits.cuts_warmup or not chain.is_tuning)
             going = keep_going(rows.done + count) and not is_late
             return going and now - batch_began < _BATCH_SECONDS
 
         try:
             while going and rows.done < rows.until:
-                if rows.done == setup.tune and chain.tuning:
+                if rows.done == setup.tune and chain.is_tuning:
                     chain.stop_tuning()
-                count = min(setup.tune if chain.tuning else rows.until, rows.until) - rows.done
+                count = min(setup.tune if chain.is_tuning else rows.until, rows.until) - rows.done
                 batch = rows.batch[:count], rows.records[:count]
                 made = chain.advance(*batch, attend, rows.done < rows.first)
                 rows.store(0, made)
@@ -131,7 +132,7 @@ def run_segment(
                 raise
             warmup_stats.fill()
             return rows.so_far()._replace(error=error)
-    return rows.so_far(chain.save() if limits.keeps_state or rows.done < segment.until else None)
+    return rows.so_far(save(chain) if limits.keeps_state or rows.done < segment.until else None)
 
 
 class _Rows:

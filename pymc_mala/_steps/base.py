@@ -22,7 +22,6 @@ from pymc_mala._arguments import flag
 from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._chain.statistics import STUCK, WarmupStats
-from pymc_mala._compat import migrations
 from pymc_mala._compat.numba import announcing
 from pymc_mala._compat.pymc import StepBase
 from pymc_mala._compat.threads import compiling
@@ -40,6 +39,7 @@ from pymc_mala._steps.arguments import build_sampler
 from pymc_mala._steps.maps import MapsChangedError
 from pymc_mala._steps.sampler import Sampler
 from pymc_mala._steps.saved import LangevinState, StepProgress, for_model, pack, unpack
+from pymc_mala._storage import migrations
 
 _DRAW_NAMES = tuple(DRAW.names or ())
 _OF_SWEEPS = "n_sweeps", "n_discrete_moves"
@@ -103,9 +103,9 @@ class LangevinStep(StepBase):
         target, settings, _ = self._sampler
         chain = self._progress.chain
         chain_map = chain and chain.density.map
-        factor = settings.preconditioner if chain is None else chain.factor
-        if chain and chain_map and chain.centre is not None:
-            factor = in_model(chain.factor, chain_map, chain.centre, str(settings.preconditioner))
+        factor = settings.preconditioner if chain is None else chain.kernel.tuning.factor
+        if chain and chain_map and chain.centre is not None and not isinstance(factor, str):
+            factor = in_model(factor, chain_map, chain.centre, str(settings.preconditioner))
         return (
             None
             if isinstance(factor, str) or not target.continuous.size
@@ -191,7 +191,7 @@ class LangevinStep(StepBase):
     def step(self, point: Point) -> tuple[Point, list[dict[str, object]]]:
         """Return the next draw, and its statistics."""
         chain = self._chain_at(point)
-        if chain.tuning and not self.tune:
+        if chain.is_tuning and not self.tune:
             chain.stop_tuning()
         chain.advance(self._draw, self._stats)
         values = self._sampler.target.layout.unflatten(self._draw[0])
@@ -203,7 +203,7 @@ class LangevinStep(StepBase):
         for name in "damping", *_OF_SWEEPS:
             if name not in self.stats_dtypes_shapes:
                 del stats[name]
-        if not chain.tuning and (problems := self._progress.monitor.update(stats)):
+        if not chain.is_tuning and (problems := self._progress.monitor.update(stats)):
             message = " ".join(f"A {type(self).__name__} chain {text}" for text in problems)
             stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
         return {**point, **values}, [stats]

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import descend
 from pymc_mala._chain.plain import check_keys
+from pymc_mala._chain.saved import check, restore
 from pymc_mala._chain.settings import Settings
 from pymc_mala._model.density import Density
 from pymc_mala._model.form import MAPPED, SAVED_STAGES, UNMAPPED
@@ -39,17 +40,18 @@ class Sampler(NamedTuple):
         start = find_start(self.target, density, position, jitter_mask, rng)
         if warms_up and self.settings.step_size is None:
             start = descend(density, start)
-        return Chain(self.settings, density, start, rng)
+        return Chain.start(self.settings, density, start, rng)
 
     def resume(self, saved: dict[str, Any]) -> Chain[Density]:
-        """Return the chain that ``Chain.save`` saved.
+        """Return the chain that ``save`` saved.
 
         Other steps' variables are yet to be given to its density.
         """
-        parameters = Chain.saved_parameters(saved, self.target.continuous.size)
+        check(saved, self.target.continuous.size)
+        parameters = 0 if saved["map_parameters"] is None else len(saved["map_parameters"])
         target, maps = self.target, saved["maps"]
         if maps is None:
             maps = maps_of_format_2(target, parameters)
         check_keys(saved["stages_off"], [stage.name for stage in SAVED_STAGES], "stages_off")
         form = MAPPED.without(*[x for x in SAVED_STAGES if saved["stages_off"][x.name]])
-        return Chain.restore(saved, bind_same_maps(target, form, maps, parameters))
+        return restore(saved, bind_same_maps(target, form, maps, parameters))

@@ -2,15 +2,13 @@
 
 A pickle holds the model and the step's arguments, from which any later release can compile again.
 It also holds the compiled target, so that worker processes need not, and do the very same
-arithmetic. That part is sealed in bytes, and opened only by the source code that wrote it.
+arithmetic. That part is pickled apart, and opened only by the source code that wrote it.
 """
 
-import hashlib
 import io
 import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -21,6 +19,7 @@ from pymc.step_methods.state import dataclass_state
 
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.plain import check_keys, from_plain, to_plain
+from pymc_mala._chain.saved import SOURCE, save
 from pymc_mala._chain.settings import Settings
 from pymc_mala._compat.threads import compiling
 from pymc_mala._diagnostics.monitor import ChainMonitor
@@ -29,7 +28,7 @@ from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._steps.sampler import Sampler
 
-_PACKED = "model var_names example compile_kwargs settings jitter source sealed"
+_PACKED = "model var_names example compile_kwargs settings jitter source target"
 
 
 @dataclass_state
@@ -59,22 +58,22 @@ class StepProgress:
         if self.chain is None:
             return {} if self.refusal is None else {"refusal": self.refusal}
         monitor, returned = dict(vars(self.monitor)), np.frombuffer(self.returned, np.uint8)
-        return {"chain": self.chain.save(), "watch": monitor, "returned": returned}
+        return {"chain": save(self.chain), "monitor": monitor, "returned": returned}
 
     @classmethod
     def restore(cls, sampler: Sampler, saved: Mapping[str, Any]) -> "StepProgress":
         """Return an independent copy of what was saved."""
         if set(saved) <= {"refusal"}:
             return cls(refusal=saved.get("refusal"))
-        check_keys(saved, ("chain", "watch", "returned"), "progress")
-        check_keys(saved["watch"], vars(ChainMonitor()), "watch")
+        check_keys(saved, ("chain", "monitor", "returned"), "progress")
+        check_keys(saved["monitor"], vars(ChainMonitor()), "monitor")
         chain = sampler.resume(saved["chain"])
-        return cls(chain, ChainMonitor(**saved["watch"]), saved["returned"].tobytes())
+        return cls(chain, ChainMonitor(**saved["monitor"]), saved["returned"].tobytes())
 
 
 def pack(sampler: Sampler) -> dict[str, object]:
     """Return a sampler as data that names no private class."""
-    return {**_arguments(sampler), "source": _SOURCE, "sealed": _seal(sampler.target)}
+    return {**_arguments(sampler), "source": SOURCE, "target": _dump_target(sampler.target)}
 
 
 def unpack(packed: dict[str, Any]) -> Sampler:
@@ -82,8 +81,8 @@ def unpack(packed: dict[str, Any]) -> Sampler:
     check_keys(packed, _PACKED.split(), "recipe")
     settings = from_plain(Settings, packed["settings"])
     with compiling():  # PyTensor changes its global flags while it works on a graph
-        if packed["source"] == _SOURCE:
-            target = _unseal(*packed["sealed"])
+        if packed["source"] == SOURCE:
+            target = _load_target(*packed["target"])
         else:
             model = packed["model"]
             by_name = {variable.name: variable for variable in model.value_vars}
@@ -95,7 +94,7 @@ def unpack(packed: dict[str, Any]) -> Sampler:
 
 def for_model(sampler: Sampler, model: pm.Model) -> Sampler:
     """Return the sampler for a copy of its model."""
-    return unpack({**_arguments(sampler), "model": model, "source": None, "sealed": None})
+    return unpack({**_arguments(sampler), "model": model, "source": None, "target": None})
 
 
 def _arguments(sampler: Sampler) -> dict[str, object]:
@@ -110,35 +109,27 @@ def _arguments(sampler: Sampler) -> dict[str, object]:
     }
 
 
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-_SOURCE = _source_digest()  # on import, since an upgrade may replace the files while this runs
-
-
-def _seal(target: Target) -> tuple[bytes, list[object]]:
+def _dump_target(target: Target) -> tuple[bytes, list[object]]:
     """Pickle a target apart from its model's objects, which stay shared, as ``pm.Data`` must."""
     rehearsal = cloudpickle.Pickler(io.BytesIO())
     rehearsal.dump(target.model)
     in_model = rehearsal.memo.copy()
     shared: dict[int, tuple[int, object]] = {}
 
-    class Sealer(cloudpickle.Pickler):
+    class Writer(cloudpickle.Pickler):
         def persistent_id(self, value: object) -> int | None:
             if id(value) not in in_model or isinstance(value, str | bytes | tuple):
                 return None
             return shared.setdefault(id(value), (len(shared), value))[0]
 
     file = io.BytesIO()
-    Sealer(file).dump(target)
+    Writer(file).dump(target)
     return file.getvalue(), [value for _, value in shared.values()]
 
 
-def _unseal(sealed: bytes, shared: list[object]) -> Target:
+def _load_target(pickled: bytes, shared: list[object]) -> Target:
     class Opener(pickle.Unpickler):
         def persistent_load(self, index: int) -> object:
             return shared[index]
 
-    return Opener(io.BytesIO(sealed)).load()
+    return Opener(io.BytesIO(pickled)).load()

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import funnels
 from benchmarks.models import POSTERIORS
 from pymc_mala import MALA, diagnose
-from pymc_mala._chain import retries
+from pymc_mala._chain import funnel as tuning_for_funnels
 from tests.harness import assert_mean, run_fast
 
 ORDINARY = {
@@ -43,7 +43,7 @@ def test_hidden_funnel_is_right(method):
 
 
 def test_draws_are_shortened_where_retries_are_very_costly(monkeypatch):
-    monkeypatch.setattr(retries, "_MOST_GRADIENTS", 1)
+    monkeypatch.setattr(tuning_for_funnels, "_MOST_GRADIENTS", 1)
     step = MALA(model=POSTERIORS["hidden_funnel"].build(None))
     counts = run_fast(step, 50).sample_stats
     shortened = counts["n_gradients"].mean("draw") > 3 * counts["n_steps"].mean("draw")

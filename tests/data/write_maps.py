@@ -17,8 +17,8 @@ import pytensor
 import pytensor.tensor as pt
 
 from pymc_mala import KineticMALA, sample
-from pymc_mala._compat import migrations
 from pymc_mala._sampling.store import store, trace
+from pymc_mala._storage import migrations
 from tests.data.write_store import CutsOneChainShort
 from tests.harness import drive
 

@@ -4,7 +4,7 @@ import gzip
 import pickle
 from pathlib import Path
 
-from pymc_mala._compat import migrations
+from pymc_mala._storage import migrations
 
 DATA, NAME = Path(__file__).parent, "preconditioners.pickle.gz"
 

@@ -5,15 +5,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_mala._chain.chain import Chain
 from pymc_mala._compat.numba import as_bit_generator, compiled, standard_normal, standard_uniform
 from pymc_mala._kernel import noise, records
+from pymc_mala._kernel.factor import Factor
+from pymc_mala._kernel.kernel import Kernel, Tuning
 
 
-def seeded_chain(seed):
-    chain = Chain.__new__(Chain)
-    chain._attach(np.random.SFC64(seed))
-    return chain
+def seeded_kernel(seed):
+    return Kernel(np.random.SFC64(seed), Tuning(Factor.diagonal(np.ones(1)), 1.0, 1.0))
 
 
 @numba.njit
@@ -26,8 +25,8 @@ def fill(addresses, row, out):
 
 
 def vectors(count, size):
-    chain, out = seeded_chain(size), np.empty((count, size))
-    fill(chain._addresses, records.new_points(size)[0, 0], out)
+    kernel, out = seeded_kernel(size), np.empty((count, size))
+    fill(kernel.addresses, records.new_points(size)[0, 0], out)
     return out
 
 
@@ -37,8 +36,8 @@ def test_compiled_code_draws_numpys_own_random_numbers():
         generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
         return [standard_normal(generator) for _ in range(5000)], standard_uniform(generator)
 
-    chain = seeded_chain(1)
-    normal, uniform = draw(chain._addresses)
+    kernel = seeded_kernel(1)
+    normal, uniform = draw(kernel.addresses)
     expected = np.random.Generator(np.random.SFC64(1))
     np.testing.assert_allclose(normal, expected.standard_normal(5000), rtol=1e-14)
     assert uniform == expected.random()

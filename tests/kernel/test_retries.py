@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 from pymc_mala import MALA, KineticMALA
-from pymc_mala._chain import chain as chain_module
-from pymc_mala._kernel import loop, records, retries
+from pymc_mala._chain.saved import save
+from pymc_mala._kernel import kernel, loop, records, retries
 from tests.harness import STANDARD_ERRORS, preconditioner_of_kind, run, run_fast
 from tests.kernel.test_exactness import rebuild_kernel
 
@@ -54,7 +54,7 @@ def start(method, case, kind, steps):
 
 def check_stays_put(method, case, kind="identity", interval=1):
     _, chain = start(method, case, kind, 30)
-    chain._state.warmup.retry_interval, rng = interval, np.random.default_rng(1)
+    chain.kernel.state.tuning.retry_interval, rng = interval, np.random.default_rng(1)
     before, expected = exact_draws(case, CHAINS, rng), exact_draws(case, 10 * CHAINS, rng)
     after, counts = np.empty_like(before), np.empty(CHAINS, records.DRAW)
     for i, position in enumerate(before):
@@ -110,18 +110,18 @@ def test_they_do_not_without_the_reverse_check(monkeypatch):
 @pytest.mark.parametrize(("case", "kind"), [("not finite", "dense"), ("discrete", "diag")])
 def test_chain_may_be_saved_at_any_step_of_a_retry(method, case, kind, through_python, monkeypatch):
     sampler, chain = start(method, case, kind, 5)
-    saved = copy.deepcopy(chain.save())
+    saved = copy.deepcopy(save(chain))
     expected, counts = np.empty((25, sampler.target.layout.size)), np.empty(25, records.DRAW)
     chain.advance(expected, counts)
 
-    monkeypatch.setattr(chain_module, "_ATTENTION_SPAN", 0.0)
+    monkeypatch.setattr(kernel, "_ATTENTION_SPAN", 0.0)
     found, own_counts, done, stages = np.empty_like(expected), np.empty_like(counts), 0, set()
     while done < len(found):
         chain = sampler.resume(saved)
         chain.density.address *= not through_python
         done += chain.advance(found[done:], own_counts[done:], lambda _: False)
-        saved = chain.save()
-        retry = saved["record"]["retry"]
+        saved = save(chain)
+        retry = saved["retry"]
         stages.add((retry["number"], retry["steps"]))
     assert {(1, 0), (1, 2), (1, 4)} <= stages  # at a try's start, within it, and on the way back
     np.testing.assert_array_equal(found, expected)

@@ -87,7 +87,7 @@ def test_a_stage_that_cuts_off_a_tail_is_turned_off(monkeypatch, cut):
 
 
 def test_without_the_check_that_tail_is_missed(monkeypatch):
-    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self._audit, "due", 10**9))
+    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self.audit, "due", 10**9))
     idata = run_fast(None, 2000, chains=2, model=cut_rule(monkeypatch)[0])
     with pytest.raises(AssertionError, match="standard errors"):
         assert_moments(idata.posterior["x"], 5, 1)
@@ -135,7 +135,7 @@ def test_the_check_leaves_the_draws_as_they_are(monkeypatch):
         step = KineticMALA(discrete=True)
     checked = run_fast(step, 300, chains=1)
     assert checked.sample_stats["n_nonfinite"].any()
-    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self._audit, "due", 10**9))
+    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self.audit, "due", 10**9))
     assert checked.posterior.equals(run_fast(step, 300, chains=1).posterior)
 
 

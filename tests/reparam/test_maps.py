@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_mala import KineticMALA
-from pymc_mala._chain.warmup import Warmup
+from pymc_mala._chain import remapping
 from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._reparam.kinds import KINDS
@@ -215,7 +215,7 @@ def assert_same_posterior(kind, monkeypatch):
         self.parameters[:] = 0.8
 
     monkeypatch.setattr(Reparameterisation, "__init__", arbitrary)
-    monkeypatch.setattr(Warmup, "_remapped", lambda *_: None)
+    monkeypatch.setattr(remapping, "update", lambda *_: remapping.MapUpdate())
     mean, sd = plain.mean(axis=(0, 1)), plain.std(axis=(0, 1))
     squares = ((plain - mean) / sd) ** 2
     columns = np.moveaxis(np.dstack([(plain - mean) / sd, squares]), -1, 0)

@@ -14,8 +14,8 @@ import xarray as xr
 import zarr
 
 from pymc_mala import MALA
-from pymc_mala._compat import migrations
 from pymc_mala._sampling.store.keys import KeyRules
+from pymc_mala._storage import migrations
 from tests.harness import run_fast
 from tests.sampling.runs import assert_same_run, groups, open_with_xarray
 

@@ -8,9 +8,9 @@ import pytest
 import zarr
 
 from pymc_mala import MALA
-from pymc_mala._compat.disk import Folder
 from pymc_mala._sampling.store import npz, trace
 from pymc_mala._sampling.store.lock import PRIVATE_FOLDER
+from pymc_mala._storage.disk import Folder
 from tests.harness import normals, run_fast
 from tests.sampling.power import Disk, restore
 from tests.sampling.runs import assert_same_run

@@ -17,10 +17,10 @@ import pytest
 import zarr
 
 from pymc_mala import MALA, KineticMALA, as_model
-from pymc_mala._compat import migrations
 from pymc_mala._compat.zarr import open_files
 from pymc_mala._sampling.store import lock, npz
 from pymc_mala._sampling.store.trace import StoredTrace
+from pymc_mala._storage import migrations
 from tests.harness import python_normal, run_fast
 from tests.sampling.runs import CALL, Y, assert_same_run, assert_start_of_run, build_model, contents
 

@@ -81,7 +81,8 @@ def test_labels_that_change_in_warmup_are_those_of_pm_sample(
     enter = Chain._run
 
     def relabel(chain, *arguments):
-        chain.warmup_stats["target_accept"] = 1 - 1 / (1 + chain._warmup.plan.end)
+        if chain.is_tuning:
+            chain.warmup_stats["target_accept"] = 1 - 1 / (1 + chain.warmup.plan.end)
         return enter(chain, *arguments)
 
     monkeypatch.setattr(Chain, "_run", relabel)

@@ -20,7 +20,7 @@ from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_mala
 from pymc_mala import MALA, KineticMALA, diagnose
-from pymc_mala._chain import chain
+from pymc_mala._kernel import kernel
 from tests.harness import assert_moments, drive, normals, run, run_fast
 
 
@@ -47,7 +47,7 @@ def test_one_seed_gives_the_same_draws_everywhere(method, pima, caplog):
 def test_the_clock_has_no_effect_on_the_draws(method, pima, monkeypatch):
     step = method(model=pima)
     expected = run_fast(step, 50, tune=100).posterior["beta"]
-    monkeypatch.setattr(chain, "_ATTENTION_SPAN", 0.0)  # pause after every transition
+    monkeypatch.setattr(kernel, "_ATTENTION_SPAN", 0.0)  # pause after every transition
     np.testing.assert_array_equal(run_fast(step, 50, tune=100).posterior["beta"], expected)
 
 
@@ -227,7 +227,7 @@ def test_ctrl_c_inside_a_long_draw_returns_the_draws_so_far(method):
 
         def callback(trace, draw):
             if draw.draw_idx == 4:
-                step._progress.chain._state.warmup.steps_per_draw = 10**12
+                step._progress.chain.kernel.state.tuning.steps_per_draw = 10**12
                 threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
         assert run(step, 100, tune=0, chains=1, callback=callback).posterior.sizes["draw"] == 5

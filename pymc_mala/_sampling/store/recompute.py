@@ -37,10 +37,9 @@ def difference(
         lp = groups[prefix + "sample_stats"]["lp"].variable
         return _at_draws(prober, *_extreme_draws(posterior, lp, [x.name for x in free]), share)
     for state in states:
-        if not state["record"]["caller"]["stale"]:  # as it is just after a discrete update
-            chain, density = sampler.resume(state)
-            was = state["record"]["transition"]["logp"]
-            if abs(chain.refresh(density) - was) > _LOG_DENSITY + share * abs(was):
+        if not state["waiting"]["stale"]:  # as it is just after a discrete update
+            was = state["current"]["logp"]
+            if abs(sampler.resume(state).refresh() - was) > _LOG_DENSITY + share * abs(was):
                 return f"{_CAUSE}: the log density where a chain stands changed"
     return None
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from pymc_mala._compat import migrations
 from pymc_mala._compat.zarr import StoreLocation, open_files
 from pymc_mala._sampling.store import npz
 from pymc_mala._sampling.store.lock import PRIVATE_FOLDER, Lock
+from pymc_mala._storage import migrations
 
 FORMAT = 2
 FORMAT_ATTRIBUTE = "pymc_mala_store_format"

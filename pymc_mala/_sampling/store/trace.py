@@ -15,9 +15,7 @@ from typing import Any
 import xarray as xr
 
 from pymc_mala._chain.plain import check_keys
-from pymc_mala._compat import migrations
 from pymc_mala._compat.arviz import InferenceData, datasets
-from pymc_mala._compat.disk import PARTIAL
 from pymc_mala._sampling.measures import Convergence, Posterior, WorstCoordinate
 from pymc_mala._sampling.results import GROWING_GROUPS, Template, assemble, group_lengths
 from pymc_mala._sampling.segment import (
@@ -39,6 +37,8 @@ from pymc_mala._sampling.store.probes import Prober
 from pymc_mala._sampling.store.rows import RowWriter
 from pymc_mala._sampling.store.store import CREATING_KEY, FORMAT, FORMAT_ATTRIBUTE, RUN_KEY, Store
 from pymc_mala._steps.maps import MapsChangedError
+from pymc_mala._storage import migrations
+from pymc_mala._storage.disk import PARTIAL
 
 _CHECKS_KEY = f"{PRIVATE_FOLDER}/checks.npz"
 _GROUPS = (*GROWING_GROUPS, "observed_data", "constant_data")

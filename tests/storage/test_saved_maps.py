@@ -11,15 +11,15 @@ import pytest
 import zarr
 
 from pymc_mala import KineticMALA, Preconditioner
-from pymc_mala._compat import migrations
 from pymc_mala._model.compiler import Compiler
 from pymc_mala._model.target import Target
 from pymc_mala._sampling.store import npz
 from pymc_mala._steps.old_maps import _misread_chols
-from tests.compat.test_stored import FORMAT_2, load, pickled_graphs
+from pymc_mala._storage import migrations
 from tests.data import write_wrong_maps
 from tests.harness import drive, run, run_fast
 from tests.sampling.runs import assert_same_run, contents
+from tests.storage.test_stored import FORMAT_2, load, pickled_graphs
 
 CALL = {"tune": 30, "chains": 1}
 # PyMC 5 takes all of a `chol`, as format 2's map did. PyMC 6 takes its lower triangle.
@@ -50,7 +50,7 @@ def test_a_state_names_its_maps(running):
         ("Scales", "scale", [0]),
         ("Independent", "x", [1, 2, 3]),
     ]
-    assert sum(each[3] for each in found) == running[1].progress["chain"]["warmup"]["map"].size
+    assert sum(each[3] for each in found) == running[1].progress["chain"]["map_parameters"].size
 
 
 def test_other_maps_of_the_same_length_are_refused(running):
@@ -90,7 +90,15 @@ def test_any_missing_or_unknown_key_is_an_error_and_changes_nothing(running):
         with pytest.raises(ValueError, match=r"saved .* keys|no key 'format'|list of maps"):
             step.sampling_state = state
         seen.add(key)
-    assert {"format", "step_size", "contexts", "period", "variable", "moves", "stalled"} <= seen
+    assert {
+        "format",
+        "step_size",
+        "contexts",
+        "sweep_period",
+        "variable",
+        "moves",
+        "stalled",
+    } <= seen
     found = drive(step, point, 5)[1]
     step.sampling_state = state
     np.testing.assert_array_equal(drive(step, point, 5)[1], found)
@@ -117,12 +125,12 @@ def test_so_it_is_in_a_store(running, tmp_path):
 
 def test_a_migration_leaves_its_input_alone_and_keeps_unknown_keys():
     fields = vars(load("state-warmup", FORMAT_2)[0])
-    fields["progress"]["chain"]["warmup"]["surprise"] = 1
+    fields["progress"]["chain"]["surprise"] = 1
     before = pickle.dumps(fields)
-    assert migrations.sampling_state(fields)["progress"]["chain"]["warmup"]["surprise"] == 1
+    assert migrations.sampling_state(fields)["progress"]["chain"]["surprise"] == 1
     assert pickle.dumps(fields) == before
-    del fields["progress"]["chain"]["warmup"]["window"]
-    with pytest.raises(ValueError, match="has format 2, but lacks the key 'window'"):
+    del fields["progress"]["chain"]["warmup"]["factor"]
+    with pytest.raises(ValueError, match="has format 2, but lacks the key 'factor'"):
         migrations.sampling_state(fields)
 
 

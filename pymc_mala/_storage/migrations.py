@@ -9,7 +9,8 @@ ones below, and it held the kernel's state as the bytes of a C struct.
 Format 2 left out each field that was None, and did not name its maps. Their list is None here, and
 ``_steps/old_maps.py`` rebuilds it from the model. It had no retries, so its chains go on with none.
 
-Format 3 had no check against PyMC along a chain. That begins when such a chain is resumed.
+Formats 1 to 3 held all the working state of warm-up. It is left behind, so a chain that was in
+warm-up begins its window again.
 """
 
 import re
@@ -45,7 +46,7 @@ def sampling_state(fields: dict[str, Any]) -> dict[str, Any]:
 
 def step(state: dict[str, Any]) -> dict[str, Any]:
     """Return the state of a pickled step."""
-    return _migrated(state, "pickled step", _step_1, _step_2, _state_3)
+    return _migrated(state, "pickled step", _step_1, _step_2, _step_3)
 
 
 def preconditioner(state: dict[str, Any]) -> dict[str, Any]:
@@ -94,26 +95,56 @@ def _same(data: dict[str, Any]) -> dict[str, Any]:
     return data | {"format": data["format"] + 1}
 
 
+def _step_3(state: dict[str, Any]) -> dict[str, Any]:
+    return _state_3(state) | {"recipe": _renamed(state["recipe"], sealed="target")}
+
+
 def _state_3(fields: dict[str, Any]) -> dict[str, Any]:
     progress = dict(fields["progress"])
     if "chain" in progress:
-        chain, record = progress["chain"], progress["chain"]["record"]
-        counts = {"is_invalid": False, "n_invalid": 0, "kept_outside": 0, "kept_invalid": 0}
-        none = np.zeros((0, chain["warmup"]["size"]))
-        progress["chain"] = chain | {
-            "record": record | {"transition": record["transition"] | counts},
-            "labels": chain["labels"] | {"disagrees": False},
-            "audit": {"draws": 0, "due": 12, "culprit": "", "is_retuning": False},
-            "kept": {"outside": none, "invalid": none},
-            "stages_off": {"TALL": False, "DISCRETE": False, "BACK_END": False},
-        }
-    if "watch" in progress:
-        progress["watch"] = progress["watch"] | {
-            "invalid": 0,
-            "was_invalid": False,
-            "disagreed": False,
-        }
+        progress["chain"] = _chain_3(progress["chain"])
+    if "watch" in progress:  # a store has none
+        new = {"invalid": 0, "was_invalid": False, "disagreed": False}
+        progress["monitor"] = progress.pop("watch") | new
     return fields | {"format": 4, "progress": progress}
+
+
+def _chain_3(old: dict[str, Any]) -> dict[str, Any]:
+    chain = _renamed(old, labels="statistics")
+    record, warmup, is_tuning = chain.pop("record"), chain["warmup"], chain["tuning"]
+    warmup = _renamed(warmup, time="autocorrelation_time")
+    del chain["factor_is_current"]
+    now = _renamed(record["transition"], window_steps="count")
+    tuned = _renamed(record["warmup"], shortfall="failure_margin", period="sweep_period")
+    points = _renamed(chain["points"], grad="gradient", white_grad="whitened_gradient")
+    draw = """n_steps n_gradients n_retried n_out_of_tries n_accepted n_nonfinite acceptance_sum
+        longest_stall n_sweeps n_discrete_moves diverging"""
+    tuning = """damping steps_per_draw retries failure_margin retry_interval in_funnel sweep_period
+        stall_limit"""
+    return chain | {
+        "points": {name: rows[[now["here"], 1 - now["here"], 2]] for name, rows in points.items()},
+        "current": _only(now, "logp uniform count stall finite_stall"),
+        "draw": _only(now, draw) | {"n_invalid": 0},
+        "transition": _only(now, "kinetic_energy log_uniform log_alpha") | {"is_invalid": False},
+        "retry": record["retry"],
+        "waiting": _only(record["caller"], "waiting stale proposal_logp"),
+        "tuning": _only(tuned, tuning) | _only(warmup, "factor") | _only(now, "step_size"),
+        "map_parameters": warmup["map"],
+        "centre": warmup["centre"],
+        "stages_off": {"TALL": False, "DISCRETE": False, "BACK_END": False},
+        "statistics": chain["statistics"] | {"disagrees": False},
+        "warmup": _only(warmup, "settings draws autocorrelation_time") if is_tuning else None,
+        "scratch": None,
+    }
+
+
+def _renamed(data: dict[str, Any], **new_names: str) -> dict[str, Any]:
+    kept = {name: value for name, value in data.items() if name not in new_names}
+    return kept | {new: data[old] for old, new in new_names.items()}
+
+
+def _only(data: dict[str, Any], names: str) -> dict[str, Any]:
+    return {name: data[name] for name in names.split()}
 
 
 def _sampling_state_2(fields: dict[str, Any]) -> dict[str, Any]:
@@ -133,13 +164,10 @@ def _preconditioner_2(state: dict[str, Any]) -> dict[str, Any]:
 def _progress_2(progress: dict[str, Any]) -> dict[str, Any]:
     if not progress:
         return {}
-    warmup = _with_none(progress["chain"]["warmup"], "last map centre")
+    warmup = _with_none(progress["chain"]["warmup"], "map centre")
     warmup["settings"] = _settings_2(warmup["settings"])
-    warmup["window"] = _with_none(warmup["window"], "contexts")
-    if warmup["last"] is not None:
-        warmup["last"] = _with_none(warmup["last"], "map")
     maps: dict[str, object] | None = {} if warmup["map"] is None else None
-    warmup["shape"], warmup["cost"], chain = 0, 1.0, progress["chain"]
+    chain = progress["chain"]
     points = {name: np.pad(rows, [(0, 1), (0, 0)]) for name, rows in chain["points"].items()}
     changed = {
         "warmup": warmup,
@@ -155,15 +183,8 @@ def _progress_2(progress: dict[str, Any]) -> dict[str, Any]:
 
 def _record_2(record: dict[str, Any]) -> dict[str, object]:
     old = record["transition"]
-    counts = {"n_gradients": old["n_steps"], "window_gradients": old["window_steps"]}
-    counts |= {"n_retried": 0, "n_out_of_tries": 0, "window_narrow": 0}
-    off = {
-        "retries": 0,
-        "in_funnel": False,
-        "shortfall": 1.0,
-        "retry_interval": 1,
-        "retried_acceptance": 0.0,
-    }
+    counts = {"n_gradients": old["n_steps"], "n_retried": 0, "n_out_of_tries": 0}
+    off = {"retries": 0, "in_funnel": False, "shortfall": 1.0, "retry_interval": 1}
     return record | {
         "transition": old | counts | {"log_uniform": 0.0, "log_alpha": 0.0},
         "retry": dict.fromkeys(["number", "single", "steps", "checks", "logp", "log_alpha"], 0),
@@ -250,19 +271,8 @@ def _progress_1(saved: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def _warmup_1(old: dict[str, Any]) -> dict[str, Any]:
-    warmup = {
-        **{name: old[name] for name in ("conditional", "size", "draws", "time")},
-        **{"map_gradients": 0, "discrete": 0},
-        "settings": _settings_1(old["settings"]),
-        "factor": _factor_1(old["factor"]),
-        "window": _named(old["window"], "rows stride group") | {"discrete": 0},
-        "plan": _named(old["plan"], "start end steps_per_draw"),
-    }
-    if old["last"] is not None:
-        warmup["last"] = last = _named(old["last"], "factor step_size steps acceptance summary")
-        last["factor"] = _factor_1(last["factor"])
-        last["summary"] = _named(last["summary"], "times span logp_variance drifting")
-    return warmup
+    settings, factor = _settings_1(old["settings"]), _factor_1(old["factor"])
+    return _only(old, "draws time") | {"settings": settings, "factor": factor}
 
 
 def _settings_1(old: OldTuple) -> dict[str, Any]:

@@ -8,12 +8,13 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-_TUPLE, _OBJECT = "_compat.migrations:OldTuple", "_compat.migrations:OldObject"
-_OP, _LINKER, _PASSES = (f"_compat.old_graphs:Old{x}" for x in ("Op", "Linker", "Passes"))
+_TUPLE, _OBJECT = "_storage.migrations:OldTuple", "_storage.migrations:OldObject"
+_OP, _LINKER, _PASSES = (f"_storage.old_graphs:Old{x}" for x in ("Op", "Linker", "Passes"))
 
 # For each old module, where each of its names now leads. "*" stands for all the others.
 _OLD_NAMES: dict[str, dict[str, str]] = {
     "_chain": {"Chain": _OBJECT},
+    "_compat.migrations": {"*": "_storage.migrations"},
     "_compat.pytensor": {"_ExposedLinker": _LINKER, "_ExtraPasses": _PASSES},
     "_factor": {"Factor": _TUPLE},
     "_potentials": {"*": "_preconditioner.potentials"},

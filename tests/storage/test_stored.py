@@ -21,12 +21,12 @@ import pytest
 import zarr
 
 from pymc_mala import MALA, KineticMALA, Preconditioner
-from pymc_mala._compat import migrations
 from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
+from pymc_mala._storage import migrations
 from tests.data import write_fewer_maps, write_maps
-from tests.harness import drive, normals, run_fast
+from tests.harness import assert_mean, drive, ess, normals, run_fast
 from tests.sampling.runs import assert_same_run
 
 FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parents[1] / f"data/format-{n}" for n in (1, 2, 3))
@@ -66,17 +66,42 @@ def model():
     return model
 
 
+def assert_goes_on(step, point, expected):
+    """A tuned chain repeats its draws. One in warm-up has the very density that it had."""
+    saved = step.sampling_state.progress["chain"]
+    if saved["warmup"] is None:
+        point, found, _ = drive(step, point, len(expected))
+        np.testing.assert_allclose(found, expected, rtol=1e-7)
+        return point
+    # PyMC 6 wrote them. PyMC 5 has another LKJ density, and works out some constants in float32.
+    if pm.__version__.startswith("6.") or "cov_cholesky-cov-packed__" not in point:
+        logp = step._sampler.resume(saved).refresh()
+        assert logp == pytest.approx(saved["current"]["logp"], abs=1e-4)
+    point, found, _ = drive(step, point, 50)
+    assert (found.std(axis=0) > 0).all()
+    return point
+
+
+def assert_ends_like_a_new_chain(step, point):
+    point = drive(step, point, 400)[0]
+    step.stop_tuning()
+    point, found, rows = drive(step, point, 1500)
+    assert not rows[-1]["unsettled"]
+    fresh = run_fast(step, 1500, chains=1).posterior["x"].values
+    errors = [x.std() / np.sqrt(ess(x)) for x in np.moveaxis(fresh, -1, 0)]
+    assert_mean(found[None], fresh.mean(axis=(0, 1)), errors)
+    return point
+
+
 @pytest.mark.parametrize(
     ("name", "method"), [("warmup", KineticMALA), ("tuned", KineticMALA), ("tuned-mala", MALA)]
 )
-def test_format_1_state_goes_on_with_the_same_draws(model, name, method):
+def test_format_1_state_goes_on(model, name, method):
     state, point, expected = load(f"state-{name}")
     step = method(model=model)
     step.sampling_state = pickle.loads(pickle.dumps(state))  # stored again, as it was
     step.sampling_state = step.sampling_state  # and in today's format
-    point, found, _ = drive(step, point, len(expected))
-    np.testing.assert_allclose(found, expected, rtol=1e-7)
-    assert np.isfinite(drive(step, point, 400)[1]).all()  # past the end of a window
+    assert_ends_like_a_new_chain(step, assert_goes_on(step, point, expected))
 
 
 @pytest.mark.parametrize("name", ["warmup", "tuned"])
@@ -90,12 +115,10 @@ def test_format_2_state_with_maps_and_a_discrete_variable(name):
         pm.Normal("y", (x + shift)[rows % 4] + level[rows // 4], observed=np.sin(rows) + rows % 4)
         step = KineticMALA(discrete=True)
     step.sampling_state, point, expected = load(f"state-{name}", FORMAT_2)
-    point, found, _ = drive(step, point, len(expected))
-    np.testing.assert_allclose(found, expected, rtol=1e-7)
-    _, later, rows = drive(step, point, 400)
+    _, later, rows = drive(step, assert_goes_on(step, point, expected), 400)
     assert np.isfinite(later).all()
     assert not any(row["n_retried"] for row in rows)
-    assert step.sampling_state.progress["chain"]["record"]["warmup"]["retries"] == 0
+    assert step.sampling_state.progress["chain"]["tuning"]["retries"] == 0
 
 
 @FORMS
@@ -106,7 +129,7 @@ def test_states_with_every_kind_of_map(form):
     for folder, stage in itertools.product([FORMAT_2, FORMAT_3], ["warmup", "tuned"]):
         step.sampling_state, point, expected = load(f"maps-{form}-{stage}", folder)
         np.testing.assert_equal(step.sampling_state.progress["chain"]["maps"], named)
-        np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=1e-7)
+        assert_goes_on(step, point, expected)
 
 
 @FORMS
@@ -140,9 +163,7 @@ def test_store_with_every_kind_of_map(form, folder, tmp_path):
 def test_a_state_goes_on_with_the_maps_that_its_release_found():
     _, step = write_fewer_maps.build_step()
     step.sampling_state, point, expected = load("fewer-maps", FORMAT_2)
-    point, found, _ = drive(step, point, len(expected))
-    # PyMC 6 wrote it, and PyMC 5 works out some constants in float32. The draws have an SD near 1.
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
+    point = assert_goes_on(step, point, expected)
     _, other = write_fewer_maps.build_step()
     other.sampling_state = state = step.sampling_state  # which is now in today's format
     kinds = {each["kind"] for each in state.progress["chain"]["maps"].values()}
@@ -154,7 +175,34 @@ def test_state_from_before_the_first_windows_end():
     state, point, expected = load("state-early")
     step = KineticMALA(model=normals([0, 5], [0.1, 10]))
     step.sampling_state = state
-    np.testing.assert_allclose(step.step(point)[0]["x"], expected, rtol=1e-9)
+    assert_ends_like_a_new_chain(step, assert_goes_on(step, point, expected))
+
+
+@pytest.mark.parametrize("draws", [0, 3, 100, 395])
+def test_another_release_begins_the_window_again_and_repeats_a_tuned_chain(model, draws):
+    step = KineticMALA(model=model, rng=0)
+    point = drive(step, model.initial_point(), draws + 1)[0]
+    for _ in "in warm-up", "tuned":
+        own, later = step.sampling_state, step.sampling_state
+        later.progress["chain"]["scratch"] = {"source": "another", "anything": 1}
+        expected = drive(step, point, 300)[1]
+        step.sampling_state = own
+        np.testing.assert_array_equal(drive(step, point, 300)[1], expected)
+        step.sampling_state = later
+        assert step.sampling_state.progress["chain"]["warmup"] == own.progress["chain"]["warmup"]
+        point = assert_ends_like_a_new_chain(step, assert_goes_on(step, point, expected))
+
+
+def test_the_manual_has_the_whole_schema(running):
+    def keys(data):
+        for key, value in data.items():
+            yield key
+            if isinstance(value, dict) and key not in ("scratch", "generator"):
+                yield from keys(value)
+
+    manual = (Path(__file__).parents[2] / "docs/stored-state.md").read_text()
+    missing = {key for key in keys(running[0].sampling_state.progress) if f"`{key}`" not in manual}
+    assert missing == {"0", "1"}  # the maps' numbers
 
 
 def test_pickled_graphs_of_format_1():
@@ -242,8 +290,8 @@ def test_pickled_step_is_compiled_again_only_by_another_release(
     if same_source:
         monkeypatch.setattr(Target, "compile", None)
     else:
-        monkeypatch.setattr(saved, "_SOURCE", "another")
-        monkeypatch.setattr(saved, "_unseal", None)
+        monkeypatch.setattr(saved, "SOURCE", "another")
+        monkeypatch.setattr(saved, "_load_target", None)
     model, loaded = pickle.loads(pickled)
     np.testing.assert_allclose(drive(loaded, point, 20)[1], drive(step, point, 20)[1], rtol=1e-7)
     pm.set_data({"data": np.full(40, 50.0)}, model)

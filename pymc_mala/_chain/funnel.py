@@ -6,18 +6,18 @@ funnel all may, and M and ε are fitted to its wide part, since retries serve th
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._chain import step_size
 from pymc_mala._chain.settings import Settings
 from pymc_mala._kernel.factor import Factor
-from pymc_mala._kernel.records import State
+from pymc_mala._kernel.records import Counts
 
 # Whether a chain is tuned for a funnel: no, for one window to see if it has a neck, or yes.
 NO_FUNNEL, ON_TRIAL, FUNNEL = range(3)
 # Windows seldom reach both ends of a funnel, so they measure a third to a half of its true time.
-FUNNEL_TIME_MARGIN = 3.0
+TIME_MARGIN = 3.0
 
 # The further tries under "auto". The last has steps of ε/1024, and takes that many gradients.
 _AUTO_RETRIES = 5
@@ -51,60 +51,67 @@ _MORE_REJECTIONS, _LOWEST_TARGET = 3, 0.574
 _RETRY_PENALTY = 1.2
 
 
-def set_up(state: State, settings: Settings) -> None:
-    """Give a new chain its settings for retries."""
-    tuned = state.warmup
-    tuned.retries = _AUTO_RETRIES if settings.retries is None else settings.retries
-    tuned.retry_interval = _FIRST_INTERVAL if settings.retries is None else 1
-    tuned.shortfall = 1 + step_size.energy_error(settings.target_accept)
+class Funnel(NamedTuple):
+    """What the windows so far have shown of funnels and of retries."""
 
+    status: int = NO_FUNNEL
+    cost: float = 1.0  # the gradients to expect of a transition
+    retry_interval: int = 1  # outside a funnel
 
-def next_shape(
-    state: State, before: int, g: np.ndarray, factor: Factor, slowness: float, draws: int
-) -> int:
-    """Judge a window by its retries, its gradients, and its time over that on a standard normal."""
-    if len(g) < _FEWEST_ROWS or draws < _FIRST_JUDGED:
-        return before
-    if slowness < (_SLOWNESS if before == NO_FUNNEL else _SLOWNESS / 2):
-        return NO_FUNNEL
-    median, steep = np.quantile(_steepness(g, factor), [0.5, _STEEP])
-    spread = steep / median if median > 0 else 0.0
-    narrow = state.transition.window_narrow > _NARROW_SHARE * _allowed(state)
-    if narrow or spread > (_SPREAD if before == NO_FUNNEL else _KNOWN_SPREAD):
-        return FUNNEL
-    return ON_TRIAL if spread > _HINT and before == NO_FUNNEL else NO_FUNNEL
+    @classmethod
+    def initial(cls, settings: Settings) -> "Funnel":
+        return cls(retry_interval=_FIRST_INTERVAL if settings.retries is None else 1)
 
+    @property
+    def is_tuned_for(self) -> bool:
+        """Whether M and ε are fitted to a funnel's wide part, if only on trial."""
+        return self.status != NO_FUNNEL
 
-def tune(state: State, settings: Settings, for_funnel: bool) -> None:
-    """From a window's counts, set how often retries are allowed, and what ε is tuned to."""
-    now, tuned, target = state.transition, state.warmup, settings.target_accept
-    if settings.retries is None and not tuned.in_funnel:
-        extra = (now.window_gradients - now.window_steps + _ONE_RETRY) / (_allowed(state) + 1)
-        tuned.retry_interval = min(_LONGEST_INTERVAL, max(1, math.ceil(extra / _BUDGET)))
-    if for_funnel:
+    def next_status(
+        self, counts: Counts, g: np.ndarray, factor: Factor, slowness: float, draws: int
+    ) -> int:
+        """Judge a window by its retries, its gradients, and its time over that on a normal."""
+        if len(g) < _FEWEST_ROWS or draws < _FIRST_JUDGED:
+            return self.status
+        if slowness < (_SLOWNESS / 2 if self.is_tuned_for else _SLOWNESS):
+            return NO_FUNNEL
+        median, steep = np.quantile(_steepness(g, factor), [0.5, _STEEP])
+        spread = steep / median if median > 0 else 0.0
+        is_narrow = counts.narrow > _NARROW_SHARE * self._allowed(counts)
+        if is_narrow or spread > (_KNOWN_SPREAD if self.is_tuned_for else _SPREAD):
+            return FUNNEL
+        return ON_TRIAL if spread > _HINT and not self.is_tuned_for else NO_FUNNEL
+
+    def update(self, status: int, counts: Counts, settings: Settings) -> "Funnel":
+        """Take up a new status, and what retries cost in the window that has just run."""
+        if self.is_tuned_for:  # a funnel's costliest window counts
+            cost = counts.gradients / max(1, counts.transitions)
+            return Funnel(status, max(cost, self.cost), self.retry_interval)
+        extra = (counts.gradients - counts.transitions + _ONE_RETRY) / (self._allowed(counts) + 1)
+        interval = min(_LONGEST_INTERVAL, max(1, math.ceil(extra / _BUDGET)))
+        return Funnel(status, 1.0, interval if settings.retries is None else 1)
+
+    def acceptances(self, settings: Settings) -> tuple[float, float]:
+        """Return what ε is tuned to, and the least that a retried transition counts for."""
+        target = settings.target_accept
+        if not self.is_tuned_for:
+            return target, 0.0
         target = max(1 - _MORE_REJECTIONS * (1 - target), min(target, _LOWEST_TARGET))
-    tuned.in_funnel, tuned.target_accept = for_funnel, target
-    tuned.retried_acceptance = for_funnel * max(0.0, 1 - _RETRY_PENALTY * (1 - target))
+        return target, max(0.0, 1 - _RETRY_PENALTY * (1 - target))
+
+    def most_steps(self, settings: Settings, share: float = 1.0) -> int:
+        """Return the most transitions for a draw that has this share of a stored one's work."""
+        most = settings.max_steps_per_draw
+        return min(most, math.ceil(share * _MOST_GRADIENTS * most / self.cost))
+
+    def _allowed(self, counts: Counts) -> float:
+        """Return how many of the window's transitions were allowed to retry."""
+        return counts.transitions / (1 if self.is_tuned_for else self.retry_interval)
 
 
-def cost(state: State, before: float) -> float:
-    """Return the gradients to expect of a transition. A funnel's costliest window counts."""
-    own = state.transition.window_gradients / max(1, state.transition.window_steps)
-    return max(own, before) if state.warmup.in_funnel else 1.0
-
-
-def most_steps(settings: Settings, cost: float, share: float = 1.0) -> int:
-    """Return the most transitions for a draw that has this share of a stored one's work."""
-    most = settings.max_steps_per_draw
-    return min(most, math.ceil(share * _MOST_GRADIENTS * most / cost))
-
-
-def crossings(before: int, after: int, usual: float, time: float) -> float:
-    """Return what divides the gain of step-size tuning in the next window."""
-    if after == NO_FUNNEL:
-        return usual if before == NO_FUNNEL else 1.0
-    # An ε that changed faster than the chain mixes would follow the width of wherever it is.
-    return time if before == NO_FUNNEL else max(time, usual)
+def most_retries(settings: Settings) -> int:
+    """Return the most further tries of a transition."""
+    return _AUTO_RETRIES if settings.retries is None else settings.retries
 
 
 def wide_part(x: np.ndarray, g: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
@@ -112,12 +119,6 @@ def wide_part(x: np.ndarray, g: np.ndarray, factor: Factor) -> tuple[np.ndarray,
     steepness = _steepness(g, factor)
     wide = steepness <= np.quantile(steepness, WIDE_SHARE)
     return x[wide] - x[wide].mean(axis=0), g[wide] - g[wide].mean(axis=0)
-
-
-def _allowed(state: State) -> float:
-    """Return how many of the window's transitions were allowed to retry."""
-    tuned = state.warmup
-    return state.transition.window_steps / (1 if tuned.in_funnel else tuned.retry_interval)
 
 
 def _steepness(g: np.ndarray, factor: Factor) -> np.ndarray:

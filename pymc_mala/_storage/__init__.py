@@ -1,0 +1,1 @@
+"""What lies on disk: files that are written safely, and the formats of earlier releases."""
