@@ -1,16 +1,22 @@
-"""Split a loop with a long chain of operations into stages, which take turns on a tile of it.
+"""Decide how an innermost loop runs: the width of its vectors, and its stages.
 
+A loop with a long chain of operations is split into stages, which take turns on a tile of it.
 A CPU overlaps successive passes through a loop only if the loop is short. Otherwise it spends most
 of an exponential waiting for one product after another.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from pymc_mala._backend.indexing import SHORT
 from pymc_mala._backend.memory import Node, Storage
 from pymc_mala._backend.schedule import Nest
 from pymc_mala._backend.values import Value
 
+# From this length on, a loop takes two vectors at a time: one is worked on while the other waits.
+_WIDE_FROM = 128
+_LARGEST_WIDE_LOOP = 400  # scalars, beyond which there is enough to overlap within one vector
 # Positions, a power of 2. What passes between stages then stays in the nearest cache.
 TILE = 256
 _SHORTEST = 64  # the shortest loop that is split
@@ -27,10 +33,33 @@ class SplitLoop:
     takes: dict[Value, Storage] = field(default_factory=dict)
 
 
-def stages_of(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[SplitLoop]:
-    """Return the stages of a nest's innermost loop. The last makes its writes."""
+class VectorLoop(NamedTuple):
+    """An innermost loop, which takes ``lanes`` positions at a time. Its last stage writes.
+
+    If those do not divide the length, the loop is first run for one vector, of which only the
+    ``odd`` positions count, and then from the position after those. So there is one copy of its
+    body, and nothing beyond an array is read. Storing an element twice does no harm.
+    """
+
+    length: int
+    lanes: int
+    odd: int
+    stages: list[SplitLoop]
+    is_tiled: bool  # whether it is run more than once: for the odd positions, or by stages
+
+
+def vector_loop(nest: Nest, uses: Mapping[Node, int]) -> VectorLoop:
+    """Return how a nest's innermost loop runs."""
+    length = nest.axes[-1].length
+    is_wide = length >= _WIDE_FROM and nest.size <= _LARGEST_WIDE_LOOP
+    lanes = 2 * SHORT if is_wide else SHORT if length >= SHORT else 2
+    odd, stages = length % lanes, _stages(nest, uses, lanes)
+    return VectorLoop(length, lanes, odd, stages, is_tiled=odd > 0 or len(stages) > 1)
+
+
+def _stages(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[SplitLoop]:
     axis = nest.axes[-1]
-    if axis.detail[0] < _SHORTEST:
+    if axis.length < _SHORTEST:
         return [SplitLoop()]
 
     def operands(value: Value) -> list[Value]:
@@ -56,12 +85,8 @@ def stages_of(nest: Nest, uses: Mapping[Node, int], lanes: int) -> list[SplitLoo
             seen.add(value)
             owner = stages[ready_at[value] * len(stages) // cycles]
             is_fused = value.op == "mul" and uses[value] == 1
-            if (
-                owner is stage
-                or is_fused
-                or value.dtype != "float64"
-                or value.cost < _WORTH_PASSING
-            ):
+            is_worth_passing = value.dtype == "float64" and value.cost >= _WORTH_PASSING
+            if owner is stage or is_fused or not is_worth_passing:
                 stack += operands(value)
             else:
                 stage.takes[value] = owner.gives.setdefault(value, Storage("float64", TILE + lanes))

@@ -16,12 +16,13 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_mala._backend import ops  # noqa: F401  (which registers the rules)
 from pymc_mala._backend.context import Context, ShapeChangedError, UnsupportedError, translating
+from pymc_mala._backend.indexing import c_strides
 from pymc_mala._backend.memory import Buffer, Storage
 from pymc_mala._backend.module import POSITION, STATUS
+from pymc_mala._backend.op_calls import OpRoutine
 from pymc_mala._backend.program import Program, Workspace
-from pymc_mala._backend.tensors import Stored, Tensor, c_strides
+from pymc_mala._backend.tensors import Stored, Tensor
 from pymc_mala._backend.translate import known, translate
-from pymc_mala._backend.uncovered import OpRoutine
 from pymc_mala._backend.values import cast, constant
 from pymc_mala._compat.numba import call_density, compiled
 from pymc_mala._compat.pymc import compile_for_model
@@ -261,11 +262,8 @@ class BoundDensity(BoundFunction):
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         self.table[STATUS] = 0
         if np.isfinite(position).all():
-            # Any other error is the user's to see.
-            with (
-                contextlib.suppress(np.linalg.LinAlgError, ArithmeticError),
-                np.errstate(all="ignore"),
-            ):
+            undefined = np.linalg.LinAlgError, ArithmeticError  # any other is the user's to see
+            with contextlib.suppress(*undefined), np.errstate(all="ignore"):
                 return super().through_python(position, out)
         out[:] = np.nan
         return np.nan

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.special
 
 from pymc_mala._backend.context import current
-from pymc_mala._backend.values import INDEX, Operand, Value, apply, node, select
+from pymc_mala._backend.values import INDEX, Operand, Value, apply, interned, node, select
 from pymc_mala._compat.scipy import special_function
 
 # log 2 in two parts. The first has so few bits that its multiples are exact.
@@ -39,11 +39,22 @@ class Function:
             return self.along_axis(*args)
         if self.in_scipy:
             special_function(self.name, len(args))  # raises if SciPy has none
-        return node("call", "float64", args, self)
+        return interned(LibraryCall, ("call", self), args)
 
     def unless(self, rare: Value, usual: Value, *args: Value) -> Value:
         """Return ``usual``, except that the library is called where ``rare`` holds."""
-        return node("rarely", "float64", (rare, usual, *args), self)
+        return interned(LibraryCall, ("rarely", self), (rare, usual, *args))
+
+
+class LibraryCall(Value):
+    """A "call" of a ``function``, or one that is "rarely" made, as ``Function.unless`` says."""
+
+    def __init__(self, op: str, function: Function, *args: Value) -> None:
+        super().__init__(op, "float64", *args)
+        self.function = function
+
+    def with_args(self, *args: Value) -> Value:
+        return self.function(*args) if self.op == "call" else self.function.unless(*args)
 
 
 class Logarithm(NamedTuple):
@@ -53,13 +64,8 @@ class Logarithm(NamedTuple):
     is_moderate: bool = False
 
 
-def logarithm_in(value: Value) -> Logarithm | None:
-    """Return what a value is the logarithm of, if it was written out as one."""
-    return current().nodes.get(("log", value))
-
-
 def _noted(value: Value, logarithm: Logarithm) -> Value:
-    current().nodes["log", value] = logarithm
+    current().logarithms[value] = logarithm
     return value
 
 
@@ -238,9 +244,8 @@ def gammaln(x: Value) -> Value:
     small, z, product, _ = _raised(x)
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
     r, log_z = 1 / z, _log_of_normal(z)
-    stirling = (z - 0.5) * (log_z - 1) + (
-        r * _polynomial(r * r, terms) + math.log(math.tau / math.e) / 2
-    )
+    leading, series = (z - 0.5) * (log_z - 1), r * _polynomial(r * r, terms)
+    stirling = leading + (series + math.log(math.tau / math.e) / 2)
     usual = stirling - _log_of_normal(select(small, product, 1))
     return gammaln.unless(~_is_ordinary(x), select(x.equals(1) | x.equals(2), 0, usual), x)
 

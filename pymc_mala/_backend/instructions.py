@@ -1,6 +1,7 @@
 """LLVM's spelling of types, constants and operations. None of it belongs to one kind of CPU."""
 
 import struct
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -84,9 +85,9 @@ def literal(number: float, dtype: str) -> str:
     return str((int(number) + half) % (2 * half) - half)
 
 
-def vector(items: list[str], dtype: str) -> str:
+def vector(numbers: Sequence[float], dtype: str) -> str:
     """Return a vector of constants."""
-    return "<" + ", ".join(f"{type_of(dtype)} {x}" for x in items) + ">"
+    return "<" + ", ".join(f"{type_of(dtype)} {literal(x, dtype)}" for x in numbers) + ">"
 
 
 def conversion(source: str, result: str) -> str:

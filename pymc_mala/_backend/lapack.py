@@ -5,19 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mala._backend.indexing import c_strides
 from pymc_mala._backend.memory import Buffer, Call, Routine, Storage, Write, deepest, filled
-from pymc_mala._backend.tensors import (
-    Shape,
-    Stored,
-    Tensor,
-    c_strides,
-    converted,
-    reshaped,
-    transposed,
-    view,
-)
+from pymc_mala._backend.tensors import Stored, Tensor, view
 from pymc_mala._backend.values import constant, holding
 from pymc_mala._compat.scipy import linear_algebra_routine
+from pymc_mala._layout import Shape
 
 
 class _Changed(NamedTuple):
@@ -54,12 +47,10 @@ def _call(library: str, name: str, *arguments: str | float | Stored | _Changed) 
         elif not isinstance(x, Stored):
             buffer = holding(np.array([x], np.int32 if isinstance(x, int) else np.float64))
         pointers.append((x.buffer, x.offset) if isinstance(x, Stored) else (buffer, constant(0)))
-    routine = Routine()
-    routine.address = routine.checked = linear_algebra_routine(library, name)
     sizes = [math.prod(x.shape) for x in arguments if isinstance(x, Stored | _Changed) and x.shape]
     # A product of matrices takes √(its three sizes) multiplications, and the rest about as many.
     products = max(sizes) if name.endswith("v") else math.prod([*sizes, *sizes, *sizes][:3]) ** 0.5
-    call = Call(routine, pointers, products / 6)
+    call = Call(Routine(linear_algebra_routine(library, name)), pointers, products / 6)
     return [
         Stored(Buffer(pointers[i][0].storage, [call], loop), x.shape, c_strides(x.shape))
         for i, x in enumerate(arguments)
@@ -69,7 +60,7 @@ def _call(library: str, name: str, *arguments: str | float | Stored | _Changed) 
 
 def _matrix(x: Tensor) -> tuple[Stored, int, bool]:
     """Return a matrix in memory, its leading dimension, and whether its rows are contiguous."""
-    stored = converted(x, "float64").stored()
+    stored = x.astype("float64").stored()
     (n, m), (down, across) = stored.shape, stored.strides
     if across == 1 and down >= m:
         return stored, down, True
@@ -78,32 +69,27 @@ def _matrix(x: Tensor) -> tuple[Stored, int, bool]:
     return stored.copy(c_strides(x.shape)), m, True
 
 
-def _vector(x: Tensor) -> Stored:
-    return reshaped(converted(x, "float64"), (x.size,)).contiguous()
-
-
 def product(a: Tensor, b: Tensor) -> Tensor:
     """Return a b."""
     (n, k), m = a.shape, b.shape[1]
     if m > 1 and (n == 1 or n > m):  # the longer axis is contiguous, as loops read it
-        return transposed(product(transposed(b, (1, 0)), transposed(a, (1, 0))), (1, 0))
+        return product(b.mT, a.mT).mT
     left, left_size, left_by_rows = _matrix(a)
     if m == 1:
-        form = ("T", k, n) if left_by_rows else ("N", n, k)
-        return _call(
-            "blas", "dgemv", *form, 1.0, left, left_size, _vector(b), 1, 0.0, _Changed((n, 1)), 1
-        )[0]
+        matrix = ("T", k, n) if left_by_rows else ("N", n, k)
+        vector, out = b.astype("float64").ravel().contiguous(), _Changed((n, 1))
+        return _call("blas", "dgemv", *matrix, 1.0, left, left_size, vector, 1, 0.0, out, 1)[0]
     right, right_size, right_by_rows = _matrix(b)
-    forms = ["N" if by_rows else "T" for by_rows in (right_by_rows, left_by_rows)]
+    flags = ["N" if by_rows else "T" for by_rows in (right_by_rows, left_by_rows)]
     operands = right, right_size, left, left_size
-    return _call("blas", "dgemm", *forms, m, n, k, 1.0, *operands, 0.0, _Changed((n, m)), m)[0]
+    return _call("blas", "dgemm", *flags, m, n, k, 1.0, *operands, 0.0, _Changed((n, m)), m)[0]
 
 
 def cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
     """Return a matrix whose lower triangle is the factor of that of ``a``, and 0 for success."""
     n = a.shape[0]
-    factor, status = _call("lapack", "dpotrf", "L", n, _copy(transposed(a, (1, 0))), n, _STATUS)
-    return transposed(factor, (1, 0)), status
+    factor, status = _call("lapack", "dpotrf", "L", n, _copy(a.mT), n, _STATUS)
+    return factor.mT, status
 
 
 def _upside_down(x: Tensor) -> Tensor:
@@ -113,47 +99,33 @@ def _upside_down(x: Tensor) -> Tensor:
 def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool) -> Tensor:
     """Return a⁻¹ b, for a matrix b."""
     if not lower and b.shape[1] >= b.shape[0] >= _REVERSED_FROM:
-        turned = _upside_down(transposed(_upside_down(transposed(a, (1, 0))), (1, 0)))
+        turned = _upside_down(_upside_down(a.mT).mT)
         return _upside_down(solve_triangular(turned, _upside_down(b), True, unit_diagonal))
     (n, m), (stored, size, by_rows) = b.shape, _matrix(a)
     triangle, diagonal = "U" if lower == by_rows else "L", "U" if unit_diagonal else "N"
     if m == 1:
-        return _call(
-            "blas",
-            "dtrsv",
-            triangle,
-            "T" if by_rows else "N",
-            diagonal,
-            n,
-            stored,
-            size,
-            _copy(b),
-            1,
-        )[0]
-    form = "R", triangle, "N" if by_rows else "T", diagonal
-    return _call("blas", "dtrsm", *form, m, n, 1.0, stored, size, _copy(b), m)[0]
+        options = triangle, "T" if by_rows else "N", diagonal
+        return _call("blas", "dtrsv", *options, n, stored, size, _copy(b), 1)[0]
+    flags = "R", triangle, "N" if by_rows else "T", diagonal
+    return _call("blas", "dtrsm", *flags, m, n, 1.0, stored, size, _copy(b), m)[0]
 
 
 def lu(a: Tensor) -> list[Stored]:
     """Return the LU factors, transposed, the rows swapped in (from 1), and 0 for success."""
     n = a.shape[0]
-    return _call(
-        "lapack", "dgetrf", n, n, _copy(transposed(a, (1, 0))), n, _Changed((n,), "int32"), _STATUS
-    )
+    return _call("lapack", "dgetrf", n, n, _copy(a.mT), n, _Changed((n,), "int32"), _STATUS)
 
 
 def solve(factors: Stored, pivots: Stored, b: Tensor) -> Tensor:
     """Return a⁻¹ b, for a matrix b, given the results of ``lu``."""
-    (n, m), columns = b.shape, _copy(transposed(b, (1, 0)))
-    return transposed(
-        _call("lapack", "dgetrs", "N", n, m, factors, n, pivots, columns, n, _STATUS)[0], (1, 0)
-    )
+    (n, m), columns = b.shape, _copy(b.mT)
+    return _call("lapack", "dgetrs", "N", n, m, factors, n, pivots, columns, n, _STATUS)[0].mT
 
 
 def eigh(a: Tensor, lower: bool, driver: str) -> tuple[Tensor, Tensor, Tensor]:
     """Return eigenvalues, eigenvectors and 0 for success. Each driver chooses its own signs."""
     n, triangle = a.shape[0], "L" if lower else "U"
-    matrix, values = _copy(transposed(a, (1, 0))), _Changed((n,))
+    matrix, values = _copy(a.mT), _Changed((n,))
 
     def room(floats: int, integers: int) -> tuple[_Changed | int, ...]:
         return _Changed((floats,)), floats, _Changed((integers,), "int32"), integers, _STATUS
@@ -165,4 +137,4 @@ def eigh(a: Tensor, lower: bool, driver: str) -> tuple[Tensor, Tensor, Tensor]:
         given = "V", "A", triangle, n, matrix, n, 0.0, 0.0, 1, n, 0.0
         found = _Changed((), "int32"), values, _Changed((n, n)), n, _Changed((2 * n,), "int32")
         _, _, w, v, *_, status = _call("lapack", "dsyevr", *given, *found, *room(38 * n, 10 * n))
-    return w, transposed(v, (1, 0)), status
+    return w, v.mT, status

@@ -6,12 +6,13 @@ that share of itself, which suits a log density and nothing else.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pymc_mala._backend.context import current
-from pymc_mala._backend.functions import Logarithm, log, logarithm_in
-from pymc_mala._backend.reductions import LOG_OF_PRODUCT, along, summed_in
-from pymc_mala._backend.values import Value, apply, select
+from pymc_mala._backend.functions import Logarithm, log
+from pymc_mala._backend.reductions import LOG_OF_PRODUCT, along
+from pymc_mala._backend.values import Load, Value, apply, select
 
 # A factor within these limits, times a running product in [1, 2), is a normal number.
 _LEAST, _MOST = 2.0**-1000, 2.0**1000
@@ -30,7 +31,7 @@ class _Split(NamedTuple):
 def with_fewer_logarithms(total: Value) -> Value:
     """Return a log density, with the sums that are added into it rewritten."""
     new: dict[Value, Value] = {}
-    stack = [total]
+    stack, splits = [total], dict[Value, _Split]()
     while stack:
         top = stack[-1]
         terms = _terms(top)
@@ -39,7 +40,7 @@ def with_fewer_logarithms(total: Value) -> Value:
         elif stack.pop() not in new:
             args = [new[x] if x in terms else x for x in top.args]
             rebuild = select if top.op == "select" else functools.partial(apply, top.op)
-            new[top] = rebuild(*args) if terms else _sum_with_product(top)
+            new[top] = rebuild(*args) if terms else _sum_with_product(top, splits)
     return new[total]
 
 
@@ -49,44 +50,40 @@ def _terms(x: Value) -> tuple[Value, ...]:
     return x.args[1:] if x.op == "select" else ()
 
 
-def _sum_with_product(total: Value) -> Value:
-    if total.dtype != "float64" or (found := summed_in(total)) is None:
+def _sum_with_product(total: Value, splits: dict[Value, _Split]) -> Value:
+    sums = current().sums
+    if not (isinstance(total, Load) and total.buffer in sums and total.dtype == "float64"):
         return total
-    value, axes = found
-    split = _split(value, _DEEPEST)
+
+    def split_of(x: Value, depth: int) -> _Split:
+        if x not in splits and x.axes and depth:
+            splits[x] = _split(x, lambda operand: split_of(operand, depth - 1))
+        return splits.setdefault(x, _Split(x))
+
+    value, axes = sums[total.buffer]
+    split = split_of(value, _DEEPEST)
     if split.factor is None or split.factor.axes != axes or abs(split.weight) > _HEAVIEST:
         return total
     return along("add", split.rest, axes) + along(LOG_OF_PRODUCT, split.factor, axes) * split.weight
 
 
-def _split(x: Value, depth: int) -> _Split:
-    nodes, key = current().nodes, ("split", x)
-    if key not in nodes:
-        nodes[key] = _new_split(x, depth) if x.axes and depth else _Split(x)
-    return nodes[key]
-
-
-def _new_split(x: Value, depth: int) -> _Split:
-    if (found := logarithm_in(x)) is not None:
+def _split(x: Value, split_of: Callable[[Value], _Split]) -> _Split:
+    if (found := current().logarithms.get(x)) is not None:
         return _guarded(found)
     if x.op == "neg" or (x.op == "mul" and 0 < abs(x.args[1].number or 0) < math.inf):
-        scale, own = -1 if x.op == "neg" else x.args[1].number, _split(x.args[0], depth - 1)
-        return (
-            _Split(x)
-            if own.factor is None
-            else _Split(own.rest * scale, own.weight * scale, own.factor)
-        )
+        scale, own = -1 if x.op == "neg" else x.args[1].number, split_of(x.args[0])
+        if own.factor is not None:
+            return _Split(own.rest * scale, own.weight * scale, own.factor)
     if x.op not in ("add", "sub", "select"):
         return _Split(x)
-    first, second = (_split(each, depth - 1) for each in x.args[-2:])
+    first, second = (split_of(each) for each in x.args[-2:])
     if x.op == "select":
         weight = first.weight or second.weight
         if not weight or second.weight not in (0, weight):
             return _Split(x)
         factors = [1 if each.factor is None else each.factor for each in (first, second)]
-        return _Split(
-            select(x.args[0], first.rest, second.rest), weight, select(x.args[0], *factors)
-        )
+        rest = select(x.args[0], first.rest, second.rest)
+        return _Split(rest, weight, select(x.args[0], *factors))
     if first.factor is not None:
         return first._replace(rest=apply(x.op, first.rest, x.args[1]))
     weight = second.weight if x.op == "add" else -second.weight

@@ -1,46 +1,33 @@
-"""Loops whose steps are taken in turn, with what they carry from one to the next."""
+"""Loops whose steps are taken one after another, with what they carry from one to the next."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from types import TracebackType
 
 from pymc_mala._backend.context import current
+from pymc_mala._backend.indexing import SHORT, Index, indices, is_unrolled, strides_for
 from pymc_mala._backend.memory import Buffer, Loop, Storage, Write, filled, written
-from pymc_mala._backend.tensors import (
-    SHORT,
-    Index,
-    Shape,
-    Stored,
-    Tensor,
-    computed,
-    indices,
-    is_unrolled,
-    reshaped,
-    row,
-    strides_for,
-)
-from pymc_mala._backend.values import INDEX, Value, ahead, apply, cast, constant, leaf
+from pymc_mala._backend.tensors import Stored, Tensor, computed
+from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, leaf, precomputed
+from pymc_mala._layout import Shape
 
 _MOST_IN_REGISTERS = 64  # scalars of one state, counting each lag
 
 
-class Steps:
-    """A loop that is being built. Whatever depends on ``step`` or on a ``Delay`` is inside it."""
+class LoopBuilder:
+    """A loop that is being built. What depends on ``counter`` or on a ``Delay`` is inside it."""
 
     def __init__(self, count: Value, may_stop: bool = False) -> None:
         self.loop = loop = Loop(count, current().loop)
-        # Only if every step is sure to be taken can work be done ahead for all of them.
+        # Only if every step is sure to be taken can work be done for all of them at once.
         is_fixed = not may_stop and (count.number or 0) > SHORT
-        self.step = loop.step = leaf("step", INDEX, loop, in_turn=not is_fixed)
+        self.counter = loop.counter = leaf("counter", INDEX, loop, is_loop_carried=not is_fixed)
 
-    def __enter__(self) -> "Steps":
+    def __enter__(self) -> "LoopBuilder":
         current().loop = self.loop
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         current().loop = self.loop.loop
 
     def stop_after(self, condition: Value) -> None:
@@ -49,7 +36,7 @@ class Steps:
 
     def _kept(self, storage: Storage, before: list[Write], during: list[Write]) -> Buffer:
         start = filled(storage, before, loop=self.loop.loop)
-        writes = [Write(x.index, ahead(x.value), x.axes) for x in during]
+        writes = [Write(x.index, precomputed(x.value), x.axes) for x in during]
         buffer = Buffer(storage, [written(storage, writes, self.loop, start)], self.loop.loop)
         buffer.may_fail |= self.loop.may_fail
         return buffer
@@ -57,9 +44,9 @@ class Steps:
     def record(self, x: Tensor, before: Tensor | None = None, backward: bool = False) -> Stored:
         """Return a tensor's value at each step, as rows that follow those of ``before``."""
         first = 0 if before is None else before.shape[0]
-        shape = (first + self.loop.count.detail, *x.shape)
+        shape = (first + self.loop.count.number, *x.shape)
         strides = _row_strides(shape)
-        place = shape[0] - 1 - self.step if backward else self.step + first
+        place = shape[0] - 1 - self.counter if backward else self.counter + first
         earlier = [] if before is None else before.writes(strides, 0, x.dtype)
         storage = Storage(x.dtype, math.prod(shape))
         buffer = self._kept(storage, earlier, x.writes(strides[1:], place * strides[0]))
@@ -83,40 +70,39 @@ def _row_strides(shape: Shape) -> Shape:
 class Delay:
     """``value`` is what was fed as many steps ago as ``first`` has rows, and is those at first."""
 
-    def __init__(self, steps: Steps, first: Tensor) -> None:
-        self._steps, self._lag, shape = steps, first.shape[0], first.shape[1:]
+    def __init__(self, builder: LoopBuilder, first: Tensor) -> None:
+        self._loop = loop = builder.loop
+        self._lag, shape = first.shape[0], first.shape[1:]
         self._chains: dict[Index, list[Value]] = {}
         self._ring: Buffer | None = None
         if is_unrolled(shape) and first.size <= _MOST_IN_REGISTERS:
             for index in indices(shape):
-                self._chains[index] = [
-                    leaf("carry", first.dtype, steps.loop) for _ in range(self._lag)
-                ]
+                self._chains[index] = [leaf("carry", first.dtype, loop) for _ in range(self._lag)]
                 for lag, carry in enumerate(self._chains[index]):
                     carry.needs = (first.at((constant(lag), *index)),)
             self.value = computed(shape, first.dtype, lambda index: self._chains[index][0])
         else:  # with a spare row, so that no step writes what it reads
             self._strides = math.prod(shape), *strides_for(shape)
             storage = Storage(first.dtype, first.size + self._strides[0])
-            start = filled(storage, first.writes(self._strides), loop=steps.loop.loop)
-            self._ring = Buffer(storage, [start], steps.loop)
+            start = filled(storage, first.writes(self._strides), loop=loop.loop)
+            self._ring = Buffer(storage, [start], loop)
             self.value = Stored(self._ring, shape, self._strides[1:], self._row(0))
 
     def _row(self, later: int) -> Value:
-        return apply("rem", self._steps.step + later, constant(self._lag + 1)) * self._strides[0]
+        return apply("rem", self._loop.counter + later, constant(self._lag + 1)) * self._strides[0]
 
     def feed(self, x: Tensor) -> None:
         """Give it this step's value."""
         if x.shape != self.value.shape:
             raise ValueError(f"A state of shape {self.value.shape} is given one of {x.shape}.")
-        self._steps.loop.may_fail |= any(x.at(index).may_fail for index in x.cover())
+        self._loop.may_fail |= any(x.at(index).may_fail for index in x.cover())
         for index, chain in self._chains.items():
-            new = ahead(cast(x.at(index), self.value.dtype))
+            new = precomputed(cast(x.at(index), self.value.dtype))
             for carry, following in zip(chain, [*chain[1:], new], strict=True):
                 carry.feeds = (following,)
         if self._ring is not None:
             writes = x.writes(self._strides[1:], self._row(self._lag), self.value.dtype)
-            self._ring.feeds = (written(self._ring.storage, writes, self._steps.loop, self._ring),)
+            self._ring.feeds = (written(self._ring.storage, writes, self._loop, self._ring),)
 
 
 def for_each(
@@ -126,13 +112,13 @@ def for_each(
     if not batch:
         return list(function(*inputs))
     if batch[0] == 1:
-        results = for_each(batch[1:], function, *[row(x, constant(0)) for x in inputs])
-        return [reshaped(x, (1, *x.shape)) for x in results]
+        results = for_each(batch[1:], function, *[x.row(constant(0)) for x in inputs])
+        return [x.reshape((1, *x.shape)) for x in results]
     if batch[0] == 0:
         raise NotImplementedError("has an empty batch")
-    with Steps(constant(batch[0])) as steps:
-        results = for_each(batch[1:], function, *[row(x, steps.step) for x in inputs])
-        return [steps.record(x) for x in results]
+    with LoopBuilder(constant(batch[0])) as builder:
+        results = for_each(batch[1:], function, *[x.row(builder.counter) for x in inputs])
+        return [builder.record(x) for x in results]
 
 
 def recurrence(
@@ -155,12 +141,12 @@ def recurrence(
             return function(before(index), *[x.at(index) for x in inputs])
 
         return computed(shape, dtype, before if lagged else after, [0])
-    with Steps(constant(shape[0])) as steps:
-        t = shape[0] - 1 - steps.step if backward else steps.step
-        delay = Delay(steps, computed((1, *shape[1:]), dtype, lambda _: start))
+    with LoopBuilder(constant(shape[0])) as builder:
+        t = shape[0] - 1 - builder.counter if backward else builder.counter
+        delay = Delay(builder, computed((1, *shape[1:]), dtype, lambda _: start))
 
         def element(index: Index) -> Value:
             return function(delay.value.at(index), *[x.at((t, *index)) for x in inputs])
 
         delay.feed(state := computed(shape[1:], dtype, element))
-        return steps.record(delay.value if lagged else state, backward=backward)
+        return builder.record(delay.value if lagged else state, backward=backward)

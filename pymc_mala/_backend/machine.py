@@ -21,9 +21,7 @@ def _target_machine() -> llvm.TargetMachine:
         except RuntimeError:  # LLVM cannot list them on every system
             features = ""
         if not numba.config.ENABLE_AVX and llvm.get_process_triple().startswith("x86"):
-            features = f"{features},-avx".lstrip(
-                ","
-            )  # last, so that all that builds on it goes too
+            features = f"{features},-avx".lstrip(",")  # last, so that what builds on it goes too
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(name or llvm.get_host_cpu_name(), features, opt=2, jit=True)
 

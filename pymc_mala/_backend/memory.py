@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from pymc_mala._backend.values import Value
+    from pymc_mala._backend.values import Axis, Value
 
 
 class Node:
@@ -25,10 +25,10 @@ class Node:
 
 
 class Loop(Node):
-    """Steps that are taken in turn: ``count`` of them, or fewer if ``until`` comes true."""
+    """A sequence of steps: ``count`` of them, or fewer if ``until`` comes true."""
 
-    __slots__ = ("count", "depth", "step", "until")
-    step: "Value"
+    __slots__ = ("count", "counter", "depth", "until")
+    counter: "Value"
 
     def __init__(self, count: "Value", parent: "Loop | None") -> None:
         super().__init__((count,), parent)
@@ -87,21 +87,23 @@ class Write(Node):
         self,
         index: "Value",
         value: "Value",
-        axes: Iterable["Value"] = (),
+        axes: Iterable["Axis"] = (),
         combine: str | None = None,
         starts: bool = False,
     ) -> None:
         super().__init__((index, value), deepest((index, value)))
         self.index, self.value, self.combine, self.starts = index, value, combine, starts
-        self.axes = tuple(sorted({*axes, *index.axes, *value.axes}, key=lambda x: x.detail))
+        self.axes = tuple(sorted({*axes, *index.axes, *value.axes}, key=lambda x: x.rank))
 
 
 class Routine:
     """A C function of pointers. ``checked`` is the same for Python to call, and can raise."""
 
-    address: int = 0  # or 0 if only Python can call it
-    checked: int = 0
-    reports: bool = False  # whether it returns 1 for success
+    address: int  # or 0 if only Python can call it
+    reports = False  # whether it returns 1 for success
+
+    def __init__(self, address: int) -> None:
+        self.address = self.checked = address
 
 
 class Call(Node):

@@ -1,7 +1,7 @@
 """The text of one LLVM function as it is written, and what that function expects to find."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,7 +21,7 @@ CACHE_LINE = 64
 
 
 @dataclass(eq=False)
-class BasicBlock:
+class Scope:
     """The body of a loop or of the function, with the names of what it has computed so far."""
 
     lanes: int = 0  # how many positions it takes at once, if it is an innermost loop
@@ -33,7 +33,7 @@ class Module:
     """``entries`` follow the arguments in the table. The work array has ``work_size`` bytes."""
 
     def __init__(self, arguments: int) -> None:
-        self.body = BasicBlock()
+        self.body = Scope()
         self.entries: list[np.ndarray | Routine] = []
         self.errors: list[Exception] = []
         self.work_size, self._first_entry = 0, FIRST_ARGUMENT + arguments
@@ -45,33 +45,40 @@ class Module:
         """Return a name for a value or a label."""
         return f"%v{next(self._numbers)}"
 
-    def add(self, block: BasicBlock, instruction: str) -> str:
+    def add(self, scope: Scope, instruction: str) -> str:
         """Append an instruction, and return the name of its result."""
-        block.lines.append(f"{(name := self.new_name())} = {instruction}")
+        scope.lines.append(f"{(name := self.new_name())} = {instruction}")
         return name
 
-    def once(self, block: BasicBlock, instruction: str) -> str:
-        """Append an instruction that reads no memory, unless the block has it."""
-        if instruction not in block.names:
-            block.names[instruction] = self.add(block, instruction)
-        return block.names[instruction]
+    def once(self, scope: Scope, instruction: str) -> str:
+        """Append an instruction that reads no memory, unless the scope has it."""
+        if instruction not in scope.names:
+            scope.names[instruction] = self.add(scope, instruction)
+        return scope.names[instruction]
 
-    def operation(self, block: BasicBlock, op: str, dtype: str, lanes: int, *operands: str) -> str:
+    def operation(self, scope: Scope, op: str, dtype: str, lanes: int, *operands: str) -> str:
         """Append an operation on scalars or vectors of one type."""
         kind, templates = type_of(dtype, lanes), instructions.TEMPLATES[dtype[0]]
         if op not in templates:
-            name = (
-                f"@llvm.{instructions.INTRINSICS[dtype[0]][op]}.{instructions.suffix(dtype, lanes)}"
-            )
+            intrinsic = instructions.INTRINSICS[dtype[0]][op]
+            name = f"@llvm.{intrinsic}.{instructions.suffix(dtype, lanes)}"
             self._declarations[f"declare {kind} {name}({', '.join([kind] * len(operands))})"] = None
-            return self.add(
-                block, f"call {kind} {name}({', '.join(f'{kind} {x}' for x in operands)})"
-            )
-        result = self.new_name()
-        block.lines.append(
-            templates[op].format(*operands, r=result, t=kind, b=type_of("bool", lanes))
-        )
+            arguments = ", ".join(f"{kind} {x}" for x in operands)
+            return self.add(scope, f"call {kind} {name}({arguments})")
+        result, test = self.new_name(), type_of("bool", lanes)
+        scope.lines.append(templates[op].format(*operands, r=result, t=kind, b=test))
         return result
+
+    def select(self, scope: Scope, lanes: int, test: str, kind: str, yes: str, no: str) -> str:
+        """Append a choice, by a test that has so many lanes."""
+        return self.add(scope, f"select {type_of('bool', lanes)} {test}, {kind} {yes}, {kind} {no}")
+
+    def lanes_of(self, scope: Scope, vector: str, kind: str, lanes: Sequence[int]) -> str:
+        """Append a vector of some of another's lanes, or a scalar for one."""
+        if len(lanes) == 1:
+            return self.add(scope, f"extractelement {kind} {vector}, i32 {lanes[0]}")
+        order = f"{type_of('int32', len(lanes))} {instructions.vector(lanes, 'int32')}"
+        return self.add(scope, f"shufflevector {kind} {vector}, {kind} poison, {order}")
 
     def library_call(self, function: Function, lanes: int, operands: list[str]) -> str:
         """Return the instruction that calls a function, on each lane if there are several."""
@@ -85,18 +92,15 @@ class Module:
                 lines += [f"%x{j}.{k} = extractelement {kind} %x{j}, i32 {k}" for j in range(count)]
                 call = self.library_call(function, 0, [f"%x{j}.{k}" for j in range(count)])
                 earlier = f"%r{k - 1}" if k else "poison"
-                lines += [
-                    f"%y{k} = {call}",
-                    f"%r{k} = insertelement {kind} {earlier}, double %y{k}, i32 {k}",
-                ]
+                lines.append(f"%y{k} = {call}")
+                lines.append(f"%r{k} = insertelement {kind} {earlier}, double %y{k}, i32 {k}")
             self._declarations["\n".join([*lines, f"ret {kind} %r{lanes - 1}", "}"])] = None
             return f"call {kind} {name}({arguments})"
         if function.in_scipy:
             address = special_function(function.name, count)
             return f"call double inttoptr (i64 {address} to ptr)({arguments}, i32 0)"
-        self._declarations[
-            f"declare double @{function.name}({', '.join(['double'] * count)}) nounwind"
-        ] = None
+        parameters = ", ".join(["double"] * count)
+        self._declarations[f"declare double @{function.name}({parameters}) nounwind"] = None
         return f"call double @{function.name}({arguments})"
 
     def _pointer_in(self, slot: int) -> str:
@@ -126,16 +130,16 @@ class Module:
             self.body.names[target] = name
         return self.body.names[target]
 
-    def report(self, block: BasicBlock, failed: str, error: Exception | None) -> None:
+    def report(self, scope: Scope, failed: str, error: Exception | None) -> None:
         """Set the status if something failed, unless it is set already."""
         if error is not None and error not in self.errors:
             self.errors.append(error)
         code = ROUTINE_FAILED + (0 if error is None else 1 + self.errors.index(error))
-        old = self.add(block, "load i64, ptr %table")
-        own = self.add(block, f"select i1 {failed}, i64 {code}, i64 0")
-        is_first = self.add(block, f"icmp eq i64 {old}, 0")
-        new = self.add(block, f"select i1 {is_first}, i64 {own}, i64 {old}")
-        block.lines.append(f"store i64 {new}, ptr %table")
+        old = self.add(scope, "load i64, ptr %table")
+        own = self.add(scope, f"select i1 {failed}, i64 {code}, i64 0")
+        is_first = self.add(scope, f"icmp eq i64 {old}, 0")
+        new = self.add(scope, f"select i1 {is_first}, i64 {own}, i64 {old}")
+        scope.lines.append(f"store i64 {new}, ptr %table")
 
     def text(self, result: str) -> str:
         """Return the module, with a function that returns this value."""

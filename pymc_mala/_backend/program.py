@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_mala._backend.context import ShapeChangedError, current
+from pymc_mala._backend.indexing import c_strides
 from pymc_mala._backend.log_density import with_fewer_logarithms
 from pymc_mala._backend.machine import code_for
 from pymc_mala._backend.memory import Routine, Storage, filled
 from pymc_mala._backend.module import CACHE_LINE, OUT, ROUTINE_FAILED, STATUS
 from pymc_mala._backend.schedule import Schedule
 from pymc_mala._backend.statements import written_out
-from pymc_mala._backend.tensors import Known, Tensor, c_strides
+from pymc_mala._backend.tensors import Known, Tensor
 from pymc_mala._backend.values import Value, constant
 from pymc_mala._backend.work import COMPILE_WORK, work_of
 
@@ -44,9 +45,8 @@ class Program:
         effects, self.out_size = [], 0
         for x in outputs:
             storage = Storage(wide_type(x.dtype), x.size, argument=OUT)
-            effects.append(
-                filled(storage, x.writes(c_strides(x.shape), self.out_size, storage.dtype))
-            )
+            writes = x.writes(c_strides(x.shape), self.out_size, storage.dtype)
+            effects.append(filled(storage, writes))
             self.out_size += x.size
         result = with_fewer_logarithms(result)
         schedule = Schedule([result, *effects])
@@ -55,12 +55,11 @@ class Program:
         self.entries, self.errors, self.work_size = module.entries, module.errors, module.work_size
         self.layout = [(x.shape, x.dtype) for x in outputs]
         self.code = code_for(text)
-        is_native = all(x.address for x in self.entries if isinstance(x, Routine))
-        self.address = self.code.address if is_native else 0
+        routines = [x for x in self.entries if isinstance(x, Routine)]
+        self.address = self.code.address if all(x.address for x in routines) else 0
         # Whether a shape may prove to be another than the one that the code was made for.
-        self.may_resize = any(isinstance(x, Routine) and x.reports for x in self.entries) or any(
-            isinstance(x, ShapeChangedError) for x in self.errors
-        )
+        has_slices = any(isinstance(x, ShapeChangedError) for x in self.errors)
+        self.may_resize = has_slices or any(x.reports for x in routines)
 
     def arrays(self, out: np.ndarray) -> list[np.ndarray]:
         """Return the outputs that lie along the last axis of ``out``."""
@@ -79,22 +78,17 @@ class Workspace:
         self._work = np.zeros(program.work_size + CACHE_LINE, np.uint8)
         start = -(-self._work.ctypes.data // CACHE_LINE) * CACHE_LINE
         head = [0, start, *[x.ctypes.data for x in arguments]]
-        entries = [
-            (x.address, x.checked) if isinstance(x, Routine) else (x.ctypes.data,) * 2
-            for x in program.entries
-        ]
-        self.table, self._checked = (
-            np.array(head + [each[i] for each in entries], np.int64) for i in (0, 1)
-        )
+        native = [x.address if isinstance(x, Routine) else x.ctypes.data for x in program.entries]
+        checked = [x.checked if isinstance(x, Routine) else x.ctypes.data for x in program.entries]
+        self.table = np.array(head + native, np.int64)
+        self._checked = np.array(head + checked, np.int64)
 
     def run(self, position: np.ndarray, out: np.ndarray, objects: Sequence[object] = ()) -> float:
         """Run the program from Python, and raise whatever went wrong in it."""
         table, outer = self._checked, running.objects
         table[STATUS], running.objects = 0, list(objects)
         try:
-            result = self.program.code.call(
-                position.ctypes.data, out.ctypes.data, table.ctypes.data
-            )
+            result = self.program.code.call(*[x.ctypes.data for x in (position, out, table)])
         finally:
             running.objects = outer
         if table[STATUS] == ROUTINE_FAILED:

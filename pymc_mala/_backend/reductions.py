@@ -5,28 +5,11 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from pymc_mala._backend.context import current
+from pymc_mala._backend.context import cached, current
+from pymc_mala._backend.indexing import Index, axes_in, c_strides, offset_of, own_axes
 from pymc_mala._backend.memory import Buffer, Storage, Write, filled
-from pymc_mala._backend.tensors import (
-    Computed,
-    Index,
-    Tensor,
-    axes_in,
-    c_strides,
-    computed,
-    full,
-    offset_of,
-    own_axes,
-)
-from pymc_mala._backend.values import (
-    Value,
-    apply,
-    cast,
-    constant,
-    flat_index,
-    load,
-    select,
-)
+from pymc_mala._backend.tensors import Computed, Tensor, computed, full
+from pymc_mala._backend.values import Axis, Value, apply, cast, constant, flat_index, load, select
 
 LOG_OF_PRODUCT = "log"  # a reduction of positive, normal float64 numbers
 
@@ -56,14 +39,14 @@ def combined(op: str, values: Iterable[Value]) -> Value:
 
 
 def along(
-    op: str, value: Value, axes: Collection[Value], place: Sequence[tuple[Value, Value]] = ()
+    op: str, value: Value, axes: Collection[Axis], place: Sequence[tuple[Axis, Value]] = ()
 ) -> Value:
     """Reduce a value over axes. ``place`` pairs each other axis with where to read it."""
-    for each in sorted(set(axes) - value.axes, key=lambda x: x.detail):
+    for each in sorted(set(axes) - value.axes, key=lambda x: x.rank):
         if op not in ("mul", "xor"):
-            value = value * each.detail[0] if op == "add" else value
+            value = value * each.length if op == "add" else value
             axes = [x for x in axes if x is not each]
-    kept = sorted((pair for pair in place if pair[0] in value.axes), key=lambda x: x[0].detail)
+    kept = sorted((pair for pair in place if pair[0] in value.axes), key=lambda x: x[0].rank)
     if not axes and all(own is other for own, other in kept):
         return value
     if value.dtype == "bool":  # vectors of one-bit numbers are slow to carry round a loop
@@ -78,31 +61,20 @@ def along(
             if not factor.axes and factor.number is None:
                 return factor * along(op, rest, axes, place)
     buffer = _reduction(op, value, frozenset(axes), tuple(own for own, _ in kept))
-    strides = c_strides(tuple(own.detail[0] for own, _ in kept))
+    strides = c_strides(tuple(own.length for own, _ in kept))
     return load(buffer, offset_of([other for _, other in kept], strides))
 
 
-def _reduction(op: str, value: Value, axes: frozenset[Value], kept: Index) -> Buffer:
-    nodes, key = current().nodes, (op, value, axes, kept)
-    if key not in nodes:
-        index, size = flat_index(kept)
-        write = Write(index, value, axes, op)
-        write.starts = axes == set(write.axes[-1:])
-        start = (
-            []
-            if write.starts
-            else [[Write(index, identity("add" if op == LOG_OF_PRODUCT else op, value.dtype))]]
-        )
-        write.combine = op if axes else None
-        nodes[key] = filled(Storage(value.dtype, size), *start, [write])
-        if op == "add" and not kept:
-            nodes["sum", nodes[key]] = value, axes
-    return nodes[key]
-
-
-def summed_in(total: Value) -> tuple[Value, frozenset[Value]] | None:
-    """Return what a value is the sum of, and over which axes, if it is a sum."""
-    return current().nodes.get(("sum", total.detail)) if total.op == "load" else None
+@cached
+def _reduction(op: str, value: Value, axes: frozenset[Axis], kept: tuple[Axis, ...]) -> Buffer:
+    index, size = flat_index(kept)
+    write = Write(index, value, axes, op if axes else None)
+    write.starts = axes == set(write.axes[-1:])
+    start = [Write(index, identity("add" if op == LOG_OF_PRODUCT else op, value.dtype))]
+    buffer = filled(Storage(value.dtype, size), *([] if write.starts else [start]), [write])
+    if op == "add" and not kept:
+        current().sums[buffer] = value, axes
+    return buffer
 
 
 def reduced(op: str, x: Tensor, over: Collection[int], dtype: str = "") -> Tensor:
@@ -111,7 +83,7 @@ def reduced(op: str, x: Tensor, over: Collection[int], dtype: str = "") -> Tenso
     op, kept = in_type(op, dtype), [k for k in range(x.ndim) if k not in over]
     shape = tuple(x.shape[k] for k in kept)
     if x.size == 0:
-        return full(shape, identity(op, dtype).detail, dtype)
+        return full(shape, identity(op, dtype).number, dtype)
     unrolled = x.unrolled if isinstance(x, Computed) else ()
     loops, groups = own_axes(x.shape, unrolled), {}  # type: ignore[var-annotated]
     for index in x.cover():

@@ -51,10 +51,8 @@ def names_of(op: object) -> list[str]:
     names = []
     for kind in type(op).__mro__:
         if kind.__module__.startswith(_OWN_PACKAGES):
-            family = kind.__module__.split(".")[1]
-            names.append(
-                f"{family}.{kind.__name__}" if family in ("sparse", "xtensor") else kind.__name__
-            )
+            family, name = kind.__module__.split(".")[1], kind.__name__
+            names.append(f"{family}.{name}" if family in ("sparse", "xtensor") else name)
         elif vars(kind).keys() & {"perform", "impl", "make_thunk"}:
             break
     return names

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from pymc_mala._backend.memory import Call, Loop, Node, Storage, Write, depth
-from pymc_mala._backend.values import WORTH_STORING, Value
+from pymc_mala._backend.values import WORTH_STORING, Axis, Value
 
-_Axes: TypeAlias = tuple[Value, ...]
+_Axes: TypeAlias = tuple[Axis, ...]
 # A loop takes no further independent work once it has this many scalars: its sums would not fit in
 # registers, and LLVM's time grows faster than the size of a loop.
 _FULL_LOOP = 150
@@ -42,9 +42,7 @@ class Schedule:
             members[node.loop].append(node)
             if isinstance(node, Value) and node.op == "carry":
                 self.carries[node.loop].append(node)
-        self.uses = Counter(x for node in nodes for x in (*node.needs, *node.feeds)) + Counter(
-            results
-        )
+        self.uses = Counter([*results, *[x for node in nodes for x in (*node.needs, *node.feeds)]])
         for node in nodes:
             for other in node.needs:
                 self._link(node, other)
@@ -69,18 +67,13 @@ class Schedule:
 
     def _ordered(self, nodes: list[Node]) -> list[Task]:
         """A write's pass is the number of loops over its axes that must come before it."""
-        users: dict[Node, list[Node]] = defaultdict(list)
-        for node in nodes:
-            for other in self._needs[node]:
-                users[other].append(node)
-        passes = self._passes(nodes, users)
-        waiting = {node: len(self._needs[node]) for node in nodes}
-        left, ready = Counter(passes.values()), [node for node in nodes if not waiting[node]]
+        passes = self._passes(nodes)
+        left, queue = Counter(passes.values()), _Queue(nodes, self._needs)
         groups: dict[tuple[_Axes, int], list[Write]] = {}
         tasks: list[Task] = []
-        while ready or groups:
-            if ready:
-                node = ready.pop()
+        while queue.ready or groups:
+            if queue.ready:
+                node = queue.ready.pop()
                 if isinstance(node, Write) and node.axes:
                     groups.setdefault(passes[node], []).append(node)
                     continue
@@ -89,24 +82,19 @@ class Schedule:
                     tasks.append(Nest((), [node]) if isinstance(node, Write) else node)
             else:
                 # Best is a pass that is complete. Failing that, split the shortest.
-                key = min(groups, key=lambda k: (len(groups[k]) < left[k], k[0][-1].detail))
+                key = min(groups, key=lambda k: (len(groups[k]) < left[k], k[0][-1].rank))
                 done = writes = groups.pop(key)
                 left[key] -= len(writes)
                 tasks += [Nest(key[0], each) for each in _packed(writes)]
-            for user in (user for node in done for user in users[node]):
-                waiting[user] -= 1
-                if not waiting[user]:
-                    ready.append(user)
+            queue.finish(done)
         return tasks
 
-    def _passes(
-        self, nodes: list[Node], users: dict[Node, list[Node]]
-    ) -> dict[Node, tuple[_Axes, int]]:
-        waiting = {node: len(self._needs[node]) for node in nodes}
-        ready, passes = [node for node in nodes if not waiting[node]], {}
+    def _passes(self, nodes: list[Node]) -> dict[Node, tuple[_Axes, int]]:
+        passes: dict[Node, tuple[_Axes, int]] = {}
         before: dict[Node, dict[_Axes, int]] = {}
-        while ready:
-            node, counts = ready.pop(), {}  # type: ignore[var-annotated]
+        queue = _Queue(nodes, self._needs)
+        while queue.ready:
+            node, counts = queue.ready.pop(), dict[_Axes, int]()
             for other in map(before.__getitem__, self._needs[node]):
                 if not counts:
                     counts = other
@@ -117,11 +105,26 @@ class Schedule:
                 passes[node] = node.axes, counts.get(node.axes, 0)
                 counts = counts | {node.axes: passes[node][1] + 1}
             before[node] = counts
-            for user in users[node]:
-                waiting[user] -= 1
-                if not waiting[user]:
-                    ready.append(user)
-        return passes  # type: ignore[return-value]
+            queue.finish([node])
+        return passes
+
+
+class _Queue:
+    """A node is ``ready`` once all that it needs are finished."""
+
+    def __init__(self, nodes: list[Node], needs: dict[Node, list[Node]]) -> None:
+        self._waiting = {node: len(needs[node]) for node in nodes}
+        self.ready = [node for node in nodes if not needs[node]]
+        self._users: dict[Node, list[Node]] = defaultdict(list)
+        for node in nodes:
+            for other in needs[node]:
+                self._users[other].append(node)
+
+    def finish(self, nodes: Sequence[Node]) -> None:
+        for user in (user for node in nodes for user in self._users[node]):
+            self._waiting[user] -= 1
+            if not self._waiting[user]:
+                self.ready.append(user)
 
 
 def _reachable(results: Iterable[Node]) -> list[Node]:
@@ -182,7 +185,7 @@ def _with_saved_values(tasks: list[Task]) -> list[Task]:
             if value.cost >= WORTH_STORING and len(value.axes) == len(nest.axes):
                 owner = first.setdefault(value, nest)
                 if owner is not nest:
-                    size = math.prod(x.detail[0] for x in nest.axes)
+                    size = math.prod(x.length for x in nest.axes)
                     nest.reuses[value] = owner.saves.setdefault(value, Storage(value.dtype, size))
                     continue
             stack += value.args

@@ -1,23 +1,30 @@
 """Tensors of fixed shape. Each says how to get the scalar at an index.
 
-A short axis is unrolled: there is a scalar for each position. A long axis is a loop, and one scalar
-stands for all its positions. Nothing is stored until it is read in another order than it is made.
+Nothing is stored until it is read in another order than it is made.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import TypeAlias
 
 import numpy as np
 
-from pymc_mala._backend.context import UnsupportedError, current
+from pymc_mala._backend.context import SHAPE_VARIES, UnsupportedError, current
+from pymc_mala._backend.indexing import (
+    SHORT,
+    Index,
+    axes_in,
+    c_strides,
+    indices,
+    is_unrolled,
+    offset_of,
+    own_axes,
+    strides_for,
+)
 from pymc_mala._backend.memory import Buffer, Storage, Write, filled
 from pymc_mala._backend.values import (
     INDEX,
+    Load,
     Value,
-    affine,
-    axis,
     cast,
     constant,
     holding,
@@ -27,58 +34,7 @@ from pymc_mala._backend.values import (
 )
 from pymc_mala._layout import Shape
 
-Index: TypeAlias = tuple[Value, ...]
-
-SHORT = 4  # the longest axis that is unrolled. A longer one fills a vector register.
-_MOST_CELLS = 32  # if short axes would unroll into more scalars than this, they are loops too
 _DEEPEST_VIEW = 24  # views of views are evaluated at this depth, which bounds recursion
-
-
-def own_axes(shape: Shape, unrolled: Collection[int] = ()) -> list[Value | None]:
-    """Return the loop for each long axis of a shape, and None for each other one."""
-    cells = math.prod(n for k, n in enumerate(shape) if n <= SHORT and k not in unrolled)
-    longest = SHORT if cells <= _MOST_CELLS else 1
-    return [
-        None if n <= longest or k in unrolled else axis(n, shape[:k].count(n))
-        for k, n in enumerate(shape)
-    ]
-
-
-def is_unrolled(shape: Shape) -> bool:
-    """Return whether a shape has a scalar for each element."""
-    return all(loop is None for loop in own_axes(shape))
-
-
-def indices(shape: Shape, unrolled: Collection[int] = ()) -> Iterator[Index]:
-    """Yield indices that together cover a shape."""
-    loops = own_axes(shape, unrolled)
-    choices = [
-        [*map(constant, range(n))] if x is None else [x] for n, x in zip(shape, loops, strict=True)
-    ]
-    return itertools.product(*choices)
-
-
-def axes_in(index: Sequence[Value]) -> set[Value]:
-    """Return the loops that an index runs through."""
-    return {each for x in index for each in x.axes}
-
-
-def strides_for(shape: Shape, order: Sequence[int] | None = None) -> Shape:
-    """Lay axes out from the outermost. By default the longest is innermost, as it is in loops."""
-    strides, size = [0] * len(shape), 1
-    for k in reversed(sorted(range(len(shape)), key=shape.__getitem__) if order is None else order):
-        strides[k], size = size, size * shape[k]
-    return tuple(strides)
-
-
-def c_strides(shape: Shape) -> Shape:
-    """Return NumPy's usual strides, in elements."""
-    return strides_for(shape, range(len(shape)))
-
-
-def offset_of(index: Sequence[Value], strides: Shape, start: int = 0) -> Value:
-    """Return where an element lies."""
-    return affine(zip(index, strides, strict=True), start)
 
 
 class Tensor:
@@ -98,6 +54,80 @@ class Tensor:
     def item(self) -> Value:
         """Return the only element."""
         return self.at((constant(0),) * self.ndim)
+
+    def whole_numbers(self) -> Shape:
+        """Return the elements of a tensor that gives a shape, which must not vary."""
+        if isinstance(self, Known):
+            return tuple(map(int, self.data.flat))
+        numbers = [cast(self.at(i), INDEX).number for i in indices(self.shape, range(self.ndim))]
+        if None in numbers:
+            raise UnsupportedError(SHAPE_VARIES)
+        return tuple(numbers)
+
+    def broadcast_to(self, shape: Shape) -> "Tensor":
+        """Repeat it as NumPy would."""
+        if self.shape == shape:
+            return self
+        if isinstance(self, Known):
+            return Known(np.broadcast_to(self.data, shape), self.literal)
+        if np.broadcast_shapes(self.shape, shape) != shape:
+            raise ValueError(f"A shape of {self.shape} cannot be broadcast to {shape}.")
+
+        def find(index: Index) -> Value:
+            own = zip(self.shape, index[len(shape) - self.ndim :], strict=True)
+            return self.at(tuple(constant(0) if n == 1 else i for n, i in own))
+
+        return view(shape, find, self)
+
+    def transpose(self, order: Sequence[int]) -> "Tensor":
+        """Return it with its axes in another order."""
+        if isinstance(self, Known):
+            return Known(self.data.transpose(order), self.literal)
+        shape, back = tuple(self.shape[k] for k in order), np.argsort(order).tolist()
+        return view(shape, lambda index: self.at(tuple(index[k] for k in back)), self)
+
+    @property
+    def mT(self) -> "Tensor":
+        """It with its last two axes swapped."""
+        return self.transpose([*range(self.ndim - 2), self.ndim - 1, self.ndim - 2])
+
+    def reshape(self, shape: Shape) -> "Tensor":
+        """Return the same elements, in C order, with another shape."""
+        if math.prod(shape) != self.size:
+            raise ValueError(f"A shape of {self.shape} cannot be changed to {shape}.")
+        if isinstance(self, Known):
+            return Known(self.data.reshape(shape), self.literal)
+        if [n for n in shape if n != 1] == [n for n in self.shape if n != 1]:
+
+            def find(index: Index) -> Value:
+                rest = (i for i, n in zip(index, shape, strict=True) if n != 1)
+                return self.at(tuple(constant(0) if n == 1 else next(rest) for n in self.shape))
+
+            return self if shape == self.shape else view(shape, find, self)
+        if is_unrolled(self.shape) or self.size == 0:
+            values = map(self.at, indices(self.shape))
+            return computed(shape, self.dtype, lambda _: next(values), range(len(shape)))
+        flat = self.contiguous()
+        return Stored(flat.buffer, shape, c_strides(shape), flat.offset)
+
+    def ravel(self) -> "Tensor":
+        """Return its elements as a vector, in C order."""
+        return self.reshape((self.size,))
+
+    def row(self, place: Value) -> "Tensor":
+        """Return the part at a place along its first axis."""
+        if isinstance(self, Known) and place.number is not None:
+            return Known(self.data[place.number, ...], self.literal)
+        return view(self.shape[1:], lambda index: self.at((place, *index)), self)
+
+    def astype(self, dtype: str) -> "Tensor":
+        """Return it in another type."""
+        if self.dtype == dtype:
+            return self
+        if isinstance(self, Known):
+            data = compact(self.data).astype(dtype)
+            return Known(np.broadcast_to(data, self.shape), self.literal)
+        return computed(self.shape, dtype, lambda index: cast(self.at(index), dtype))
 
     def cover(self) -> Iterator[Index]:
         """Yield the indices at which all of it is cheapest to read."""
@@ -124,11 +154,10 @@ class Tensor:
     def contiguous(self) -> "Stored":
         """Return it in memory, in C order."""
         strides, found = c_strides(self.shape), self._stored or self._in_place()
-        if found and all(
-            n == 1 or a == b for n, a, b in zip(self.shape, found.strides, strides, strict=True)
-        ):
-            return found
-        return self.copy(strides)
+        if found is None:
+            return self.copy(strides)
+        each = zip(self.shape, found.strides, strides, strict=True)
+        return found if all(n == 1 or a == b for n, a, b in each) else self.copy(strides)
 
     def _in_place(self) -> "Stored | None":
         """Return where its elements already lie, if that is at even strides in one buffer."""
@@ -137,10 +166,10 @@ class Tensor:
         buffers, starts, strides = set(), {}, [0] * self.ndim
         for index in self.cover():
             value = self.at(index)
-            if value.op != "load":
+            if not isinstance(value, Load):
                 return None
-            buffers.add(value.detail)
-            starts[index] = value.args[0]
+            buffers.add(value.buffer)
+            starts[index] = value.index
         first, start = next(iter(starts.items()))
         for k, x in enumerate(first):
             if x.axes:
@@ -190,8 +219,8 @@ class Known(Tensor):
             first = part.flat[0]
             if part.size == 1 or (part.flat[-1] == first and _is_uniform(part)):
                 return constant(first, self.dtype)
-            if self.dtype[0] in "iu" and (steps := _even_steps(part)) is not None:
-                return cast(offset_of(varying, steps, int(first)), self.dtype)
+            if self.dtype[0] in "iu" and (strides := _even_strides(part)) is not None:
+                return cast(offset_of(varying, strides, int(first)), self.dtype)
         return self.stored().at(index)
 
     def stored(self) -> Stored:
@@ -200,14 +229,12 @@ class Known(Tensor):
             # A square matrix and its transpose share a layout, like any other.
             order = sorted(range(self.ndim), key=lambda k: (data.shape[k], -data.strides[k]))
             turned = data.transpose(order)
-            nodes, key = (
-                current().nodes,
-                (data.ctypes.data, turned.shape, turned.strides, data.dtype),
-            )
-            if key not in nodes:  # the original is kept, so that its address stays its own
-                nodes[key] = holding(np.require(turned, requirements=["C", "A"])), data
+            key = data.ctypes.data, turned.shape, turned.strides, data.dtype
+            if key not in (buffers := current().data_buffers):
+                # The original is kept, so that its address stays its own.
+                buffers[key] = holding(np.require(turned, requirements=["C", "A"])), data
             strides = np.where(np.equal(data.shape, 1), 0, strides_for(data.shape, order))
-            self._stored = Stored(nodes[key][0], self.shape, tuple(map(int, strides)))
+            self._stored = Stored(buffers[key][0], self.shape, tuple(map(int, strides)))
         return self._stored
 
     def contiguous(self) -> Stored:
@@ -228,19 +255,19 @@ def _is_uniform(data: np.ndarray) -> bool:
     return bool((bits == bits.flat[0]).all())
 
 
-def _even_steps(data: np.ndarray) -> Shape | None:
-    """Return the step along each axis, if whole numbers go up or down evenly."""
+def _even_strides(data: np.ndarray) -> Shape | None:
+    """Return the stride along each axis, if whole numbers go up or down evenly."""
     first, origin = int(data.flat[0]), (0,) * data.ndim
-    steps = tuple(
+    strides = tuple(
         int(data[(*origin[:k], 1, *origin[k + 1 :])]) - first if n > 1 else 0
         for k, n in enumerate(data.shape)
     )
-    last = first + sum(step * (n - 1) for step, n in zip(steps, data.shape, strict=True))
-    if last != int(data.flat[-1]) or max(abs(first), *map(abs, steps)) > 2**31:
+    last = first + sum(stride * (n - 1) for stride, n in zip(strides, data.shape, strict=True))
+    if last != int(data.flat[-1]) or max(abs(first), *map(abs, strides)) > 2**31:
         return None
     grid: Sequence[np.ndarray] = np.indices(data.shape, sparse=True)
-    expected = sum(step * x for step, x in zip(steps, grid, strict=True)) + first
-    return steps if (data == expected).all() else None
+    expected = sum(stride * x for stride, x in zip(strides, grid, strict=True)) + first
+    return strides if (data == expected).all() else None
 
 
 class Computed(Tensor):
@@ -299,7 +326,7 @@ def computed(
     if any(value.op != "constant" for value in cells.values()):
         return Computed(shape, dtype, cells, unrolled)
     sizes = [n if x is None else 1 for n, x in zip(shape, own_axes(shape, unrolled), strict=True)]
-    data = np.array([value.detail for value in cells.values()], dtype).reshape(sizes)
+    data = np.array([value.number for value in cells.values()], dtype).reshape(sizes)
     return Known(np.broadcast_to(data, shape))
 
 
@@ -321,73 +348,6 @@ def full(shape: Shape, number: float, dtype: str) -> Known:
     return Known(np.broadcast_to(np.array(number, dtype), shape))
 
 
-def broadcast(x: Tensor, shape: Shape) -> Tensor:
-    """Repeat a tensor as NumPy would."""
-    if x.shape == shape:
-        return x
-    if isinstance(x, Known):
-        return Known(np.broadcast_to(x.data, shape), x.literal)
-    if np.broadcast_shapes(x.shape, shape) != shape:
-        raise ValueError(f"A shape of {x.shape} cannot be broadcast to {shape}.")
-    zero, extra = constant(0), len(shape) - x.ndim
-
-    def find(index: Index) -> Value:
-        return x.at(
-            tuple(zero if n == 1 else i for n, i in zip(x.shape, index[extra:], strict=True))
-        )
-
-    return view(shape, find, x)
-
-
-def transposed(x: Tensor, order: Sequence[int]) -> Tensor:
-    """Return a tensor with its axes in another order."""
-    if isinstance(x, Known):
-        return Known(x.data.transpose(order), x.literal)
-    back = np.argsort(order).tolist()
-    return view(tuple(x.shape[k] for k in order), lambda i: x.at(tuple(i[k] for k in back)), x)
-
-
-def reshaped(x: Tensor, shape: Shape) -> Tensor:
-    """Return the same elements, in C order, with another shape."""
-    if math.prod(shape) != x.size:
-        raise ValueError(f"A shape of {x.shape} cannot be changed to {shape}.")
-    if isinstance(x, Known):
-        return Known(x.data.reshape(shape), x.literal)
-    if [n for n in shape if n != 1] == [n for n in x.shape if n != 1]:
-
-        def find(index: Index) -> Value:
-            rest = (i for i, n in zip(index, shape, strict=True) if n != 1)
-            return x.at(tuple(constant(0) if n == 1 else next(rest) for n in x.shape))
-
-        return x if shape == x.shape else view(shape, find, x)
-    if is_unrolled(x.shape) or x.size == 0:
-        values = (x.at(index) for index in indices(x.shape))
-        return computed(shape, x.dtype, lambda _: next(values), range(len(shape)))
-    flat = x.contiguous()
-    return Stored(flat.buffer, shape, c_strides(shape), flat.offset)
-
-
-def row(x: Tensor, *leading: Value) -> Tensor:
-    """Return the part of a tensor at an index along its first axes."""
-    if isinstance(x, Known) and all(i.number is not None for i in leading):
-        return Known(x.data[(*[i.number for i in leading], ...)], x.literal)
-    return view(x.shape[len(leading) :], lambda index: x.at((*leading, *index)), x)
-
-
-def converted(x: Tensor, dtype: str) -> Tensor:
-    """Return a tensor in another type."""
-    if x.dtype == dtype:
-        return x
-    if isinstance(x, Known):
-        return Known(np.broadcast_to(compact(x.data).astype(dtype), x.shape), x.literal)
-    return computed(x.shape, dtype, lambda index: cast(x.at(index), dtype))
-
-
-def whole_numbers(x: Tensor) -> Shape:
-    """Return the elements of a tensor that gives a shape, which must not vary."""
-    if isinstance(x, Known):
-        return tuple(map(int, x.data.flat))
-    numbers = [cast(x.at(index), INDEX).number for index in indices(x.shape, range(x.ndim))]
-    if None in numbers:
-        raise UnsupportedError("gives a shape that depends on the parameters")
-    return tuple(numbers)
+def assembled(shape: Shape, dtype: str, *rounds: Sequence[Write]) -> Stored:
+    """Return a tensor in new memory, after rounds of writes at ``strides_for`` its shape."""
+    return Stored(filled(Storage(dtype, math.prod(shape)), *rounds), shape, strides_for(shape))

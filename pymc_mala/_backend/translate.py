@@ -9,12 +9,12 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mala._backend import uncovered
+from pymc_mala._backend import op_calls
 from pymc_mala._backend.context import Context, UnsupportedError, current, translating
 from pymc_mala._backend.memory import Buffer, Storage
 from pymc_mala._backend.program import evaluated
 from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, names_of, rule_for
-from pymc_mala._backend.tensors import Known, Stored, Tensor, compact, converted
+from pymc_mala._backend.tensors import Known, Stored, Tensor, compact
 from pymc_mala._compat.pytensor import compiles_with_numba
 from pymc_mala._graph.overflow import Overflows
 
@@ -29,9 +29,7 @@ def known(variable: Variable, value: object, literal: bool = True) -> Tensor:
     if data.size > _LARGEST_MERGED:
         return Known(data, literal)
     key = data.dtype, data.shape, data.tobytes(), literal
-    if key not in (nodes := current().nodes):
-        nodes[key] = Known(data, literal)
-    return nodes[key]
+    return current().small_data.setdefault(key, Known(data, literal))
 
 
 def translate(
@@ -99,11 +97,11 @@ def applied(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
         return _from_data(node, inputs)
     key = node.op, dtype_of(node), context.loop, *inputs
     try:
-        outputs = context.nodes.get(key)
+        outputs = context.op_outputs.get(key)
     except TypeError:  # a user's Op need not have a hash
         return _translated(node, inputs)
     if outputs is None:
-        outputs = context.nodes[key] = _translated(node, inputs)
+        outputs = context.op_outputs[key] = _translated(node, inputs)
     return outputs
 
 
@@ -120,9 +118,8 @@ def is_mask(node: Apply, inputs: Sequence[Tensor]) -> bool:
 def is_known(x: object) -> bool:
     """Return whether an input depends only on data."""
     if isinstance(x, Opaque) and isinstance(x.value, slice):
-        return not any(
-            isinstance(each, Tensor) for each in (x.value.start, x.value.stop, x.value.step)
-        )
+        bounds = x.value.start, x.value.stop, x.value.step
+        return not any(isinstance(each, Tensor) for each in bounds)
     return isinstance(x, Known | Opaque)
 
 
@@ -133,7 +130,7 @@ def _are_literal(inputs: Sequence[Tensor]) -> bool:
 def performed(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     """Return the outputs of an Op's own ``perform``, for inputs that are all known."""
     data = [x for x in inputs if isinstance(x, Known | Opaque)]
-    values = uncovered.Performer(node)([x.data if isinstance(x, Known) else x.value for x in data])
+    values = op_calls.Performer(node)([x.data if isinstance(x, Known) else x.value for x in data])
     literal = _are_literal(inputs)
     return [known(x, value, literal) for x, value in zip(node.outputs, values, strict=True)]
 
@@ -161,13 +158,12 @@ def _translated(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
             result = found.translate(node, *inputs)
         except NotImplementedError:
             context.loop = loop
-            result = uncovered.called(node, inputs, translate)
+            result = op_calls.called(node, inputs, translate)
     except UnsupportedError as error:
         if error.op is None:
             error.op = node.op
         raise
     outputs = [result] if isinstance(result, Tensor) else result
     return [
-        x if isinstance(x, Opaque) else converted(x, dtype_of(node, i))
-        for i, x in enumerate(outputs)
+        x if isinstance(x, Opaque) else x.astype(dtype_of(node, i)) for i, x in enumerate(outputs)
     ]

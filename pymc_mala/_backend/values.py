@@ -7,21 +7,23 @@ computed in a loop over those axes, several positions at a time.
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from pymc_mala._backend.context import current
+from pymc_mala._backend.context import cached, current
 from pymc_mala._backend.memory import Buffer, Loop, Node, Storage, Write, deepest, filled
 
 Operand: TypeAlias = "Value | float"
+_Kind = TypeVar("_Kind", bound="Value")
 
 INDEX = "int64"
 # Costs are about in cycles. What costs this much is stored, where it would be computed repeatedly.
 WORTH_STORING = 8
 COSTS = {"div": 8, "sqrt": 8, "call": 30, "rarely": 30}
-_NO_AXES: frozenset["Value"] = frozenset()
+_NO_AXES: frozenset["Axis"] = frozenset()
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
+_NEUTRAL = {"add": 0, "sub": 0, "or": 0, "xor": 0, "mul": 1, "div": 1}
 _COMPARISONS = {"lt", "le", "eq", "ne"}
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *_COMPARISONS)},
@@ -30,59 +32,58 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _binary(op: str, swapped: bool = False) -> Callable[["Value", Operand], "Value"]:
+    def method(x: "Value", y: Operand) -> "Value":
+        return apply(op, x.like(y), x) if swapped else apply(op, x, x.like(y))
+
+    return method
+
+
 class Value(Node):
-    """The result of ``op`` on ``args``. ``in_turn`` says that it must wait for its loop's step."""
+    """The result of ``op`` on ``args``. If it ``is_loop_carried``, it waits for earlier steps."""
 
-    __slots__ = ("args", "axes", "cost", "detail", "dtype", "in_turn", "op")
+    __slots__ = ("args", "axes", "cost", "dtype", "is_loop_carried", "op")
+    number: Any = None  # unless it is a constant
 
-    def __init__(self, op: str, dtype: str, args: tuple["Value", ...], detail: Any) -> None:
-        needs: tuple[Node, ...] = (*args, detail) if op == "load" else args
+    def __init__(self, op: str, dtype: str, *args: "Value", reads: Buffer | None = None) -> None:
+        needs: tuple[Node, ...] = args if reads is None else (*args, reads)
         super().__init__(needs, loop := deepest(needs))
-        self.op, self.dtype, self.args, self.detail = op, dtype, args, detail
+        self.op, self.dtype, self.args = op, dtype, args
         axes, cost = _NO_AXES, COSTS.get(op, 1)
-        in_turn = op == "load" and loop is not None and detail.loop is loop
+        is_carried = loop is not None and reads is not None and reads.loop is loop
         for x in args:
             if x.axes and x.axes is not axes:
                 axes = axes | x.axes if axes else x.axes
-            in_turn = in_turn or (x.in_turn and x.loop is loop)
+            is_carried = is_carried or (x.is_loop_carried and x.loop is loop)
         for x in args:
             if x.axes == axes and x.loop is loop:
                 cost += x.cost
-        self.axes: frozenset[Value] = axes
+        self.axes: frozenset[Axis] = axes
         self.cost: int = min(cost, 1000) if args else 0
-        self.in_turn: bool = in_turn
+        self.is_loop_carried: bool = is_carried
 
     @property
     def is_float(self) -> bool:
         """Whether its type is a floating-point one."""
         return self.dtype[0] == "f"
 
-    @property
-    def number(self) -> Any:
-        """Its value if it is a constant, and otherwise None."""
-        return self.detail if self.op == "constant" else None
+    def with_args(self, *args: "Value") -> "Value":
+        """Return the same operation on other values."""
+        return node(self.op, self.dtype, args)
 
     def like(self, other: Operand) -> "Value":
         """Return a value as it is, or a number in this one's type."""
         return other if isinstance(other, Value) else constant(other, self.dtype)
 
-    def __add__(self, other: Operand) -> "Value":
-        return apply("add", self, self.like(other))
-
-    def __sub__(self, other: Operand) -> "Value":
-        return apply("sub", self, self.like(other))
-
-    def __rsub__(self, other: Operand) -> "Value":
-        return apply("sub", self.like(other), self)
-
-    def __mul__(self, other: Operand) -> "Value":
-        return apply("mul", self, self.like(other))
-
-    def __truediv__(self, other: Operand) -> "Value":
-        return apply("div", self, self.like(other))
-
-    def __rtruediv__(self, other: Operand) -> "Value":
-        return apply("div", self.like(other), self)
+    __add__ = __radd__ = _binary("add")
+    __mul__ = __rmul__ = _binary("mul")
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", swapped=True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", swapped=True)
+    __lt__, __gt__ = _binary("lt"), _binary("lt", swapped=True)
+    __le__, __ge__ = _binary("le"), _binary("le", swapped=True)
+    __and__, __or__ = _binary("and"), _binary("or")
+    # ``==`` says whether two values are the same expression. NaN differs from everything.
+    equals, differs = _binary("eq"), _binary("ne")
 
     def __neg__(self) -> "Value":
         return apply("neg", self)
@@ -90,54 +91,79 @@ class Value(Node):
     def __abs__(self) -> "Value":
         return apply("abs", self)
 
-    def __lt__(self, other: Operand) -> "Value":
-        return apply("lt", self, self.like(other))
-
-    def __le__(self, other: Operand) -> "Value":
-        return apply("le", self, self.like(other))
-
-    def __gt__(self, other: Operand) -> "Value":
-        return apply("lt", self.like(other), self)
-
-    def __ge__(self, other: Operand) -> "Value":
-        return apply("le", self.like(other), self)
-
-    def __and__(self, other: Operand) -> "Value":
-        return apply("and", self, self.like(other))
-
-    def __or__(self, other: Operand) -> "Value":
-        return apply("or", self, self.like(other))
-
     def __invert__(self) -> "Value":
         return apply("xor", self, self.like(-1))
 
     def __bool__(self) -> bool:
         raise TypeError("A value is known only when the program runs.")
 
-    def equals(self, other: Operand) -> "Value":
-        """Compare for equality. ``==`` says whether two values are the same expression."""
-        return apply("eq", self, self.like(other))
 
-    def differs(self, other: Operand) -> "Value":
-        """Compare for inequality, which holds at NaN."""
-        return apply("ne", self, self.like(other))
+class Constant(Value):
+    """A ``number`` that is part of the code."""
 
-    __radd__, __rmul__ = __add__, __mul__
+    def __init__(self, number: float, dtype: str) -> None:
+        super().__init__("constant", dtype)
+        self.number = number
 
 
-def node(op: str, dtype: str, args: tuple[Value, ...] = (), detail: Any = None) -> Value:
-    """Return the one value with this description."""
-    nodes, key = current().nodes, (op, dtype, args, detail)
-    found = nodes.get(key)
-    if found is None and op in _COMMUTATIVE:
-        found = nodes.get((op, dtype, args[::-1], detail))
-    if found is None:
-        found = Value(op, dtype, args, detail)
-        if op != "affine" and (found.loop is not None or len(found.axes) > 1):
+class Axis(Value):
+    """The position along an axis. One of a higher ``rank`` is an inner loop to one of a lower."""
+
+    def __init__(self, length: int, occurrence: int) -> None:
+        super().__init__("axis", INDEX)
+        self.length, self.rank, self.axes = length, (length, occurrence), frozenset([self])
+
+
+class Affine(Value):
+    """The sum of an ``offset`` and of each argument times one of the ``factors``."""
+
+    def __init__(self, factors: tuple[int, ...], offset: int, *args: Value) -> None:
+        super().__init__("affine", INDEX, *args)
+        self.factors, self.offset = factors, offset
+
+    def with_args(self, *args: Value) -> Value:
+        return affine(zip(args, self.factors, strict=True), self.offset)
+
+
+class Load(Value):
+    """The element of a ``buffer`` at an ``index``."""
+
+    def __init__(self, buffer: Buffer, index: Value) -> None:
+        super().__init__("load", buffer.storage.dtype, index, reads=buffer)
+        self.buffer, self.index = buffer, index
+
+    def with_args(self, *args: Value) -> Value:
+        return load(self.buffer, *args)
+
+
+class Fault(Value):
+    """A condition under which the program reports an ``error``."""
+
+    def __init__(self, error: Exception, condition: Value) -> None:
+        super().__init__("fault", "bool", condition)
+        self.error, self.may_fail = error, True
+
+    def with_args(self, *args: Value) -> Value:
+        return interned(Fault, (self.error,), args)
+
+
+def interned(kind: type[_Kind], fields: tuple[Any, ...], args: tuple[Value, ...]) -> _Kind:
+    """Return the one value that is ``kind(*fields, *args)``."""
+    values: dict[Any, Any] = current().values
+    if (found := values.get(key := (kind, fields, args))) is None:
+        found = kind(*fields, *args)
+        if kind is not Affine and (found.loop is not None or len(found.axes) > 1):
             hoisted = tuple(_hoisted(x, found) for x in args)
-            found = found if hoisted == args else Value(op, dtype, hoisted, detail)
-        nodes[key] = found
+            found = found if hoisted == args else kind(*fields, *hoisted)
+        values[key] = found
     return found
+
+
+def node(op: str, dtype: str, args: tuple[Value, ...]) -> Value:
+    """Return an operation as it is written, or with its operands swapped if that is made."""
+    if op in _COMMUTATIVE and (Value, (op, dtype), args[::-1]) in current().values:
+        args = args[::-1]
+    return interned(Value, (op, dtype), args)
 
 
 def constant(number: Any, dtype: str = INDEX) -> Value:
@@ -148,31 +174,29 @@ def constant(number: Any, dtype: str = INDEX) -> Value:
         number = float(number if dtype == "float64" else np.float32(number))
     elif not 0 <= (number := int(number)) < 128:
         number = int(np.uint64(number % 2**64).astype(dtype))
-    nodes, key = current().nodes, (dtype, repr(number))  # which tells 0.0 from −0.0
-    if key not in nodes:
-        nodes[key] = Value("constant", dtype, (), number)
-    return nodes[key]
+    values, key = current().values, (dtype, repr(number))  # which tells 0.0 from −0.0
+    if key not in values:
+        values[key] = Constant(number, dtype)
+    return values[key]
 
 
-def axis(length: int, occurrence: int = 0) -> Value:
+def axis(length: int, occurrence: int = 0) -> Axis:
     """Return the position along an axis. Tensors with the same axes are computed in one loop."""
-    value = node("axis", INDEX, (), (length, occurrence))
-    value.axes = value.axes or frozenset([value])
-    return value
+    return interned(Axis, (length, occurrence), ())
 
 
-def leaf(op: str, dtype: str, loop: Loop, in_turn: bool = True) -> Value:
+def leaf(op: str, dtype: str, loop: Loop, is_loop_carried: bool = True) -> Value:
     """Return a new value that a loop gives to each of its steps."""
-    value = Value(op, dtype, (), None)
-    value.loop, value.in_turn = loop, in_turn
+    value = Value(op, dtype)
+    value.loop, value.is_loop_carried = loop, is_loop_carried
     return value
 
 
 def terms_of(index: Value) -> tuple[dict[Value, int], int]:
     """Return an index as the multiples of other values in it, and a constant."""
-    if index.op == "affine":
-        return dict(zip(index.args, index.detail[0], strict=True)), index.detail[1]
-    return ({}, index.detail) if index.op == "constant" else ({index: 1}, 0)
+    if isinstance(index, Affine):
+        return dict(zip(index.args, index.factors, strict=True)), index.offset
+    return ({}, index.number) if index.op == "constant" else ({index: 1}, 0)
 
 
 def affine(terms: Iterable[tuple[Value, int]], offset: int = 0) -> Value:
@@ -188,7 +212,7 @@ def affine(terms: Iterable[tuple[Value, int]], offset: int = 0) -> Value:
         return constant(offset)
     if offset == 0 and list(total.values()) == [1]:
         return next(iter(total))
-    return node("affine", INDEX, tuple(total), (tuple(total.values()), offset))
+    return interned(Affine, (tuple(total.values()), offset), tuple(total))
 
 
 def apply(op: str, *args: Value) -> Value:
@@ -197,7 +221,7 @@ def apply(op: str, *args: Value) -> Value:
     folds = op in _FOLDS and (first.is_float or op != "div")
     if folds and first.op == "constant" and args[-1].op == "constant":
         kind = np.dtype(first.dtype).type
-        return constant(_FOLDS[op](*[kind(x.detail) for x in args]), dtype)
+        return constant(_FOLDS[op](*[kind(x.number) for x in args]), dtype)
     if op in _COMMUTATIVE and first.op == "constant":
         args = args[::-1]
     simpler = _simplified(op, args[0], args[-1])
@@ -214,22 +238,14 @@ def _simplified(op: str, x: Value, y: Value) -> Value | None:
             return affine([(x, 1), (y, 1 if op == "add" else -1)])
         if op == "neg" or (op == "mul" and number is not None):
             return affine([(x, -1 if op == "neg" else number)])
-    if (op in ("add", "sub", "or", "xor") and number == 0) or (
-        op in ("mul", "div") and number == 1
-    ):
+    if op in _NEUTRAL and number == _NEUTRAL[op]:
         return x
     if x.dtype == "bool" and op in ("and", "or") and (number is not None or x is y):
         return x if number is (op == "and") else y
     if op == "mul" and number == -1:
         return -x
-    if (
-        op == "div"
-        and x.is_float
-        and number
-        and math.frexp(number)[0] == 0.5
-        and 2**-99 < number < 2**99
-    ):
-        return x * (1 / number)
+    if op == "div" and x.is_float and number and math.frexp(number)[0] == 0.5:
+        return x * (1 / number) if 2**-99 < number < 2**99 else None
     if op == "neg" and x.op == "neg":
         return x.args[0]
     if op == "abs" and x.op in ("neg", "abs") and x.is_float:
@@ -322,7 +338,7 @@ def select(condition: Value, yes: Operand, no: Operand) -> Value:
     typed = next((x for x in (yes, no) if isinstance(x, Value)), None)
     yes, no = (constant(x, "float64") if typed is None else typed.like(x) for x in (yes, no))
     if condition.op == "constant" or yes is no:
-        return yes if condition.detail else no
+        return yes if condition.number else no
     if condition.op == "xor" and condition.args[1].number is True:
         return select(condition.args[0], no, yes)
     yes = yes.args[1] if yes.op == "select" and yes.args[0] is condition else yes
@@ -335,19 +351,21 @@ def cast(x: Value, dtype: str) -> Value:
     if x.dtype == dtype:
         return x
     if x.op == "constant":
-        return constant(np.array(x.detail, x.dtype).astype(dtype), dtype)
+        return constant(np.array(x.number, x.dtype).astype(dtype), dtype)
     if dtype == "bool":
         return x.args[0] if x.op == "cast" and x.args[0].dtype == "bool" else x.differs(0)
-    if x.op == "load" and dtype[0] == "f" and (data := x.detail.storage.data) is not None:
-        nodes, key = current().nodes, (x.detail, dtype)
-        if key not in nodes:
-            nodes[key] = holding(data.astype(dtype))
-        return load(nodes[key], x.args[0])
+    if isinstance(x, Load) and dtype[0] == "f" and x.buffer.storage.data is not None:
+        return load(_converted_data(x.buffer, dtype), x.index)
     if x.is_float and dtype[0] != "f":
         wide = "uint64" if dtype == "uint64" else INDEX
         fits = (x > -1) & (x < 2.0**64) if dtype == "uint64" else abs(x) < 2.0**63
         return cast(select(fits, node("cast", wide, (x,)), -(2**63)), dtype)
     return node("cast", dtype, (x,))
+
+
+@cached
+def _converted_data(buffer: Buffer, dtype: str) -> Buffer:
+    return holding(np.array(buffer.storage.data, dtype))
 
 
 def holding(data: np.ndarray) -> Buffer:
@@ -357,35 +375,31 @@ def holding(data: np.ndarray) -> Buffer:
 
 def load(buffer: Buffer, index: Value) -> Value:
     """Return an element of a buffer. The index must be in range, whatever the program's input."""
-    return node("load", buffer.storage.dtype, (index,), buffer)
+    return interned(Load, (buffer,), (index,))
 
 
 def failing(value: Value, condition: Value, error: Exception) -> Value:
     """Return a value whose use raises an error if a condition holds. The program still runs on."""
     if condition.number is False:
         return value
-    nodes, key = current().nodes, (type(error).__name__, str(error))
-    fault = node("fault", "bool", (condition,), nodes.setdefault(key, error))
-    fault.may_fail = True
-    return node("after", value.dtype, (value, fault))
+    error = current().errors.setdefault((type(error), str(error)), error)
+    return node("after", value.dtype, (value, interned(Fault, (error,), (condition,))))
 
 
-def flat_index(axes: Sequence[Value]) -> tuple[Value, int]:
+def flat_index(axes: Sequence[Axis]) -> tuple[Value, int]:
     """Return the position in an array over some axes, the last innermost, and that array's size."""
     terms, size = [], 1
     for each in reversed(axes):
         terms.append((each, size))
-        size *= each.detail[0]
+        size *= each.length
     return affine(terms), size
 
 
-def in_memory(value: Value) -> tuple[Buffer, Value]:
+@cached
+def _in_memory(value: Value) -> tuple[Buffer, Value]:
     """Return a buffer that holds a value for each position along its axes, and the index in it."""
-    index, size = flat_index(sorted(value.axes, key=lambda x: x.detail))
-    nodes, key = current().nodes, ("in memory", value)
-    if key not in nodes:
-        nodes[key] = filled(Storage(value.dtype, size), [Write(index, value)])
-    return nodes[key], index
+    index, size = flat_index(sorted(value.axes, key=lambda x: x.rank))
+    return filled(Storage(value.dtype, size), [Write(index, value)]), index
 
 
 def _hoisted(x: Value, user: Value) -> Value:
@@ -393,31 +407,26 @@ def _hoisted(x: Value, user: Value) -> Value:
     if x.cost < WORTH_STORING:
         return x
     if x.axes:
-        return load(*in_memory(x)) if x.axes != user.axes or x.loop is not user.loop else x
-    return ahead(x) if x.loop is user.loop and (user.in_turn or user.axes) else x
+        return load(*_in_memory(x)) if x.axes != user.axes or x.loop is not user.loop else x
+    return precomputed(x) if x.loop is user.loop and (user.is_loop_carried or user.axes) else x
 
 
-def ahead(x: Value) -> Value:
+def precomputed(x: Value) -> Value:
     """Compute a value for all the steps of its loop at once, if it need not wait for any."""
     loop = x.loop
-    if loop is None or x.in_turn or x.axes or x.cost < WORTH_STORING:
+    if loop is None or x.is_loop_carried or x.axes or x.cost < WORTH_STORING:
         return x
-    new = current().nodes.setdefault(("ahead", loop), {loop.step: axis(loop.count.detail)})
-    stack = [x]
+    new, stack = _over_all_steps(loop), [x]
     while stack:
         top = stack[-1]
         if missing := [y for y in top.args if y.loop is loop and y not in new]:
             stack += missing
         elif stack.pop() not in new:
-            new[top] = _rebuilt(top, tuple(new.get(y, y) for y in top.args))
-    return load(in_memory(new[x])[0], loop.step) if new[x].axes else new[x]
+            new[top] = top.with_args(*[new.get(y, y) for y in top.args])
+    return load(_in_memory(new[x])[0], loop.counter) if new[x].axes else new[x]
 
 
-def _rebuilt(old: Value, args: tuple[Value, ...]) -> Value:
-    if old.op == "affine":
-        return affine(zip(args, old.detail[0], strict=True), old.detail[1])
-    if old.op == "call":
-        return old.detail(*args)
-    new = node(old.op, old.dtype, args, old.detail)
-    new.may_fail = old.may_fail
-    return new
+@cached
+def _over_all_steps(loop: Loop) -> dict[Value, Value]:
+    """Return the values of a loop that have a version along an axis. The caller adds to them."""
+    return {loop.counter: axis(loop.count.number)}

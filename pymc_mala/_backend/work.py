@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable
 
+from pymc_mala._backend.indexing import SHORT
 from pymc_mala._backend.memory import Call, Loop, Node, Write
-from pymc_mala._backend.tensors import SHORT
 from pymc_mala._backend.values import COSTS, Value
 
 # Building and compiling a density takes about this much for each node of its program.
 COMPILE_WORK = 1.5e6
-_FREE = {"constant", "axis", "step", "carry"}
+_FREE = {"constant", "axis", "counter", "carry"}
 
 
 def work_of(nodes: Iterable[Node]) -> float:
@@ -22,7 +22,7 @@ def _once(node: Node) -> float:
         return node.work
     if not isinstance(node, Value | Write) or getattr(node, "op", "") in _FREE:
         return 0.0
-    vectors = math.prod(axis.detail[0] for axis in node.axes) / SHORT if node.axes else 1
+    vectors = math.prod(axis.length for axis in node.axes) / SHORT if node.axes else 1
     return vectors * COSTS.get(getattr(node, "op", ""), 1) / 2  # two instructions a cycle
 
 

@@ -75,10 +75,8 @@ class Conditional:
         values = np.concatenate([examples[x].ravel() for x in swept])
         accepted = pt.tensor(dtype="int64", shape=values.shape)
         self._examples = examples | {accepted: values}
-        terms = _guarded(terms, members, accepted)
-        self._terms = self._merged(
-            with_safe_indices(self._split(terms, checks), self._variables, swept)
-        )
+        terms = self._split(_guarded(terms, members, accepted), checks)
+        self._terms = self._merged(with_safe_indices(terms, self._variables, swept))
         self.function = compile([pt.constant(0.0), *self._terms], accepted)
         self._data = data_of([*[x for m in members for x in m.support.parameters], *self._terms])
         self._scheme: tuple[DataVersion, Scheme] | None = None

@@ -24,12 +24,8 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from scipy.sparse import csr_array, eye_array, vstack
 
 from pymc_mala._compat.pytensor import indices_of, is_update
-from pymc_mala._graph.evaluation import (
-    UnreadableError,
-    evaluate,
-    evaluate_surely,
-    rearranged,
-)
+from pymc_mala._graph.evaluation import UnreadableError, evaluate, evaluate_surely, rearranged
+from pymc_mala._graph.selection import numbered, pools, summing
 
 _ENTRYWISE = Elemwise, ViewOp, CheckAndRaise, ScalarFromTensor, TensorFromScalar
 _REARRANGE_FIRST = DimShuffle, Reshape, Alloc, Repeat, SpecifyShape
@@ -102,9 +98,8 @@ class Dependence:
             parts, batch = [], len(shape) - len(op.outputs_sig[0])
             for x in moved:
                 matrix, rows = self._pooled(x, range(batch, x.ndim))
-                parts.append(
-                    (matrix, rows.reshape(rows.shape[:batch] + (1,) * (len(shape) - batch)))
-                )
+                core = (1,) * (len(shape) - batch)
+                parts.append((matrix, rows.reshape(rows.shape[:batch] + core)))
         elif min(x.ndim for x in node.inputs) < 2:
             return None
         else:  # a product of matrices
@@ -117,12 +112,12 @@ class Dependence:
         return csr_array(total).sign()
 
     def _numbered(self, x: Variable) -> np.ndarray:
-        return np.arange(self.size(x)).reshape(self._shape(x))
+        return numbered(self._shape(x))
 
     def _pooled(self, x: Variable, axes: Iterable[int]) -> _Rows:
         """Return what the entries along some axes depend on together, and each such row."""
-        rows = _pools(self._shape(x), axes)
-        return _sent(self.matrices[x], np.broadcast_to(rows, self._shape(x)), rows.size), rows
+        rows = pools(self._shape(x), axes)
+        return summing(np.broadcast_to(rows, self._shape(x)), rows.size) @ self.matrices[x], rows
 
     def _joined(self, node: Apply) -> _Rows:
         arrays = [x for x in node.inputs if x.ndim or isinstance(node.op, MakeVector)]
@@ -152,8 +147,8 @@ class Dependence:
                 numbers = np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - 1 - axis))
                 changed = [*fixed[:place], self._numbered(index), *fixed[place + 1 :]]
                 parts.append((self.matrices[index], np.broadcast_to(numbers, shape)[*changed]))
-        pools = _pools(self._shape(source), axes)
-        selected = np.broadcast_to(pools, self._shape(source))[tuple(fixed)]
+        pooled = pools(self._shape(source), axes)
+        selected = np.broadcast_to(pooled, self._shape(source))[tuple(fixed)]
         if not is_update(node):
             own = [(self._pooled(source, axes)[0], selected)] if source in self.matrices else []
             return own + parts
@@ -162,7 +157,7 @@ class Dependence:
         sent = [(self.matrices[source], self._numbered(source))] if source in self.matrices else []
         for matrix, rows in parts:
             places, rows = np.broadcast_arrays(selected, rows)
-            sent.append((_sent(matrix[rows.ravel()], places, pools.size), pools))
+            sent.append((summing(places, pooled.size) @ matrix[rows.ravel()], pooled))
         return sent
 
     def _value(self, index: _Index) -> _Index:
@@ -200,19 +195,6 @@ def _keeps_shapes(node: Apply, free: set[Variable]) -> bool:
         given = {name for core in node.op.inputs_sig for name in core}
         return len(node.outputs) == 1 and given >= set(node.op.outputs_sig[0])
     return isinstance(node.op, (*_ENTRYWISE, *_ALONG_AXES, MakeVector, Dot))
-
-
-def _pools(shape: tuple[int, ...], axes: Iterable[int]) -> np.ndarray:
-    """Number the entries of a shape, with one number for all along some axes."""
-    kept = np.array(shape, dtype=int)
-    kept[list(axes)] = 1
-    return np.arange(kept.prod()).reshape(kept)
-
-
-def _sent(matrix: csr_array, rows: np.ndarray, count: int) -> csr_array:
-    """Return a matrix of ``count`` rows, with each row of another added to one of them."""
-    places = rows.ravel(), np.arange(rows.size)
-    return csr_array((np.ones(rows.size), places), shape=(count, rows.size)) @ matrix
 
 
 def colours(matrix: csr_array) -> np.ndarray:

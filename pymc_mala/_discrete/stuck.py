@@ -6,12 +6,13 @@ another value, the rest climbs to its best, and the two conditional modes are co
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_mala._chain.descent import Start
+from pymc_mala._chain.protocols import Gradient
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.sweep import GREEDY
 
@@ -28,13 +29,12 @@ _GREEDY_SWEEPS = 2
 
 
 def stuck_elements(
-    sweeps: "BoundSweeps", density: Callable[..., float], z: np.ndarray, factor: Factor
+    sweeps: "BoundSweeps", density: Gradient, z: np.ndarray, factor: Factor
 ) -> list[int]:
     """Return, for each variable, the flat position of one element that is stuck, or else −1."""
     found, sites, values = [-1] * len(sweeps.names), sweeps.arrays.sites, sweeps.arrays.values
-    still = np.flatnonzero(
-        (sweeps.arrays.moves[sites["place"]] == 0) & (sites["lower"] < sites["upper"])
-    )
+    has_moved = sweeps.arrays.moves[sites["place"]] != 0
+    still = np.flatnonzero(~has_moved & (sites["lower"] < sites["upper"]))
     if not still.size:
         return found
     before, moves = values.copy(), sweeps.arrays.moves.copy()
@@ -54,7 +54,7 @@ def stuck_elements(
 
 class _ModeSearch:
     def __init__(
-        self, sweeps: "BoundSweeps", density: Callable[..., float], z: np.ndarray, factor: Factor
+        self, sweeps: "BoundSweeps", density: Gradient, z: np.ndarray, factor: Factor
     ) -> None:
         self._sweeps, self._density, self._factor = sweeps, density, factor
         self._rng = np.random.default_rng(0)  # apart from the chain's, whose draws stay the same

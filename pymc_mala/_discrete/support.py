@@ -15,12 +15,7 @@ from pymc_mala._compat.distributions import (
     is_truncated,
 )
 from pymc_mala._compat.pytensor import ENDLESS_REWRITES, copied
-from pymc_mala._graph.evaluation import (
-    UnreadableError,
-    evaluate_surely,
-    inlined,
-    is_foreign,
-)
+from pymc_mala._graph.evaluation import UnreadableError, evaluate_surely, inlined, is_foreign
 from pymc_mala._kernel.sweep import UNBOUNDED
 
 _Bound: TypeAlias = "int | Variable | None"
@@ -35,16 +30,8 @@ _BOUNDS: dict[str, Callable[..., tuple[_Bound, _Bound]]] = {
     "discrete_uniform": lambda lower, upper: (lower, upper),
     "geometric": lambda *_: (1, None),
     "hypergeometric": lambda good, bad, n: (0, n),
-    **dict.fromkeys(
-        [
-            "poisson",
-            "negative_binomial",
-            "discrete_weibull",
-            "multinomial",
-            "dirichlet_multinomial",
-        ],
-        lambda *_: (0, None),
-    ),
+    **dict.fromkeys(["poisson", "negative_binomial", "discrete_weibull"], lambda *_: (0, None)),
+    **dict.fromkeys(["multinomial", "dirichlet_multinomial"], lambda *_: (0, None)),
 }
 
 
@@ -61,9 +48,8 @@ class Support:
         name = None if is_foreign(op) or has_own_logp(op) else getattr(op, "name", None)
         self.is_vector = bool(getattr(op, "ndim_supp", 0))
         dtype = variable.type.dtype
-        self._bounds: list[tuple[_Bound, ...]] = [
-            (0, 1) if dtype == "bool" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        ]
+        of_type = (0, 1) if dtype == "bool" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        self._bounds: list[tuple[_Bound, ...]] = [of_type]
         self.parameters: list[Variable] = []
         # A Markov chain's logp does not: it reads a negative state from the end of its table.
         self.logp_rejects_the_rest = (transitions := _transitions(variable)) is None

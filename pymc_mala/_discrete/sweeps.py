@@ -2,11 +2,12 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from pymc_mala._backend.function import BoundDensity, BoundFunction
+from pymc_mala._chain.protocols import Gradient
 from pymc_mala._discrete.conditional import Conditional
 from pymc_mala._discrete.stuck import stuck_elements
 from pymc_mala._kernel import sweep
@@ -39,9 +40,8 @@ class BoundSweeps:
         self._conditionals, self._others = conditionals, others
         self._size, self._to_model = size, to_model
         self._error: BaseException | None = None
-        members = sorted(
-            (x for each in conditionals for x in each.members), key=lambda x: x.where.start
-        )
+        members = [x for each in conditionals for x in each.members]
+        members.sort(key=lambda x: x.where.start)
         self.names, self.places = [x.name for x in members], [x.where for x in members]
         self.arrays = sweep.NO_VARIABLES._replace(
             values=values, scales=np.ones(layout.size), moves=np.zeros(layout.size, np.int64)
@@ -60,9 +60,8 @@ class BoundSweeps:
         self._callbacks: list[object] = []  # which must outlive their addresses
         variables = np.zeros(len(schemes), sweep.SweptVariable)
         starts, sites, site_terms, count = [0], [], [], 0
-        for variable, each, function, scheme in zip(
-            variables, self._conditionals, self._functions, schemes, strict=True
-        ):
+        bound = zip(variables, self._conditionals, self._functions, schemes, strict=True)
+        for variable, each, function, scheme in bound:
             variable["terms"], variable["proposals"] = self._addresses(function), scheme.proposals
             variable["update"] = UPDATES.index(scheme.update)
             variable["has_scale"] = scheme.update.has_scale
@@ -88,11 +87,6 @@ class BoundSweeps:
             terms=np.zeros((2, max(scheme.terms.shape[1] for scheme in schemes))),
             position=np.zeros(to_model.out_size if to_model else 0),
         )
-
-    def drop_map(self) -> None:
-        """Take the chain's position for the model's own from now on."""
-        self._to_model = None
-        self.bind_data()
 
     def _addresses(self, function: BoundFunction) -> tuple[int, int | None, int]:
         """Return the fields of a ``CallTarget``. Its fallback gives 1, or 0 after an error."""
@@ -147,9 +141,7 @@ class BoundSweeps:
         self.arrays.moves[:] = 0
         return left
 
-    def stuck_elements(
-        self, density: Callable[..., float], z: np.ndarray, factor: Factor
-    ) -> list[int]:
+    def stuck_elements(self, density: Gradient, z: np.ndarray, factor: Factor) -> list[int]:
         """Return, for each variable, the flat position of an element that is stuck, or else −1."""
         return stuck_elements(self, density, z, factor)
 
@@ -157,9 +149,8 @@ class BoundSweeps:
         """Return the variables with a term that is not finite, at a position of the chain's."""
         position = _evaluated(self._to_model, z)[: self._size] if self._to_model else z
         marked = np.zeros(len(self.arrays.moves), dtype=bool)
-        for each, function, terms in zip(
-            self._conditionals, self._functions, self._terms, strict=True
-        ):
+        bound = zip(self._conditionals, self._functions, self._terms, strict=True)
+        for each, function, terms in bound:
             wrong = ~np.isfinite(_evaluated(function, position))
             own = terms @ wrong > 0
             marked[each.places] = own if own.any() else wrong.any()
@@ -198,9 +189,7 @@ class BoundSweeps:
         if status == sweep.RAISED:
             raise error or KeyboardInterrupt  # ctypes drops one that comes as a call begins
         site = self.arrays.sites[np.argmax(self.arrays.sites["weight"] == np.inf)]
-        name = next(
-            n for n, at in zip(self.names, self.places, strict=True) if site["place"] < at.stop
-        )
+        name = self.names[sum(at.stop <= site["place"] for at in self.places)]
         raise IndexError(
             f"Where {name!r} is {site['origin']}, which its prior allows, an index in the model is "
             "out of range, or else the log density is +inf. Indices count from 0."

@@ -114,6 +114,5 @@ def within_prior(
     variable: TensorVariable, prior: TensorVariable, accepted: TensorVariable
 ) -> TensorVariable:
     """Return the variable, with its accepted value in place of any that its prior rules out."""
-    return pt.where(
-        pt.shape_padright(prior > -np.inf, variable.ndim - prior.ndim), variable, accepted
-    )
+    is_allowed = pt.shape_padright(prior > -np.inf, variable.ndim - prior.ndim)
+    return pt.where(is_allowed, variable, accepted)

@@ -20,9 +20,8 @@ class WholeConditional(Conditional):
         return [x.sum() for x in terms]
 
     def _bounds(self) -> np.ndarray:
-        return np.hstack(
-            [x.support.bounds(x.tensor.type.shape, of_type_alone=True) for x in self.members]
-        )
+        each = [x.support.bounds(x.tensor.type.shape, of_type_alone=True) for x in self.members]
+        return np.hstack(each)
 
     def _dependences(self, sites: int) -> list[np.ndarray | csr_array]:
         return [np.ones((len(self._terms), sites))]

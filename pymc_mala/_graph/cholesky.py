@@ -8,8 +8,6 @@ needed only on the diagonal blocks. That takes 1.6 n³, or n³ if those are spli
 As in PyTensor, Ā is the gradient in the lower triangle of A, which is all that is read.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -19,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pymc_mala._compat.pytensor import CHOLESKY_OPS
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, substitute
-from pymc_mala._graph.routines import WithGradient
+from pymc_mala._graph.routines import Variables, WithGradient
 
 # A matrix is halved from each of these sizes. Every halving doubles the code to be compiled.
 _HALVED_FROM = 48, 192
@@ -59,9 +57,7 @@ class _Factor(WithGradient):
     def __init__(self, depth: int) -> None:
         self.depth = depth
 
-    def gradients(
-        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
-    ) -> list[Variable]:
+    def gradients(self, inputs: Variables, cotangents: Variables) -> Variables:
         return [_by_halves(inputs[1], cotangents[0], self.depth).astype(inputs[0].dtype)]
 
 

@@ -46,9 +46,8 @@ def inner_graph(op: HasInnerGraph) -> tuple[list[Variable], list[Variable]]:
     """Return a copy of the inputs and outputs inside an Op. PyTensor 3's own cannot be rebuilt."""
     new = {x: x.type() for x in op.inner_inputs}
     for node in toposort(op.inner_outputs):
-        copy = Apply(
-            node.op, [new.get(x, x) for x in node.inputs], [x.type() for x in node.outputs]
-        )
+        inputs = [new.get(x, x) for x in node.inputs]
+        copy = Apply(node.op, inputs, [x.type() for x in node.outputs])
         new.update(zip(node.outputs, copy.outputs, strict=True))
     return [new[x] for x in op.inner_inputs], [new.get(x, x) for x in op.inner_outputs]
 
@@ -100,9 +99,8 @@ def descendants(variables: Sequence[Variable], outputs: Sequence[Variable]) -> s
 def is_foreign(op: Op) -> bool:
     """Return whether an Op runs code that is neither PyTensor's nor PyMC's."""
     kind = type(getattr(op, "core_op", op))
-    return kind.__name__ == "FromFunctionOp" or not kind.__module__.startswith(
-        ("pytensor.", "pymc.")
-    )
+    is_theirs = kind.__module__.startswith(("pytensor.", "pymc."))
+    return kind.__name__ == "FromFunctionOp" or not is_theirs
 
 
 def rearranged(node: Apply, inputs: Sequence[object], count: int = 1, start: int = 0) -> np.ndarray:
@@ -159,15 +157,11 @@ def evaluate_surely(variable: Variable, known: KnownValues) -> Any:
     A sum of booleans is refused whatever today's data are, so that new data cannot undo the answer.
     """
     result = evaluate(variable, known)
-    shapes = [
-        node.outputs[0] for node in toposort([variable]) if isinstance(node.op, Shape | Shape_i)
-    ]
+    shapes = [x.outputs[0] for x in toposort([variable]) if isinstance(x.op, Shape | Shape_i)]
     for node in filter(can_overflow, toposort([variable], blockers=shapes)):
-        is_folded = isinstance(node.op, Elemwise) and all(
-            isinstance(x, Constant) for x in graph_inputs(node.inputs)
-        )
-        if not is_folded and (
-            adds_booleans(node) or overflows(node, [evaluate(x, known) for x in node.inputs])
-        ):
+        is_constant = all(isinstance(x, Constant) for x in graph_inputs(node.inputs))
+        if is_constant and isinstance(node.op, Elemwise):  # which PyTensor folds with NumPy
+            continue
+        if adds_booleans(node) or overflows(node, [evaluate(x, known) for x in node.inputs]):
             raise UnreadableError(f"{node.op} may not fit its type, {node.outputs[0].type.dtype}")
     return result

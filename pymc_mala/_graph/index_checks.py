@@ -1,20 +1,19 @@
 """Check a graph's indices against what they select from. Compiled code would read past the end."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeGuard
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import ScalarFromTensor
 
-from pymc_mala._compat.pytensor import copied, has_dims, indices_of, lowered
+from pymc_mala._compat.pytensor import has_dims, indices_of, inferred_shapes, lowered
 from pymc_mala._graph.evaluation import (
     KnownValues,
     UnreadableError,
@@ -40,9 +39,8 @@ class IndexChecks:
     ) -> None:
         # Lowering named dimensions drops variables' names, so those variables are lowered too.
         named = [x for x in ancestors(outputs) if has_dims(x) and name_of(x)]
-        plain = lowered(
-            [*outputs, *[pt.as_tensor(x, allow_xtensor_conversion=True) for x in named]]
-        )
+        tensors = [pt.as_tensor(x, allow_xtensor_conversion=True) for x in named]
+        plain = lowered([*outputs, *tensors])
         names = dict(zip(plain[len(outputs) :], map(name_of, named), strict=True))
 
         def name(variable: Variable) -> str | None:
@@ -50,18 +48,11 @@ class IndexChecks:
 
         self._selections = list(_selections(plain[: len(outputs)]))
         self._names = [
-            (
-                _nearest_name([array], name),
-                _nearest_name(list(filter(_is_variable, indices)), name),
-            )
-            for array, indices in self._selections
+            (_nearest_name([x], name), _nearest_name(i, name)) for x, i in self._selections
         ]
         arrays = [selection.array for selection in self._selections]
         unknown = [x for x in dict.fromkeys(arrays) if None in x.type.shape]
-        shapes = copied([x.shape for x in unknown])
-        if shapes:  # as functions of the inputs' shapes, so that the arrays need not be computed
-            shapes = rewrite_graph(shapes, include=("ShapeOpt", "canonicalize"))
-        self._shapes = dict(zip(unknown, shapes, strict=True))
+        self._shapes = dict(zip(unknown, inferred_shapes(unknown), strict=True))
 
     def check(self, examples: Mapping[Variable, np.ndarray]) -> None:
         """Raise an ``IndexError`` for a bad index. ``examples`` give only the inputs' shapes."""
@@ -69,11 +60,9 @@ class IndexChecks:
         fixed: KnownValues = {}
         for (array, indices), (name, index_name) in zip(self._selections, self._names, strict=True):
             try:
-                shape = (
-                    evaluate(self._shapes[array], for_shapes)
-                    if array in self._shapes
-                    else array.type.shape
-                )
+                shape = array.type.shape
+                if array in self._shapes:
+                    shape = evaluate(self._shapes[array], for_shapes)
                 values = tuple(_index_value(index, fixed, for_shapes) for index in indices)
             except (UnreadableError, ValueError, AssertionError):  # not this check's to report
                 continue
@@ -92,9 +81,7 @@ def _is_variable(index: _Index) -> TypeGuard[Variable]:
     return hasattr(index, "owner")
 
 
-def _index_value(
-    index: _Index, fixed: KnownValues, for_shapes: KnownValues
-) -> slice | np.ndarray | int | None:
+def _index_value(index: _Index, fixed: KnownValues, for_shapes: KnownValues) -> Any:
     """Return an index's value. One that a variable moves stands as 0, which is always in range."""
     if isinstance(index, slice):  # never out of range
         return slice(None)
@@ -130,13 +117,10 @@ def _selections_in_scan(node: Apply) -> Iterator[_Indexing]:
     """Yield a loop's selections, with the indices of all its steps at once."""
     op, (inner, results), outer = node.op, inner_graph(node.op), node.inputs
     fixed = dict(zip(op.inner_non_seqs(inner), op.outer_non_seqs(outer), strict=True))
-    sequences = {
-        x: y[: outer[0]] for x, y in zip(op.inner_seqs(inner), op.outer_seqs(outer), strict=True)
-    }
-    states = dict(zip(op.inner_sitsot(inner), op.outer_sitsot(outer), strict=True))
-    first = {
-        x: pt.zeros(tuple(y.shape)[1:], x.dtype) for x, y in (sequences | states).items()
-    } | fixed
+    read = [x[: outer[0]] for x in op.outer_seqs(outer)]
+    sequences = dict(zip(op.inner_seqs(inner), read, strict=True))
+    by_step = sequences | dict(zip(op.inner_sitsot(inner), op.outer_sitsot(outer), strict=True))
+    first = {x: pt.zeros(tuple(y.shape)[1:], x.dtype) for x, y in by_step.items()} | fixed
 
     def at_every_step(index: _Index) -> _Index:
         if not _is_variable(index) or not hasattr(index.type, "dtype"):
@@ -154,9 +138,7 @@ def _selections_in_scan(node: Apply) -> Iterator[_Indexing]:
                 yield _Indexing(array, [*[slice(None)] * axis, at_every_step(index)])
 
 
-def _nearest_name(
-    variables: list[Variable], name_of: Callable[[Variable], str | None]
-) -> str | None:
-    named = [x for x in ancestors(variables) if name_of(x)]
+def _nearest_name(roots: Sequence[_Index], name_of: Callable[[Variable], str | None]) -> str | None:
+    named = [x for x in ancestors([*filter(_is_variable, roots)]) if name_of(x)]
     arrays = [x for x in named if getattr(x.type, "ndim", 0)]
     return name_of((arrays or named)[0]) if named else None

@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_mala._compat.pytensor import JOIN_POWERS, Det, SLogDet, copied
 from pymc_mala._graph.evaluation import substitute, with_scans_rebuilt
-from pymc_mala._graph.routines import WithGradient
+from pymc_mala._graph.routines import Variables, WithGradient
 
 _Rewrite = Callable[[Sequence[Variable]], list[Variable]]
 
@@ -31,7 +31,7 @@ def with_late_rewrites(outputs: Sequence[Variable], stabilise: _Rewrite) -> list
         outputs = stabilise(joined)
     new: dict[Variable, Variable] = {}
     for node in toposort(outputs):
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Log | ps.Log1p | ps.Sign):
+        if _applies(node, ps.Log, ps.Log1p, ps.Sign):
             old, [x] = node.outputs[0], substitute(node.inputs, new)
             better = _without_underflow(node, x)
             if better is not None and better.ndim == old.ndim:
@@ -39,18 +39,18 @@ def with_late_rewrites(outputs: Sequence[Variable], stabilise: _Rewrite) -> list
     return substitute(outputs, new) if new else list(outputs)
 
 
-def _applies(node: Apply | None, kind: type) -> bool:
-    return node is not None and isinstance(getattr(node.op, "scalar_op", None), kind)
+def _applies(node: Apply | None, *kinds: type) -> bool:
+    return node is not None and isinstance(getattr(node.op, "scalar_op", None), kinds)
 
 
 def _multiplies_powers(outputs: Sequence[Variable]) -> bool:
     """Return whether a product or a ratio has several factors such as exp(a)."""
     powers: set[Variable] = set()  # and their multiples
     for node in toposort(outputs):
-        is_product = _applies(node, ps.Mul) or _applies(node, ps.TrueDiv)
+        is_product = _applies(node, ps.Mul, ps.TrueDiv)
         if (count := is_product * sum(x in powers for x in node.inputs)) > 1:
             return True
-        if count or _applies(node, ps.Exp) or _applies(node, ps.Pow):
+        if count or _applies(node, ps.Exp, ps.Pow):
             powers.add(node.outputs[0])
     return False
 
@@ -85,9 +85,7 @@ def _sign_and_log(x: Variable) -> tuple[Variable, Variable] | None:
         return None
     if type(getattr(node.op, "core_op", node.op)) is Det:
         return _LogDeterminant()(node.inputs[0], *Blockwise(SLogDet())(node.inputs[0]))
-    is_through = (
-        isinstance(node.op, DimShuffle) or _applies(node, ps.Abs) or _applies(node, ps.Sqrt)
-    )
+    is_through = isinstance(node.op, DimShuffle) or _applies(node, ps.Abs, ps.Sqrt)
     if not is_through or (found := _sign_and_log(node.inputs[0])) is None:
         return None
     sign, log = found
@@ -101,8 +99,6 @@ class _LogDeterminant(WithGradient):
 
     count, differentiable = 2, 1
 
-    def gradients(
-        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
-    ) -> list[Variable]:
+    def gradients(self, inputs: Variables, cotangents: Variables) -> Variables:
         gradient = cotangents[1][..., None, None] * pt.linalg.inv(inputs[0]).mT
         return [gradient.astype(inputs[0].dtype)]

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pymc_mala._graph.evaluation import KnownValues, UnreadableError, evaluate, evaluate_surely
 from pymc_mala._graph.linearity import Linearity, Operation, linearity
-from pymc_mala._graph.selection import numbered, select
+from pymc_mala._graph.selection import numbered, pools, select, summing
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 
@@ -158,10 +158,8 @@ class LinearReader:
 
 def _summed(linear: Linear, axes: Iterable[int] | None) -> Linear:
     axes = tuple(range(len(linear.shape)) if axes is None else axes)
-    kept = numbered(tuple(1 if axis in axes else n for axis, n in enumerate(linear.shape)))
-    rows = np.broadcast_to(kept, linear.shape).ravel()
-    places = rows, np.arange(rows.size)
-    matrix = sparse.csr_array((np.ones(rows.size), places), shape=(kept.size, rows.size))
+    kept = pools(linear.shape, axes)
+    matrix = summing(np.broadcast_to(kept, linear.shape), kept.size)
     return linear.times(matrix, kept.squeeze(axes).shape)
 
 
@@ -169,14 +167,11 @@ def _product(matrix: Matrix, linear: Linear, on_right: bool) -> Linear | None:
     """Return a fixed matrix times the tensor, which is on the right or else on the left."""
     if matrix.ndim != 2 or len(linear.shape) not in (1, 2):
         return None
-    matrix = (
-        sparse.csr_array(matrix, dtype=float) if sparse.issparse(matrix) else matrix.astype(float)
-    )
+    matrix = (sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix).astype(float)
     matrix, others = (matrix, linear.shape[1:]) if on_right else (matrix.T, linear.shape[:-1])
     shape = (matrix.shape[0], *others) if on_right else (*others, matrix.shape[0])
     if math.prod(others) > 1:  # several responses
         identity = sparse.eye_array(math.prod(others))
-        matrix = sparse.kron(
-            *((matrix, identity) if on_right else (identity, matrix)), format="csr"
-        )
+        factors = (matrix, identity) if on_right else (identity, matrix)
+        matrix = sparse.kron(*factors, format="csr")
     return linear.times(matrix, shape)

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
 
 from pymc_mala._compat.numba import compiled
+from pymc_mala._graph.routines import OwnOp, Variables
 
 
 @compiled
@@ -59,7 +59,7 @@ def later_precision(own: np.ndarray, gain: np.ndarray, variance: np.ndarray) -> 
     return out
 
 
-class _Recurrence(Op):
+class _Recurrence(OwnOp):
     """Its inputs are float64 matrices of one shape."""
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -77,21 +77,12 @@ class LinearRecurrence(_Recurrence):
     def __init__(self, backward: bool = False) -> None:
         self.backward = backward
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
-    ) -> None:
-        outputs[0][0] = linear_recurrence(inputs[0], inputs[1], self.backward)
+    def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
+        return [linear_recurrence(inputs[0], inputs[1], self.backward)]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         by_passed = LinearRecurrence(not self.backward)(inputs[0], cotangents[0])
         return [by_passed * outputs[0], by_passed]
-
-    L_op = pullback  # its name in PyTensor 2
 
 
 class LaterPrecision(_Recurrence):
@@ -99,22 +90,13 @@ class LaterPrecision(_Recurrence):
 
     __props__ = ()
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
-    ) -> None:
-        outputs[0][0] = later_precision(*inputs)
+    def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
+        return [later_precision(*inputs)]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         own, gain, variance = inputs
         total = outputs[0] + own
         k = 1 / (1 + total * variance)
         slope = gain * pt.sqr(k)
         by_passed = LinearRecurrence()(slope, cotangents[0])
         return [by_passed * slope, by_passed * k * total, -by_passed * slope * pt.sqr(total)]
-
-    L_op = pullback

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.routines import OwnOp
 
 # A smaller whole number is likely to be exact, and may be compared or used as an index.
 _EXACT_BELOW = 2**24
 
 
-class OtherRounding(Op):
+class OtherRounding(OwnOp):
     """Change each number in about its last digit. Give ``rng`` before evaluating a graph."""
 
     rng: np.random.Generator
@@ -22,11 +22,11 @@ class OtherRounding(Op):
     def make_node(self, x: Variable) -> Apply:
         return Apply(self, [x], [x.type()])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], out: list[list[object]]) -> None:
+    def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
         [x] = inputs
         is_exact = (x == np.rint(x)) & (abs(x) < _EXACT_BELOW)
         change = np.finfo(x.dtype).eps * self.rng.normal(size=x.shape)
-        out[0][0] = np.where(is_exact, x, x * (1 + change)).astype(x.dtype)
+        return [np.where(is_exact, x, x * (1 + change)).astype(x.dtype)]
 
     def after_each_step(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Return graphs with this Op after all their elementwise arithmetic."""

@@ -1,4 +1,4 @@
-"""Bases for our own Ops, which the back end needs no further rule for."""
+"""Bases for our own Ops. The back end has a rule for ``RoutineOp`` and for ``WithGradient``."""
 
 from collections.abc import Sequence
 
@@ -12,15 +12,32 @@ from pytensor.graph.traversal import toposort
 from pymc_mala._compat.numba import CFunction
 from pymc_mala._graph.evaluation import substitute
 
+Variables = Sequence[Variable]
 
-class RoutineOp(Op):
-    """Its C ``function`` takes the ``plan``, and then each input and output: float64 vectors."""
+
+class OwnOp(Op):
+    """An Op that returns its results, and whose ``pullback`` serves every PyTensor."""
+
+    def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
+        """Return the outputs."""
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], cells: list[list[object]]) -> None:
+        for cell, result in zip(cells, self.compute(node, *inputs), strict=True):
+            cell[0] = result
+
+    def L_op(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
+        return self.pullback(inputs, outputs, cotangents)  # which has this name in PyTensor 2
+
+
+class RoutineOp(OwnOp):
+    """Its C ``function`` takes the ``spec``, and then each input and output: float64 vectors."""
 
     __props__ = ("_key",)
     function: CFunction
 
-    def __init__(self, plan: np.ndarray) -> None:
-        self.plan, self._key = plan, plan.tobytes()
+    def __init__(self, spec: np.ndarray) -> None:
+        self.spec, self._key = spec, spec.tobytes()
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -38,16 +55,13 @@ class RoutineOp(Op):
         sizes = self.output_sizes(*inputs)
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=(size,)) for size in sizes])
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
-    ) -> None:
+    def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
         results = [np.zeros(x.type.shape) for x in node.outputs]
-        self.function(self.plan, *[np.ascontiguousarray(x, float) for x in inputs], *results)
-        for cell, result in zip(outputs, results, strict=True):
-            cell[0] = result
+        self.function(self.spec, *[np.ascontiguousarray(x, float) for x in inputs], *results)
+        return results
 
 
-class WithGradient(Op):
+class WithGradient(OwnOp):
     """It passes on its last ``count`` inputs, and gives them a cheaper gradient.
 
     That goes to the first ``differentiable`` inputs, from which all the others are computed.
@@ -57,21 +71,14 @@ class WithGradient(Op):
     count: int
     differentiable: int
 
-    def gradients(
-        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
-    ) -> list[Variable]:
+    def gradients(self, inputs: Variables, cotangents: Variables) -> Variables:
         """Return the gradient in each differentiable input."""
         raise NotImplementedError
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < self.differentiable] * self.count for i in range(len(node.inputs))]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         given = [
             x.zeros_like() if isinstance(by.type, DisconnectedType) else by
             for x, by in zip(outputs, cotangents, strict=True)
@@ -79,16 +86,11 @@ class WithGradient(Op):
         others = [DisconnectedType()() for _ in inputs[self.differentiable :]]
         return [*self.gradients(inputs, given), *others]
 
-    L_op = pullback  # its name in PyTensor 2
-
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, inputs, [x.type() for x in inputs[-self.count :]])
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
-    ) -> None:
-        for cell, value in zip(outputs, inputs[-self.count :], strict=True):
-            cell[0] = np.array(value)
+    def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
+        return [np.array(x) for x in inputs[-self.count :]]
 
 
 def without_own_gradients(outputs: Sequence[Variable]) -> list[Variable]:

@@ -1,7 +1,7 @@
 """Ops that only select, repeat or rearrange entries, followed by running them on whole numbers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pytensor.scalar as ps
@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
+from scipy.sparse import csr_array
 
 from pymc_mala._compat.pytensor import GATHER_OPS
 from pymc_mala._graph.evaluation import rearranged
@@ -25,6 +26,19 @@ _MOVES = DimShuffle, Reshape, Subtensor, Alloc, Repeat, *GATHER_OPS
 def numbered(shape: tuple[int, ...]) -> np.ndarray:
     """Return each entry's flat position."""
     return np.arange(math.prod(shape)).reshape(shape)
+
+
+def pools(shape: tuple[int, ...], axes: Iterable[int]) -> np.ndarray:
+    """Number the entries of a shape, with one number for all along some axes."""
+    kept = np.array(shape, dtype=int)
+    kept[list(axes)] = 1
+    return numbered(tuple(kept))
+
+
+def summing(rows: np.ndarray, count: int) -> csr_array:
+    """Return the matrix that adds each entry of a flat tensor to one of ``count`` rows."""
+    places = rows.ravel(), np.arange(rows.size)
+    return csr_array((np.ones(rows.size), places), shape=(count, rows.size))
 
 
 def core_op(node: Apply) -> Op:

@@ -66,9 +66,8 @@ def _may_cancel(output: Variable) -> bool:
     operands: dict[Variable, set[Variable]] = {}
     for node in toposort([output]):
         name = type(getattr(node.op, "scalar_op", node.op)).__name__
-        if name in _PRODUCTS and (
-            count := (name in _POWERS) + sum(x in powers for x in node.inputs)
-        ):
+        count = (name in _POWERS) + sum(x in powers for x in node.inputs)
+        if name in _PRODUCTS and count:
             if count > 1:
                 return True
             powers.update(node.outputs)

@@ -12,7 +12,7 @@ from pymc_mala._layout import Shape
 from pymc_mala._reparam.effects import Effect
 from pymc_mala._reparam.hierarchy import Link
 from pymc_mala._reparam.model_graph import ModelGraph, Term
-from pymc_mala._reparam.priors import Prior
+from pymc_mala._reparam.priors import Prior, is_pymcs
 
 Uses = Sequence[TensorVariable | None]  # expressions that a map is computed from
 
@@ -40,9 +40,8 @@ class Dependencies:
     def permits(self, variables: Sequence[TensorVariable], uses: Uses) -> bool:
         """Return whether the map of some variables may use these expressions."""
         needed = self._graph.needs(uses)
-        return not needed & self._barred and (needed | self.ancestors(*needed)).isdisjoint(
-            variables
-        )
+        is_circular = not (needed | self.ancestors(*needed)).isdisjoint(variables)
+        return not (is_circular or needed & self._barred)
 
     def add(self, variables: Sequence[TensorVariable], uses: Uses, replace: bool = False) -> None:
         """Record that their map uses these expressions, and with ``replace`` no others."""
@@ -87,12 +86,7 @@ class Candidate(NamedTuple):
         It must be PyMC's own prior of this family, under PyMC's transform of this name, and depend
         on other variables.
         """
-        (op, parameters), own = self.term, type(self.transform)
-        suits = (
-            op is not None
-            and type(op) is family
-            and not has_own_logp(op)
-            and (own.__name__, own.__module__.split(".")[0]) == (transform, "pymc")
-            and any(map(self.graph.sources, parameters))
-        )
+        op, parameters = self.term
+        is_own = type(op) is family and not has_own_logp(op) and is_pymcs(self.transform, transform)
+        suits = is_own and any(map(self.graph.sources, parameters))
         return [x.astype("float64") for x in parameters] if suits else []

@@ -87,10 +87,8 @@ def compose(
             first = 0
             for value, (_, shape, _) in zip(own, parts, strict=True):
                 whole = _assembled(z, pieces, first + numbered(shape)).astype(value.type.dtype)
-                values[value], first = (
-                    like(pt.specify_shape(whole, shape), value),
-                    first + math.prod(shape),
-                )
+                values[value] = like(pt.specify_shape(whole, shape), value)
+                first += math.prod(shape)
     position = [as_tensor(values.get(x, x)) for x in continuous]
     log_jacobian = pt.add(*log_jacobians, 0.0)
     quantities = [*position, log_jacobian, *quantities]

@@ -65,9 +65,8 @@ def finite_or(tensor: TensorVariable, otherwise: float) -> TensorVariable:
 
 def times(factor: TensorVariable, x: TensorVariable) -> TensorVariable:
     """Return a product, and make no node for a factor of 1."""
-    return (
-        x if isinstance(factor, Constant) and not factor.ndim and factor.data == 1 else factor * x
-    )
+    is_one = isinstance(factor, Constant) and not factor.ndim and factor.data == 1
+    return x if is_one else factor * x
 
 
 def per_element(
@@ -114,9 +113,8 @@ def _per_element(
     for x in node.inputs:
         source = np.broadcast_to(numbered(graph.shape(x)), shape).ravel()
         parts.append(_per_element(graph, x, source[positions], owners, size))
-    arithmetic = all(
-        x.dtype.startswith("float") for x in [expression, *filter(graph.sources, node.inputs)]
-    )
+    varying = filter(graph.sources, node.inputs)
+    arithmetic = all(x.dtype.startswith("float") for x in [expression, *varying])
     return node.op(*parts) if arithmetic and None not in parts else None
 
 
@@ -137,9 +135,8 @@ def mean_per_element(
     means = linear.times(csr_array((shares, (owners, positions)), shape), (size,))
     terms = []
     for (tensor, factors), matrix in means.matrices.items():
-        vector = Coefficient(
-            tensor if tensor is None else graph.with_fixed_shape(tensor), factors
-        ).flat()
+        fixed = None if tensor is None else graph.with_fixed_shape(tensor)
+        vector = Coefficient(fixed, factors).flat()
         matrix = csr_array(matrix).toarray()
         terms.append(matrix[:, 0] * vector[0] if matrix.shape[1] == 1 else pt.dot(matrix, vector))
     return pt.add(*terms, 0.0)

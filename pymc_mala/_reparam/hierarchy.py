@@ -4,6 +4,7 @@ The links are read from a few values of each centre, whatever its spelling. They
 speed of a map, never its exactness.
 """
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -36,14 +37,11 @@ def candidate_links(
     centre, scale, weight = child.moments(lambda x: x)
     free = graph.needs([centre]) - graph.needs([scale, weight])
     [centre] = graph.in_values([centre])
-    for parent in sorted(
-        (x for x in parents if x in free), key=lambda x: -sum(b.index.size for b in parents[x])
-    ):
-        try:
+    sizes = {x: sum(block.index.size for block in parents[x]) for x in parents if x in free}
+    for parent in sorted(sizes, key=lambda x: -sizes[x]):
+        with contextlib.suppress(UnreadableError):
             if link := _link(graph, child, centre, parent, parents[parent]):
                 yield parent, link
-        except UnreadableError:
-            continue
 
 
 def _link(

@@ -58,9 +58,8 @@ def curvature(
 def matrix_curvature(x: np.ndarray, g: np.ndarray, instrument: np.ndarray) -> np.ndarray:
     """Return a positive semi-definite C for each group, from centred (point, group, effect)."""
     spread = np.sqrt(np.einsum("ijk,ijk->jk", x, x))
-    x, g, instrument = (
-        np.moveaxis(each, 0, 1) for each in (x / spread, g * spread, instrument / spread)
-    )
+    scaled = x / spread, g * spread, instrument / spread
+    x, g, instrument = (np.moveaxis(each, 0, 1) for each in scaled)
     c = -np.linalg.solve(instrument.mT @ x, instrument.mT @ g)
     values, vectors = np.linalg.eigh((c + c.mT) / 2)
     c = (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT

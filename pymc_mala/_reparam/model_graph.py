@@ -56,9 +56,7 @@ class ModelGraph:
             self.placeholders[variable], self._known[placeholder] = placeholder, example
             self._constrained[placeholder] = pt.specify_shape(expression, np.shape(example))
             cut[variable] = like(placeholder, variable)
-        self._sources: dict[TensorVariable, frozenset[TensorVariable]] = {
-            x: frozenset([x]) for x in self._constrained
-        }
+        self._sources = {x: frozenset([x]) for x in self._constrained}
         self._free = {model.rvs_to_values[x]: x for x in model.free_RVs}
         self._needs = {value: frozenset([x]) for value, x in self._free.items()}
         cut |= {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
@@ -83,10 +81,7 @@ class ModelGraph:
         }
         flat = lowered(substitute([x for term in terms.values() for x in term.parameters], cut))
         parameters = iter(inlined(flat, keeps=has_own_logp))
-        return {
-            x: Term(term.op, [next(parameters) for _ in term.parameters])
-            for x, term in terms.items()
-        }
+        return {x: Term(op, [next(parameters) for _ in own]) for x, (op, own) in terms.items()}
 
     def sources(self, variable: TensorVariable) -> frozenset[TensorVariable]:
         """Return the placeholders whose values, not only shapes, a variable depends on."""
@@ -142,10 +137,8 @@ class ModelGraph:
         """Return replacements that fix a free variable's unconstrained value at 0."""
         value, placeholder = self.model.rvs_to_values[variable], self.placeholders[variable]
         zeros = like(pt.constant(np.zeros_like(self._known[value])), value)
-        return {
-            value: zeros,
-            placeholder: substitute([self._constrained[placeholder]], {value: zeros})[0],
-        }
+        [constrained] = substitute([self._constrained[placeholder]], {value: zeros})
+        return {value: zeros, placeholder: constrained}
 
     def linear(self, variable: TensorVariable, limit: int) -> Linear:
         """Read a variable as a linear function of tensors of up to ``limit`` entries."""
@@ -167,12 +160,8 @@ class ModelGraph:
     def accumulated(self) -> frozenset[TensorVariable]:
         """The placeholders that feed a running sum, or a sequence of a ``scan``."""
         inputs = [x.inputs[0] for x in self._nodes if isinstance(x.op, CumOp)]
-        inputs += [
-            x
-            for node in self._nodes
-            if isinstance(node.op, Scan)
-            for x in node.op.outer_seqs(node.inputs)
-        ]
+        for node in (x for x in self._nodes if isinstance(x.op, Scan)):
+            inputs += node.op.outer_seqs(node.inputs)
         return frozenset().union(*map(self.sources, inputs))
 
     def has_branches(self) -> bool:

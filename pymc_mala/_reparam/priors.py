@@ -17,6 +17,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random import basic as random
 
 from pymc_mala._compat import distributions
+from pymc_mala._graph.selection import core_op
 from pymc_mala._layout import Shape
 from pymc_mala._reparam.model_graph import ModelGraph, Term
 from pymc_mala._reparam.special import LOG_ROOT_TWO_PI
@@ -131,12 +132,7 @@ def read_prior(term: Term, transform: Transform | None) -> Prior | None:
     if distributions.is_zero_sum_normal(op):
         # The transform is an isometry, onto one element fewer along each axis that sums to zero.
         axes = getattr(transform, "zerosum_axes", None) or getattr(transform, "dims", ())
-        isometry = type(transform).__name__ == ZeroSumTransform.__name__
-        if (
-            isometry
-            and type(transform).__module__.startswith("pymc.")
-            and len(axes) == op.ndim_supp
-        ):
+        if is_pymcs(transform, ZeroSumTransform.__name__) and len(axes) == op.ndim_supp:
             return Elementwise(random.NormalRV, (), pt.constant(0.0), parameters[0])
     if transform is not None:
         return None
@@ -174,6 +170,11 @@ def long_covariances(graph: ModelGraph) -> Iterator[TensorVariable]:
             *vectors, length = graph.shape(graph.model.rvs_to_values[variable])
             if math.prod(vectors) < length:
                 yield prior.covariance
+
+
+def is_pymcs(transform: Transform | None, name: str) -> bool:
+    """Return whether a transform is PyMC's own of this name, of which ``pymc.dims`` has another."""
+    return type(transform).__name__ == name and type(transform).__module__.startswith("pymc.")
 
 
 def _is_log(transform: object) -> bool:
@@ -234,7 +235,7 @@ def _refactored(root: TensorVariable) -> TensorVariable:
 def _left_factor(covariance: Variable) -> Variable | None:
     """Return L, if the covariance is written as L @ Lᵀ."""
     node = covariance.owner
-    if node is None or not isinstance(getattr(node.op, "core_op", node.op), Dot):
+    if node is None or not isinstance(core_op(node), Dot):
         return None
     left, right = node.inputs
     *batch, row, column = range(max(2, left.ndim))

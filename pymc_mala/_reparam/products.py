@@ -11,7 +11,7 @@ from pytensor.tensor.math import Dot
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.pytensor import CHOLESKY_OPS
 from pymc_mala._graph.evaluation import evaluate, substitute
-from pymc_mala._graph.selection import numbered, scalar_op, select, selects
+from pymc_mala._graph.selection import core_op, numbered, scalar_op, select, selects
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.effects import Effect, Tracer
 
@@ -27,7 +27,7 @@ def cholesky_product(candidate: Candidate) -> tuple[np.ndarray, TensorVariable, 
             return None
         [node] = readers
         others = [x for x in node.inputs if x is not tensor]
-        if isinstance(getattr(node.op, "core_op", node.op), Dot) and others:
+        if isinstance(core_op(node), Dot) and others:
             break
         if isinstance(scalar_op(node), ps.Mul) and all(all(x.type.broadcastable) for x in others):
             scales += [x.squeeze() for x in others]
@@ -52,10 +52,7 @@ def cholesky_product(candidate: Candidate) -> tuple[np.ndarray, TensorVariable, 
 
 
 def _factors(tensors: list[TensorVariable]) -> list[TensorVariable]:
-    kinds = tuple(CHOLESKY_OPS)
-    return [
-        x.outputs[0] for x in toposort(tensors) if isinstance(getattr(x.op, "core_op", x.op), kinds)
-    ]
+    return [x.outputs[0] for x in toposort(tensors) if isinstance(core_op(x), tuple(CHOLESKY_OPS))]
 
 
 def _with_pymcs_factors(candidate: Candidate, matrix: TensorVariable) -> TensorVariable:

@@ -28,7 +28,7 @@ class Placement(NamedTuple):
     level: int  # its map depends only on those of lower levels
     places: np.ndarray  # in the position
     parameters: slice
-    columns: dict[str, tuple[slice, Shape]]  # in the table of quantities
+    columns: dict[str, tuple[slice, Shape]]  # in a row of quantities
 
     def views(self, parameters: np.ndarray) -> list[np.ndarray]:
         """Return the block's parameters."""
@@ -36,12 +36,10 @@ class Placement(NamedTuple):
         each = np.split(parameters[self.parameters], np.cumsum([*map(math.prod, shapes)])[:-1])
         return [x.reshape(shape) for x, shape in zip(each, shapes, strict=True)]
 
-    def quantities(self, table: np.ndarray) -> "Quantities":
-        """Return the block's columns of a table."""
-        return {
-            name: table[:, where].reshape(-1, *shape)
-            for name, (where, shape) in self.columns.items()
-        }
+    def quantities(self, evaluated: np.ndarray) -> "Quantities":
+        """Return the block's columns of some rows of quantities."""
+        columns = self.columns.items()
+        return {name: evaluated[:, where].reshape(-1, *shape) for name, (where, shape) in columns}
 
 
 class Reparameterisation:
@@ -102,7 +100,7 @@ class Reparameterisation:
         finally:
             self._enter(present)
 
-    def _table(self, z: np.ndarray, contexts: np.ndarray | None = None) -> np.ndarray:
+    def _evaluate(self, z: np.ndarray, contexts: np.ndarray | None = None) -> np.ndarray:
         out = np.empty((len(z), self.width))
         for rows in self._each_context(contexts, len(z)):
             self.quantities(z[rows], out[rows])
@@ -123,7 +121,7 @@ class Reparameterisation:
     def _batches(
         self, z: np.ndarray, contexts: np.ndarray | None
     ) -> Iterator[tuple[slice, np.ndarray | None]]:
-        """Yield batches of rows whose table is small, each with its contexts."""
+        """Yield batches of rows that have few quantities, each with its contexts."""
         by_row = contexts is None or len(contexts) == len(z)
         batch = max(1, _BATCH_VALUES // self.width) if by_row else len(z)
         for start in range(0, len(z), batch):
@@ -134,31 +132,33 @@ class Reparameterisation:
         """Return the model's position at each row of z."""
         new = np.array(z, order="C")
         for rows, own in self._batches(z, contexts):
-            new[rows] = self._table(new[rows], own)[:, : self._size]
+            new[rows] = self._evaluate(new[rows], own)[:, : self._size]
         return new
 
     def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
         """Turn rows that start with z, and their log densities, into the model's own."""
         for where, _ in self._batches(rows, None):
-            table = self._table(np.ascontiguousarray(rows[where, : self._size]))
-            rows[where, : self._size] = table[:, : self._size]
-            logp[where] -= table[:, self._size]
+            evaluated = self._evaluate(np.ascontiguousarray(rows[where, : self._size]))
+            rows[where, : self._size] = evaluated[:, : self._size]
+            logp[where] -= evaluated[:, self._size]
             for each in self.placements:
-                terms = each.block.log_scales(each.quantities(table)).reshape(len(table), -1)
+                terms = each.block.log_scales(each.quantities(evaluated)).reshape(
+                    len(evaluated), -1
+                )
                 logp[where] -= terms.sum(axis=1) * (each.places.size // terms.shape[1])
 
     def from_model(
         self, position: np.ndarray, z: np.ndarray, free: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the z of a position, but keep the given z in the coordinates marked ``free``."""
-        if free is None and np.array_equal(self._table(z[None])[0, : self._size], position):
+        if free is None and np.array_equal(self._evaluate(z[None])[0, : self._size], position):
             return z  # which is more precise than the position
         free = np.zeros(self._size, dtype=bool) if free is None else free
         z, level = np.where(free, z, position)[None], -1
         for each in (each for each in self.placements if not free[each.places].all()):
             if each.level > level:
-                level, table = each.level, self._table(np.nan_to_num(z))
-            quantities = each.quantities(table)
+                level, evaluated = each.level, self._evaluate(np.nan_to_num(z))
+            quantities = each.quantities(evaluated)
             with np.errstate(all="ignore"):
                 u = each.block.to_u(position[None, each.places], quantities)
                 z[:, each.places] = each.block.to_z(u, quantities, self.parameters[each.parameters])
@@ -170,7 +170,7 @@ class Reparameterisation:
         """Return the same points' z under other parameters."""
         new = np.array(z, order="C")
         for rows, own in self._batches(z, contexts):
-            new[rows] = self._translated(new[rows], self._table(new[rows], own), parameters, own)
+            new[rows] = self._translated(new[rows], self._evaluate(new[rows], own), parameters, own)
         return new
 
     @contextlib.contextmanager
@@ -183,16 +183,20 @@ class Reparameterisation:
             self.parameters[:] = present
 
     def _translated(
-        self, z: np.ndarray, table: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
+        self,
+        z: np.ndarray,
+        evaluated: np.ndarray,
+        parameters: np.ndarray,
+        contexts: np.ndarray | None,
     ) -> np.ndarray:
         z, level = z.copy(), -1
         for each in self.placements:
-            own, quantities = parameters[each.parameters], each.quantities(table)
+            own, quantities = parameters[each.parameters], each.quantities(evaluated)
             u = quantities["u"]
             if each.block.links:  # its messages change with its children's parameters
                 if each.level > level:
                     with self._under(parameters):
-                        level, renewed = each.level, self._table(np.nan_to_num(z), contexts)
+                        level, renewed = each.level, self._evaluate(np.nan_to_num(z), contexts)
                 quantities = each.quantities(renewed)
             elif np.array_equal(own, self.parameters[each.parameters]):
                 continue
@@ -205,21 +209,16 @@ class Reparameterisation:
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return new parameters from rows of z and their gradients, and the rows' z under them."""
         z = np.ascontiguousarray(z)
-        table, parameters = self._table(z, contexts), self.parameters.copy()
-        for each in (
-            each for each in self.placements if settled or each.block.is_latent or each.block.links
-        ):
-            with np.errstate(all="ignore"):
-                own = parameters[each.parameters]
-                try:
-                    learnt = each.block.learn(each.quantities(table), grad[:, each.places], own)
-                except np.linalg.LinAlgError:
-                    continue
-            if np.isfinite(learnt).all():
-                own[:] = learnt
+        evaluated, parameters = self._evaluate(z, contexts), self.parameters.copy()
+        for each in (x for x in self.placements if settled or x.block.is_latent or x.block.links):
+            own, quantities = parameters[each.parameters], each.quantities(evaluated)
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                learnt = each.block.learn(quantities, grad[:, each.places], own)
+                if np.isfinite(learnt).all():
+                    own[:] = learnt
         if np.array_equal(parameters, self.parameters):
             return None
-        return parameters, self._translated(z, table, parameters, contexts)
+        return parameters, self._translated(z, evaluated, parameters, contexts)
 
     def gradients(
         self,

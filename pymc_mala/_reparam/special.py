@@ -43,5 +43,4 @@ def log_gamma_moments(a: TensorVariable) -> tuple[TensorVariable, TensorVariable
     These are ψ(a) − log a and ψ′(a). For a large a they are Laplace's approximation, 0 and 1/a. For
     a small one they follow the long left tail.
     """
-
     return -(a + 1) / (a * (2 * a + 1)), (a + 1) / a / a

@@ -7,14 +7,11 @@ diag(c) A L⁻ᵀ S L⁻¹, where −S = t vᵀ + v tᵀ + T + J̄ I, J is the l
 with T[i, j] = z[i] t[j] for i ≥ j. A product with T is two running sums.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_mala._graph.routines import WithGradient
+from pymc_mala._graph.routines import Variables, WithGradient
 
 
 def whitened(
@@ -35,9 +32,7 @@ def _solved(lower: TensorVariable, x: TensorVariable, transposed: bool = False) 
 class _Whitened(WithGradient):
     count, differentiable = 2, 4
 
-    def gradients(
-        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
-    ) -> list[Variable]:
+    def gradients(self, inputs: Variables, cotangents: Variables) -> Variables:
         (root, c, _, z, lower, v, *_), (by_u, by_jacobian) = inputs, cotangents
         t, g = _solved(lower, by_u), _solved(lower, root.T)
         by_t, by_z = t[:, None] * g, z[:, None] * g

@@ -13,7 +13,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
 from pymc_mala._backend.function import BoundFunction, FlatFunction, Graph
-from pymc_mala._backend.uncovered import OpRoutine
+from pymc_mala._backend.op_calls import OpRoutine
 
 KINDS = "position", "argument", "shared", "constant"
 

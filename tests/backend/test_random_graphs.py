@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_mala._backend import loops, tensors
+from pymc_mala._backend import indexing, loops
 from pymc_mala._backend.ops import scalar, subtensor
 from pymc_mala._backend.ops.shape import sliced
 from pymc_mala._backend.rules import RULES
@@ -27,7 +27,7 @@ def test_random_graph(family, seed):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_short_axes_as_loops(family, monkeypatch):
-    monkeypatch.setattr(tensors, "_MOST_CELLS", 3)
+    monkeypatch.setattr(indexing, "_MOST_CELLS", 3)
     for seed in range(10):
         verify(family, seed)
 

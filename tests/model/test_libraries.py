@@ -10,7 +10,7 @@ from pytensor.compile.mode import Mode
 
 from benchmarks import everyday
 from pymc_mala import MALA
-from pymc_mala._backend.uncovered import OpRoutine
+from pymc_mala._backend.op_calls import OpRoutine
 from pymc_mala._model.form import MAPPED
 from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.target import Target

@@ -118,7 +118,7 @@ def test_spellings_of_series(name):
         pm.Normal("y", mean(pm.HalfNormal("s")), pm.HalfNormal("noise"), observed=Y)
     density, own = joint_block(model)
     assert sorted(x.name for x in own.block.variables) == sorted(names.split())
-    assert own.block.plan[SLOTS] <= slots + 1
+    assert own.block.spec[SLOTS] <= slots + 1
     z = np.random.default_rng(0).normal(0, 0.5, (30, density.out_size))
     grad = gradient_once_learnt(density, z)
     np.testing.assert_allclose(grad[:, own.places], -z[:, own.places], atol=1e-5)

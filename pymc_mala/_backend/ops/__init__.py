@@ -1,25 +1,7 @@
 """The rules, with a module for each family of Ops. Importing a module registers its rules."""
 
-from pymc_mala._backend.ops import (
-    control,
-    elemwise,
-    extra,
-    linalg,
-    products,
-    reduce,
-    scan,
-    shape,
-    subtensor,
-)
+import importlib
+import pkgutil
 
-__all__ = [
-    "control",
-    "elemwise",
-    "extra",
-    "linalg",
-    "products",
-    "reduce",
-    "scan",
-    "shape",
-    "subtensor",
-]
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")

@@ -1,18 +1,20 @@
 """Checks, branches, and Ops that hold a graph."""
 
+import functools
 import math
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
 
-from pymc_mala._backend.context import UnsupportedError, current
-from pymc_mala._backend.memory import Buffer, Call, Routine, Storage
+from pymc_mala._backend.context import SHAPE_VARIES, UnsupportedError, current
+from pymc_mala._backend.memory import Routine
+from pymc_mala._backend.op_calls import outputs_of
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.reductions import combined
 from pymc_mala._backend.rules import Opaque, rule
-from pymc_mala._backend.tensors import Stored, Tensor, computed, converted, scalar, view
+from pymc_mala._backend.tensors import Known, Tensor, computed, view
 from pymc_mala._backend.translate import translate
-from pymc_mala._backend.values import Value, cast, constant, failing, holding, select
+from pymc_mala._backend.values import Value, cast, constant, failing, select
 from pymc_mala._graph.stability import stable_inner_graph
 
 
@@ -50,17 +52,12 @@ def _if_else(node: Apply, condition: Tensor, *branches: Tensor) -> list[Tensor]:
     if holds.number is not None:
         return list(branches[:count] if holds.number else branches[count:])
     pairs = list(zip(branches[:count], branches[count:], strict=True))
-    if any(
-        yes.shape != no.shape or isinstance(yes, Opaque) or isinstance(no, Opaque)
-        for yes, no in pairs
-    ):
-        raise UnsupportedError("gives a shape that depends on the parameters")
+    is_dense = not any(isinstance(x, Opaque) for x in branches)
+    if not is_dense or any(yes.shape != no.shape for yes, no in pairs):
+        raise UnsupportedError(SHAPE_VARIES)
     if any(x.at(index).may_fail for x in branches for index in x.cover()):
         raise UnsupportedError("has a branch that may only be run when it is taken")
-    return [
-        each(lambda a, b, test: select(test, a, b), yes.dtype, yes, no, scalar(holds))
-        for yes, no in pairs
-    ]
+    return [each(functools.partial(select, holds), yes.dtype, yes, no) for yes, no in pairs]
 
 
 @rule("OpFromGraph", folds=False)
@@ -73,12 +70,9 @@ def _inner_graph(node: Apply, *inputs: Tensor) -> list[Tensor]:
 
 @rule("RoutineOp")
 def _routine(node: Apply, *inputs: Tensor) -> list[Tensor]:
-    routine, given = Routine(), [converted(x, "float64").contiguous() for x in inputs]
-    routine.address = routine.checked = node.op.function.address
-    storages = [Storage("float64", x.type.shape[0]) for x in node.outputs]
-    pointers = [(holding(node.op.plan), constant(0)), *[(x.buffer, x.offset) for x in given]]
-    call = Call(routine, pointers + [(Buffer(x), constant(0)) for x in storages], node.op.work)
-    return [Stored(Buffer(x, [call], call.loop), (x.size,), (1,)) for x in storages]
+    given = [Known(node.op.spec), *[x.astype("float64") for x in inputs]]
+    shapes = [x.type.shape for x in node.outputs]
+    return outputs_of(node, Routine(node.op.function.address), given, shapes, node.op.work)
 
 
 @rule("WithGradient")

@@ -3,23 +3,15 @@
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pymc_mala._backend.context import UnsupportedError
+from pymc_mala._backend.context import SHAPE_VARIES, UnsupportedError
+from pymc_mala._backend.indexing import Index
 from pymc_mala._backend.loops import for_each
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import axis_and_rest
 from pymc_mala._backend.ops.subtensor import gathered, updated
 from pymc_mala._backend.reductions import reduced
 from pymc_mala._backend.rules import names_of, rule
-from pymc_mala._backend.tensors import (
-    Index,
-    Known,
-    Tensor,
-    computed,
-    converted,
-    full,
-    reshaped,
-    transposed,
-)
+from pymc_mala._backend.tensors import Known, Tensor, computed, full
 from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, select
 
 _LONGEST_RANKED = 256  # sorting by ranks takes time in the square of this
@@ -44,7 +36,7 @@ def _place(ordered: Tensor, value: Value, side: str) -> Value:
 @rule("SearchsortedOp")
 def _search(node: Apply, ordered: Tensor, values: Tensor, *sorter: Tensor) -> Tensor:
     dtype = np.result_type(ordered.dtype, values.dtype).name
-    ordered = converted(gathered(ordered, sorter), dtype)
+    ordered = gathered(ordered, sorter).astype(dtype)
     return each(lambda x: _place(ordered, cast(x, dtype), node.op.side), INDEX, values)
 
 
@@ -66,24 +58,21 @@ def _spline(node: Apply, points: Tensor) -> Tensor:
             found = (found * (right - x) + levels.at((i + 1,)) * (x - left)) / (right - left)
         return select((x < knots[0]) | (x > knots[-1]), 0, found)
 
-    return each(height, "float64", converted(points, "float64"))
+    return each(height, "float64", points.astype("float64"))
 
 
 @rule("Repeat")
 def _repeat(node: Apply, x: Tensor, repeats: Tensor) -> Tensor:
     if not isinstance(repeats, Known):
-        raise UnsupportedError("gives a shape that depends on the parameters")
-    x, axis = (reshaped(x, (x.size,)), 0) if node.op.axis is None else (x, node.op.axis % x.ndim)
-    return gathered(
-        x, [*[slice(None)] * axis, Known(np.repeat(np.arange(x.shape[axis]), repeats.data))]
-    )
+        raise UnsupportedError(SHAPE_VARIES)
+    x, axis = (x.ravel(), 0) if node.op.axis is None else (x, node.op.axis % x.ndim)
+    positions = np.repeat(np.arange(x.shape[axis]), repeats.data)
+    return gathered(x, [*[slice(None)] * axis, Known(positions)])
 
 
 @rule("FillDiagonal")
 def _fill_diagonal(node: Apply, x: Tensor, value: Tensor) -> Tensor:
-    return updated(
-        x, [Known(np.arange(min(x.shape)))] * x.ndim, converted(value, x.dtype), adds=False
-    )
+    return updated(x, [Known(np.arange(min(x.shape)))] * x.ndim, value.astype(x.dtype), adds=False)
 
 
 @rule("SortOp", "ArgSortOp")
@@ -103,5 +92,5 @@ def _sort(node: Apply, *inputs: Tensor) -> Tensor:
         return [updated(full((length,), 0, moved.dtype), [ranks], moved, adds=False)]
 
     order = [*[k for k in range(x.ndim) if k != axis], axis]
-    rows = transposed(x, order)
-    return transposed(for_each(rows.shape[:-1], one, rows)[0], np.argsort(order).tolist())
+    rows = x.transpose(order)
+    return for_each(rows.shape[:-1], one, rows)[0].transpose(np.argsort(order).tolist())

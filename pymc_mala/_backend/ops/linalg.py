@@ -14,24 +14,15 @@ from pytensor.graph.basic import Apply
 
 from pymc_mala._backend import lapack
 from pymc_mala._backend.functions import log
+from pymc_mala._backend.indexing import SHORT, Index
 from pymc_mala._backend.loops import for_each
-from pymc_mala._backend.ops.products import matrix_product, swapped
+from pymc_mala._backend.ops.products import matrix_product
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import diagonal
 from pymc_mala._backend.ops.subtensor import updated
 from pymc_mala._backend.reductions import reduced
 from pymc_mala._backend.rules import dtype_of, rule
-from pymc_mala._backend.tensors import (
-    SHORT,
-    Index,
-    Known,
-    Tensor,
-    broadcast,
-    computed,
-    converted,
-    full,
-    reshaped,
-)
+from pymc_mala._backend.tensors import Known, Tensor, computed, full
 from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select
 
 _Rows: TypeAlias = list[list[Value]]
@@ -44,7 +35,7 @@ def _square(a: Tensor) -> tuple[Tensor, int]:
         raise ValueError(f"A matrix of shape {a.shape[-2:]} is not square.")
     if a.size == 0:
         raise NotImplementedError
-    return converted(a, "float64"), a.shape[-1]
+    return a.astype("float64"), a.shape[-1]
 
 
 def _rows(a: Tensor, at: Index) -> _Rows:
@@ -54,7 +45,7 @@ def _rows(a: Tensor, at: Index) -> _Rows:
 
 def _unless(failed: Tensor, x: Tensor) -> Tensor:
     """Fill the matrices of a batch with NaN where a number for each is not 0."""
-    flags = reshaped(failed, (*failed.shape, 1, 1))
+    flags = failed.reshape((*failed.shape, 1, 1))
     return each(lambda value, flag: select(cast(flag, "bool"), math.nan, value), x.dtype, x, flags)
 
 
@@ -64,11 +55,8 @@ def cholesky(a: Tensor) -> Tensor:
 
     def large(matrix: Tensor) -> list[Tensor]:
         factor, status = lapack.cholesky(matrix)
-        return [
-            _unless(
-                status, computed((n, n), a.dtype, lambda i: select(i[0] >= i[1], factor.at(i), 0))
-            )
-        ]
+        lower = computed((n, n), a.dtype, lambda i: select(i[0] >= i[1], factor.at(i), 0))
+        return [_unless(status, lower)]
 
     @functools.cache
     def small(at: Index) -> _Rows:
@@ -85,12 +73,8 @@ def cholesky(a: Tensor) -> Tensor:
 
     if n > _LARGEST_TRIANGLE:
         return for_each(a.shape[:-2], large, a)[0]
-    return computed(
-        a.shape,
-        a.dtype,
-        lambda i: small(i[:-2])[i[-2].number][i[-1].number],
-        [a.ndim - 2, a.ndim - 1],
-    )
+    unrolled = [a.ndim - 2, a.ndim - 1]
+    return computed(a.shape, a.dtype, lambda i: small(i[:-2])[i[-2].number][i[-1].number], unrolled)
 
 
 def _solved(
@@ -101,19 +85,17 @@ def _solved(
     large: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor:
     """Solve for matrices b: with ``small`` for each column, or with ``large`` for each matrix."""
-    (a, n), b = _square(a), converted(b, "float64")
+    (a, n), b = _square(a), b.astype("float64")
     batch, m = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), b.shape[-1]
     if b.shape[-2] != n:
         raise ValueError(f"A matrix of shape {a.shape} cannot be solved for one of {b.shape}.")
-    b = broadcast(b, (*batch, n, m))
+    b = b.broadcast_to((*batch, n, m))
     if b.size == 0:
         return b
     if n > largest and a.size == n * n and batch:  # one matrix for all, so their columns join
-        columns = reshaped(swapped(b), (b.size // n, n))
-        return swapped(
-            reshaped(swapped(large(reshaped(a, (n, n)), swapped(columns))), (*batch, m, n))
-        )
-    a = broadcast(a, (*batch, n, n))
+        columns = b.mT.reshape((b.size // n, n))
+        return large(a.reshape((n, n)), columns.mT).mT.reshape((*batch, m, n)).mT
+    a = a.broadcast_to((*batch, n, n))
     if n > largest:
         return for_each(batch, lambda x, y: [large(x, y)], a, b)[0]
 
@@ -142,9 +124,8 @@ def _inverse_of_data(a: Tensor, lower: bool, unit_diagonal: bool) -> Known | Non
     triangle = np.tril(a.data) if lower else np.triu(a.data)
     if not np.isfinite(triangle).all() or np.linalg.cond(triangle, 1) > _WORST_CONDITION:
         return None
-    return Known(
-        scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=lower), a.literal
-    )
+    inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)), lower=lower)
+    return Known(inverse, a.literal)
 
 
 def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool = False) -> Tensor:
@@ -157,9 +138,8 @@ def solve_triangular(a: Tensor, b: Tensor, lower: bool, unit_diagonal: bool = Fa
         zeros = each(lambda x: x.equals(0), "bool", diagonal(matrix, 0, 1))
         return solved if unit_diagonal else _unless(reduced("or", zeros, [0]), solved)
 
-    return _solved(
-        a, b, _LARGEST_TRIANGLE, lambda rows, x: _substituted(rows, x, lower, unit_diagonal), large
-    )
+    small = functools.partial(_substituted, lower=lower, unit_diagonal=unit_diagonal)
+    return _solved(a, b, _LARGEST_TRIANGLE, small, large)
 
 
 def _eliminated(rows: _Rows) -> tuple[_Rows, Value]:
@@ -167,14 +147,10 @@ def _eliminated(rows: _Rows) -> tuple[_Rows, Value]:
     sign = constant(1, "float64")
     for j in range(len(rows)):
         for i in range(j + 1, len(rows)):
-            swaps, pairs = (
-                abs(rows[i][j]) > abs(rows[j][j]),
-                list(zip(rows[i], rows[j], strict=True)),
-            )
-            rows[j], rows[i] = (
-                [select(swaps, x, y) for x, y in pairs],
-                [select(swaps, y, x) for x, y in pairs],
-            )
+            swaps = abs(rows[i][j]) > abs(rows[j][j])
+            pairs = list(zip(rows[i], rows[j], strict=True))
+            rows[j] = [select(swaps, x, y) for x, y in pairs]
+            rows[i] = [select(swaps, y, x) for x, y in pairs]
             sign = select(swaps, -sign, sign)
         for i in range(j + 1, len(rows)):
             ratio = select(rows[j][j].equals(0), 0, rows[i][j] / rows[j][j])
@@ -218,47 +194,45 @@ def _pivots(a: Tensor) -> Tensor:
 def _for_columns(node: Apply, b: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
     if node.op.b_ndim == 2:
         return solve(b)
-    solved = solve(reshaped(b, (*b.shape, 1)))
-    return reshaped(solved, solved.shape[:-1])
+    solved = solve(b.reshape((*b.shape, 1)))
+    return solved.reshape(solved.shape[:-1])
 
 
 def _with_factor(lower: Tensor, b: Tensor) -> Tensor:
-    return solve_triangular(swapped(lower), solve_triangular(lower, b, lower=True), lower=False)
+    return solve_triangular(lower.mT, solve_triangular(lower, b, lower=True), lower=False)
 
 
 @rule("Cholesky", is_batched=True)
 def _cholesky(node: Apply, a: Tensor) -> Tensor:
-    return cholesky(a) if node.op.lower else swapped(cholesky(swapped(a)))
+    return cholesky(a) if node.op.lower else cholesky(a.mT).mT
 
 
 @rule("PosDefMatrix")
 def _is_definite(node: Apply, a: Tensor) -> Tensor:
     """PyMC 5 tries to factorise the upper triangle of each matrix."""
-    pivots = diagonal(cholesky(swapped(a)), a.ndim - 2, a.ndim - 1)
+    pivots = diagonal(cholesky(a.mT), a.ndim - 2, a.ndim - 1)
     return reduced("and", each(lambda x: x > 0, "bool", pivots), [a.ndim - 2])
 
 
 @rule("SolveTriangular", is_batched=True)
 def _solve_triangular(node: Apply, a: Tensor, b: Tensor) -> Tensor:
-    return _for_columns(
-        node, b, lambda x: solve_triangular(a, x, node.op.lower, node.op.unit_diagonal)
-    )
+    op = node.op
+    return _for_columns(node, b, lambda x: solve_triangular(a, x, op.lower, op.unit_diagonal))
 
 
 @rule("CholeskySolve", is_batched=True)
 def _cholesky_solve(node: Apply, factor: Tensor, b: Tensor) -> Tensor:
-    return _for_columns(
-        node, b, functools.partial(_with_factor, factor if node.op.lower else swapped(factor))
-    )
+    lower = factor if node.op.lower else factor.mT
+    return _for_columns(node, b, functools.partial(_with_factor, lower))
 
 
 @rule("Solve", is_batched=True)
 def _general_solve(node: Apply, a: Tensor, b: Tensor) -> Tensor:
-    kind, half = node.op.assume_a[:3], a if node.op.lower else swapped(a)
+    kind, half = node.op.assume_a[:3], a if node.op.lower else a.mT
     if kind == "pos":
         return _for_columns(node, b, functools.partial(_with_factor, cholesky(half)))
     if kind in ("sym", "her"):
-        other = swapped(half)
+        other = half.mT
         a = computed(a.shape, a.dtype, lambda i: select(i[-2] >= i[-1], half.at(i), other.at(i)))
     elif kind not in ("gen", "ban"):
         raise NotImplementedError
@@ -269,13 +243,8 @@ def _general_solve(node: Apply, a: Tensor, b: Tensor) -> Tensor:
 def _inverse(node: Apply, a: Tensor) -> Tensor:
     n, error = a.shape[-1], np.linalg.LinAlgError("Singular matrix")
     zeros = reduced("or", each(lambda x: x.equals(0), "bool", _pivots(a)), [a.ndim - 2])
-    inverse = _solve(a, Known(np.eye(n)))
-    return each(
-        lambda x, bad: failing(x, bad, error),
-        inverse.dtype,
-        inverse,
-        reshaped(zeros, (*zeros.shape, 1, 1)),
-    )
+    inverse, is_singular = _solve(a, Known(np.eye(n))), zeros.reshape((*zeros.shape, 1, 1))
+    return each(functools.partial(failing, error=error), inverse.dtype, inverse, is_singular)
 
 
 @rule("Det", is_batched=True)
@@ -287,10 +256,8 @@ def _determinant(node: Apply, a: Tensor) -> Tensor:
 def _log_determinant(node: Apply, a: Tensor) -> list[Tensor]:
     pivots, last = _pivots(a), [a.ndim - 2]
     signs = each(lambda x: select(x < 0, -1, select(x.equals(0), 0, 1)), pivots.dtype, pivots)
-    return [
-        reduced("mul", signs, last),
-        reduced("add", each(lambda x: log(abs(x)), pivots.dtype, pivots), last),
-    ]
+    logs = each(lambda x: log(abs(x)), pivots.dtype, pivots)
+    return [reduced("mul", signs, last), reduced("add", logs, last)]
 
 
 @rule("Eigh")
@@ -310,15 +277,15 @@ def _eigh(node: Apply, a: Tensor, *generalised: Tensor) -> list[Tensor]:
 @rule("EighGrad")
 def _eigh_gradient(node: Apply, *inputs: Tensor) -> Tensor:
     """PyTensor 3 writes this with other Ops."""
-    _, values, vectors, by_values, by_vectors = (converted(x, "float64") for x in inputs)
-    turned = matrix_product(swapped(vectors), by_vectors)
+    _, values, vectors, by_values, by_vectors = (x.astype("float64") for x in inputs)
+    turned = matrix_product(vectors.mT, by_vectors)
 
     def inner(i: Index) -> Value:
         gap = values.at(i[1:]) - values.at(i[:1])
         return select(i[0].equals(i[1]), by_values.at(i[:1]), turned.at(i) / gap)
 
     middle = computed(turned.shape, "float64", inner)
-    whole = matrix_product(matrix_product(vectors, middle), swapped(vectors))
+    whole = matrix_product(matrix_product(vectors, middle), vectors.mT)
 
     def folded(i: Index) -> Value:  # onto the triangle that was read
         is_read = i[0] > i[1] if node.op.UPLO == "L" else i[0] < i[1]
@@ -334,5 +301,5 @@ def _block_diagonal(node: Apply, *blocks: Tensor) -> Tensor:
     whole: Tensor = full(tuple(ends[-1]), 0, dtype_of(node))
     for x, start, end in zip(blocks, ends, ends[1:], strict=False):
         where = [slice(Known(start[k, ...]), Known(end[k, ...])) for k in (0, 1)]
-        whole = updated(whole, where, converted(x, whole.dtype), adds=False)
+        whole = updated(whole, where, x.astype(whole.dtype), adds=False)
     return whole

@@ -7,29 +7,13 @@ import scipy.sparse
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend import lapack
+from pymc_mala._backend.indexing import SHORT, Index, axes_in, indices, offset_of, strides_for
 from pymc_mala._backend.loops import for_each
-from pymc_mala._backend.memory import Storage, Write, filled
+from pymc_mala._backend.memory import Write
 from pymc_mala._backend.ops.subtensor import gathered, updated
 from pymc_mala._backend.reductions import in_type, reduced
 from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, names_of, rule
-from pymc_mala._backend.tensors import (
-    SHORT,
-    Index,
-    Known,
-    Stored,
-    Tensor,
-    axes_in,
-    broadcast,
-    computed,
-    converted,
-    full,
-    indices,
-    offset_of,
-    reshaped,
-    strides_for,
-    transposed,
-    whole_numbers,
-)
+from pymc_mala._backend.tensors import Known, Tensor, assembled, computed, full
 from pymc_mala._backend.values import Value, apply
 
 # A design matrix of up to this many columns is unrolled, so that it is read once for the density
@@ -41,22 +25,17 @@ _MOST_BY_VECTOR, _MOST_BY_MATRIX = 4096, 512
 _SPARSE_SHARE = 0.05
 
 
-def swapped(x: Tensor) -> Tensor:
-    """Transpose the last two axes."""
-    return transposed(x, [*range(x.ndim - 2), x.ndim - 1, x.ndim - 2])
-
-
 def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     """Multiply matrices of one type, whose leading axes broadcast."""
     (n, k), m = a.shape[-2:], b.shape[-1]
     if k != b.shape[-2]:
         raise ValueError(f"Shapes of {a.shape} and {b.shape} cannot be multiplied.")
     batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    a, b = broadcast(a, (*batch, n, k)), broadcast(b, (*batch, k, m))
+    a, b = a.broadcast_to((*batch, n, k)), b.broadcast_to((*batch, k, m))
     if not batch and isinstance(a, Known) and _is_sparse(a.data):
         return _sparse_product(a.data, b, a.literal)
     if not batch and isinstance(b, Known) and _is_sparse(b.data):
-        return swapped(_sparse_product(b.data.T, swapped(a), b.literal))
+        return _sparse_product(b.data.T, a.mT, b.literal).mT
     least, middle, most = sorted((n, k, m))
     is_thin = least * middle <= _MOST_UNROLLED and (middle <= SHORT or most >= 2 * middle)
     is_small = n * k * m <= (_MOST_BY_VECTOR if least <= SHORT else _MOST_BY_MATRIX)
@@ -92,36 +71,36 @@ def _sparse_product(matrix: object, x: Tensor, literal: bool = False) -> Tensor:
 
 @rule("Dot", "Dot22", "BatchedDot", is_batched=True)
 def _dot(node: Apply, a: Tensor, b: Tensor) -> Tensor:
-    a, b = converted(a, dtype_of(node)), converted(b, dtype_of(node))
+    a, b = a.astype(dtype_of(node)), b.astype(dtype_of(node))
     if min(x.type.ndim for x in node.inputs) > 1:
         return matrix_product(a, b)
     if a.ndim > 2 or b.ndim > 2 or (a.ndim, b.ndim) != tuple(x.type.ndim for x in node.inputs):
         raise NotImplementedError
-    product = matrix_product(reshaped(a, (1, *a.shape)[-2:]), reshaped(b, (*b.shape, 1)[:2]))
-    return reshaped(product, a.shape[:-1] + b.shape[1:])
+    product = matrix_product(a.reshape((1, *a.shape)[-2:]), b.reshape((*b.shape, 1)[:2]))
+    return product.reshape(a.shape[:-1] + b.shape[1:])
 
 
 @rule("sparse.Dot", "sparse.StructuredDot")
 def _sparse_dot(node: Apply, a: Tensor, b: Tensor) -> Tensor:
     dense = [is_dense(x.type) for x in (*node.inputs, *node.outputs)]
     if isinstance(a, Opaque) and dense[1:] == [True, True]:
-        return _sparse_product(a.value, converted(b, dtype_of(node)))
+        return _sparse_product(a.value, b.astype(dtype_of(node)))
     if isinstance(b, Opaque) and dense[::2] == [True, True]:
-        turned = transposed(converted(a, dtype_of(node)), range(a.ndim)[::-1])
-        return transposed(_sparse_product(b.value.T, turned), range(a.ndim)[::-1])  # type: ignore[attr-defined]
+        turned = a.astype(dtype_of(node)).transpose(range(a.ndim)[::-1])
+        return _sparse_product(b.value.T, turned).transpose(range(a.ndim)[::-1])  # type: ignore[attr-defined]
     raise NotImplementedError
 
 
 @rule("Convolve1d", "Convolve2d", is_batched=True)
 def _convolve(node: Apply, a: Tensor, b: Tensor, mode: Tensor) -> Tensor:
     dtype, count = dtype_of(node), 2 if "Convolve2d" in names_of(node.op) else 1
-    if not isinstance(mode, Known) or len({*whole_numbers(mode)}) != 1 or dtype == "bool":
+    if not isinstance(mode, Known) or len({*mode.whole_numbers()}) != 1 or dtype == "bool":
         raise NotImplementedError
     batch = np.broadcast_shapes(a.shape[:-count], b.shape[:-count])
-    a, b = (broadcast(converted(x, dtype), batch + x.shape[-count:]) for x in (a, b))
+    a, b = (x.astype(dtype).broadcast_to(batch + x.shape[-count:]) for x in (a, b))
     a, b = sorted((a, b), key=lambda x: -x.size)
     sizes, first = list(zip(a.shape[-count:], b.shape[-count:], strict=True)), len(batch)
-    is_full, end = whole_numbers(mode)[0], first + count
+    is_full, end = mode.whole_numbers()[0], first + count
     if any(min(n, k) == 0 or (n < k and not is_full) for n, k in sizes):
         raise ValueError(f"Shapes of {a.shape} and {b.shape} cannot be convolved.")
     if is_full:  # each product is added where it belongs, so that no padding meets an infinity
@@ -129,11 +108,9 @@ def _convolve(node: Apply, a: Tensor, b: Tensor, mode: Tensor) -> Tensor:
         strides, writes = strides_for(shape), []
         for i in indices(a.shape + b.shape[first:]):
             place = offset_of(i[:end], strides) + offset_of(i[end:], strides[first:])
-            writes.append(
-                Write(place, a.at(i[:end]) * b.at(i[:first] + i[end:]), axes_in(i), "add")
-            )
-        zeros = full(shape, 0, dtype).writes(strides)
-        return Stored(filled(Storage(dtype, math.prod(shape)), zeros, writes), shape, strides)
+            product = a.at(i[:end]) * b.at(i[:first] + i[end:])
+            writes.append(Write(place, product, axes_in(i), "add"))
+        return assembled(shape, dtype, full(shape, 0, dtype).writes(strides), writes)
 
     def term(i: Index) -> Value:
         moved = [x + (k - 1) - y for x, y, (_, k) in zip(i[first:end], i[end:], sizes, strict=True)]

@@ -6,31 +6,18 @@ from collections.abc import Callable, Sequence
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend.functions import exp, log
+from pymc_mala._backend.indexing import offset_of, strides_for
 from pymc_mala._backend.loops import recurrence
+from pymc_mala._backend.ops.scalar import ASSOCIATIVE
 from pymc_mala._backend.reductions import identity, in_type, reduced
 from pymc_mala._backend.rules import dtype_of, names_of, rule
-from pymc_mala._backend.tensors import (
-    Tensor,
-    broadcast,
-    computed,
-    converted,
-    offset_of,
-    reshaped,
-    strides_for,
-    transposed,
-)
+from pymc_mala._backend.tensors import Tensor, computed
 from pymc_mala._backend.values import INDEX, Value, apply, select
-
-_OPERATIONS = {"Add": "add", "Mul": "mul", "AND": "and", "OR": "or", "XOR": "xor"} | {
-    f"{prefix}{name}": name[:3].lower()
-    for prefix in ("", "Scalar")
-    for name in ("Maximum", "Minimum")
-}
 
 
 def each(function: Callable[..., Value], dtype: str, *inputs: Tensor) -> Tensor:
     """Apply a function to the elements of tensors, which broadcast to the first one's shape."""
-    whole = [broadcast(x, inputs[0].shape) for x in inputs]
+    whole = [x.broadcast_to(inputs[0].shape) for x in inputs]
     return computed(inputs[0].shape, dtype, lambda index: function(*[x.at(index) for x in whole]))
 
 
@@ -40,9 +27,7 @@ def _axes(axis: int | Sequence[int] | None, x: Tensor) -> list[int]:
 
 
 def _keeping_axes(op: str, x: Tensor, over: Sequence[int]) -> Tensor:
-    return reshaped(
-        reduced(op, x, over), tuple(1 if k in over else n for k, n in enumerate(x.shape))
-    )
+    return reduced(op, x, over).reshape(tuple(1 if k in over else n for k, n in enumerate(x.shape)))
 
 
 @rule("CAReduce")
@@ -53,11 +38,11 @@ def _reduce(node: Apply, x: Tensor) -> Tensor:
         product = reduced("mul", each(lambda v: select(v.equals(0), 1, v), x.dtype, x), over, dtype)
         has_any = reduced("or", x, over, "bool")
         return each(lambda p, found: select(found, p, 0), dtype, product, has_any)
-    if name not in _OPERATIONS:
+    if name not in ASSOCIATIVE:
         raise NotImplementedError
-    if _OPERATIONS[name] in ("max", "min") and any(x.shape[k] == 0 for k in over):
+    if ASSOCIATIVE[name] in ("max", "min") and any(x.shape[k] == 0 for k in over):
         raise ValueError("An empty axis has no maximum or minimum.")
-    return reduced(_OPERATIONS[name], x, over, dtype)
+    return reduced(ASSOCIATIVE[name], x, over, dtype)
 
 
 @rule("Argmax")
@@ -65,7 +50,7 @@ def _argmax(node: Apply, x: Tensor) -> Tensor:
     over = _axes(node.op.axis, x)
     if any(x.shape[k] == 0 for k in over):
         raise ValueError("An empty axis has no maximum.")
-    top = broadcast(_keeping_axes("max", x, over), x.shape)
+    top = _keeping_axes("max", x, over).broadcast_to(x.shape)
     strides = strides_for(tuple(x.shape[k] for k in over), range(len(over)))
 
     def place(index: tuple[Value, ...]) -> Value:
@@ -79,16 +64,16 @@ def _argmax(node: Apply, x: Tensor) -> Tensor:
 @rule("CumOp")
 def _cumulative(node: Apply, x: Tensor) -> Tensor:
     dtype, axis = dtype_of(node), node.op.axis
-    x, axis = (reshaped(x, (x.size,)), 0) if axis is None else (x, axis % x.ndim)
+    x, axis = (x.ravel(), 0) if axis is None else (x, axis % x.ndim)
     op, order = in_type(node.op.mode, dtype), [axis, *[k for k in range(x.ndim) if k != axis]]
-    rows = transposed(converted(x, dtype), order)
+    rows = x.astype(dtype).transpose(order)
     totals = recurrence(functools.partial(apply, op), identity(op, dtype), rows)
-    return transposed(totals, [order.index(k) for k in range(x.ndim)])
+    return totals.transpose([order.index(k) for k in range(x.ndim)])
 
 
 def _along_rows(step: Callable[..., Value], inputs: Sequence[Tensor], backward: bool) -> Tensor:
-    columns, zero = [transposed(x, (1, 0)) for x in inputs], identity("add", "float64")
-    return transposed(recurrence(step, zero, *columns, backward=backward, lagged=True), (1, 0))
+    columns, zero = [x.mT for x in inputs], identity("add", "float64")
+    return recurrence(step, zero, *columns, backward=backward, lagged=True).mT
 
 
 @rule("LinearRecurrence")
@@ -118,7 +103,7 @@ def _later_precision(node: Apply, *inputs: Tensor) -> Tensor:
 # In PyTensor 3 these are graphs of other Ops.
 @rule("Softmax", "LogSoftmax", folds=False)
 def _softmax(node: Apply, x: Tensor) -> Tensor:
-    over, x = _axes(node.op.axis, x), converted(x, "float64")
+    over, x = _axes(node.op.axis, x), x.astype("float64")
     shifted = each(Value.__sub__, x.dtype, x, _keeping_axes("max", x, over))
     weights = each(exp, x.dtype, shifted)
     total = _keeping_axes("add", weights, over)
@@ -129,7 +114,7 @@ def _softmax(node: Apply, x: Tensor) -> Tensor:
 
 @rule("SoftmaxGrad")
 def _softmax_gradient(node: Apply, given: Tensor, softmax: Tensor) -> Tensor:
-    given, softmax = converted(given, dtype_of(node)), converted(softmax, dtype_of(node))
+    given, softmax = given.astype(dtype_of(node)), softmax.astype(dtype_of(node))
     product = each(Value.__mul__, softmax.dtype, softmax, given)
     total = _keeping_axes("add", product, _axes(node.op.axis, softmax))
     return each(lambda own, p, all_: own - all_ * p, softmax.dtype, product, softmax, total)

@@ -18,6 +18,10 @@ from pymc_mala._backend.values import Value, apply, cast, constant, select
 
 _ZETA_TERMS = 12  # that are summed one by one
 _gamma = Function("gamma", in_scipy=True)
+ASSOCIATIVE = {
+    **{name: name.lower() for name in ("Add", "Mul", "AND", "OR", "XOR")},
+    **{"Maximum": "max", "ScalarMaximum": "max", "Minimum": "min", "ScalarMinimum": "min"},
+}
 
 
 def _chained(op: str) -> Callable[..., Value]:
@@ -68,12 +72,7 @@ def _times_log(x: Value, logarithm: Value) -> Value:
 
 # These take their inputs in the type of their result.
 _ARITHMETIC: dict[str, Callable[..., Value]] = {
-    **{
-        name: _chained(op)
-        for name, op in {"Add": "add", "Mul": "mul", "AND": "and", "OR": "or", "XOR": "xor"}.items()
-    },
-    **dict.fromkeys(("Maximum", "ScalarMaximum"), _chained("max")),
-    **dict.fromkeys(("Minimum", "ScalarMinimum"), _chained("min")),
+    **{name: _chained(op) for name, op in ASSOCIATIVE.items()},
     **dict.fromkeys(("Identity", "Cast", "Conj", "Real"), lambda x: x),
     **{name: _rounding(name.lower()) for name in ("Ceil", "Floor", "Trunc")},
     "RoundHalfToEven": _rounding("rint"),
@@ -160,11 +159,8 @@ def _polygamma(n: Value, x: Value) -> Value:
     s = int(n.number) + 1
     part, rest = x - apply("floor", x), apply("ceil", x) - x
     own = _zeta(s, select(x < 0, part, x))
-    reflected = select(
-        rest.equals(0) | x.equals(-math.inf),
-        math.inf,
-        own + (-1) ** s * (_zeta(s, rest) - _zeta(s, 1 - x)),
-    )
+    is_pole = rest.equals(0) | x.equals(-math.inf)
+    reflected = select(is_pole, math.inf, own + (-1) ** s * (_zeta(s, rest) - _zeta(s, 1 - x)))
     return (-1) ** s * math.factorial(s - 1) * select(x <= 0, reflected, own)
 
 
@@ -198,8 +194,7 @@ def inner_graph(
         return constant(x.data, x.type.dtype) if isinstance(x, Constant) else found[x]
 
     for node in toposort(outputs, blockers=variables):
-        results = on_scalars(
-            node.op, [x.type.dtype for x in node.outputs], [*map(value_of, node.inputs)]
-        )
+        dtypes = [x.type.dtype for x in node.outputs]
+        results = on_scalars(node.op, dtypes, [*map(value_of, node.inputs)])
         found.update(zip(node.outputs, results, strict=True))
     return [*map(value_of, outputs)]

@@ -7,34 +7,36 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from pymc_mala._backend import values
-from pymc_mala._backend.context import ShapeChangedError, UnsupportedError
-from pymc_mala._backend.memory import Storage, Write, filled
-from pymc_mala._backend.ops.shape import sliced
-from pymc_mala._backend.reductions import along, combined, in_type
-from pymc_mala._backend.rules import Opaque, rule
-from pymc_mala._backend.tensors import (
+from pymc_mala._backend.context import SHAPE_VARIES, ShapeChangedError, UnsupportedError
+from pymc_mala._backend.indexing import (
     SHORT,
     Index,
-    Known,
-    Shape,
-    Stored,
-    Tensor,
     axes_in,
-    broadcast,
-    computed,
-    converted,
-    full,
     indices,
     offset_of,
     own_axes,
-    reshaped,
     strides_for,
-    view,
-    whole_numbers,
 )
+from pymc_mala._backend.memory import Write
+from pymc_mala._backend.ops.reduce import each
+from pymc_mala._backend.ops.shape import sliced
+from pymc_mala._backend.reductions import along, combined, in_type
+from pymc_mala._backend.rules import Opaque, rule
+from pymc_mala._backend.tensors import Known, Tensor, assembled, computed, full, view
 from pymc_mala._backend.translate import is_known, performed
-from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select, terms_of
+from pymc_mala._backend.values import (
+    INDEX,
+    Axis,
+    Value,
+    apply,
+    cast,
+    constant,
+    failing,
+    select,
+    terms_of,
+)
 from pymc_mala._compat.pytensor import indices_of
+from pymc_mala._layout import Shape
 
 # A tensor of positions or a mask, a slice of tensors, or None for a new axis.
 Entry: TypeAlias = Tensor | slice | None
@@ -68,16 +70,16 @@ def _in_range(positions: Tensor, length: int) -> Tensor:
 def _stretch(entry: slice, length: int) -> tuple[Value, int, int]:
     """Return the start, the step and the length of a slice, which may move but not grow."""
     start, stop = (x if x is None else cast(x.item(), INDEX) for x in (entry.start, entry.stop))
-    step = 1 if entry.step is None else whole_numbers(entry.step)[0]
+    step = 1 if entry.step is None else entry.step.whole_numbers()[0]
     if all(x is None or x.number is not None for x in (start, stop)):
         bounds = [x if x is None else x.number for x in (start, stop)]
         chosen = range(length)[bounds[0] : bounds[1] : step]
         return constant(chosen.start), step, len(chosen)
     width = None if start is None or stop is None else (stop - start).number
     if start is None or width is None or step != 1 or not 0 <= width <= length:
-        raise UnsupportedError("gives a shape that depends on the parameters")
+        raise UnsupportedError(SHAPE_VARIES)
     is_cut = (start < 0) | (start > length - width)
-    error = ShapeChangedError("a slice gives a shape that depends on the parameters")
+    error = ShapeChangedError(f"a slice {SHAPE_VARIES}")
     return failing(select(is_cut, 0, start), is_cut, error), 1, width
 
 
@@ -103,11 +105,9 @@ class Selection:
                 lengths.append(length)
             k += 1
         together = bool(marks) and marks[-1][0] - marks[0][0] == len(marks) - 1
-        self._first, self._common = (
-            marks[0][1] if together else 0,
-            np.broadcast_shapes(*[x.shape for x in self.arrays.values()]),
-        )
-        self.arrays = {k: broadcast(x, self._common) for k, x in self.arrays.items()}
+        self._first = marks[0][1] if together else 0
+        self._common = np.broadcast_shapes(*[x.shape for x in self.arrays.values()])
+        self.arrays = {k: x.broadcast_to(self._common) for k, x in self.arrays.items()}
         self.shape = (*lengths[: self._first], *self._common, *lengths[self._first :])
 
     def place(self, index: Index) -> Index:
@@ -138,7 +138,7 @@ def _without_masks(source: Shape, entries: Sequence[Entry]) -> list[Entry]:
     for entry in entries:
         if isinstance(entry, Tensor) and entry.dtype == "bool":
             if not isinstance(entry, Known) or not entry.ndim:
-                raise UnsupportedError("gives a shape that depends on the parameters")
+                raise UnsupportedError(SHAPE_VARIES)
             k = sum(x is not None for x in found)
             if entry.shape != source[k : k + entry.ndim]:
                 raise IndexError(f"A mask of shape {entry.shape} does not fit one of {source}.")
@@ -195,25 +195,21 @@ def _advanced_inc_subtensor(node: Apply, x: Tensor, y: Tensor, *index: Tensor) -
         return _inc_subtensor(node, x, y, *index)
     # NumPy's ``add.at`` reads beyond the values if it has to broadcast them over such an index.
     if x.ndim == 1 and len(index) == 1 and index[0].ndim > 1 and y.ndim:
-        y = broadcast(y, np.broadcast_shapes(y.shape, index[0].shape))
+        y = y.broadcast_to(np.broadcast_shapes(y.shape, index[0].shape))
     return performed(node, [x, y, *index])[0]
 
 
 @rule("IncSubtensor", "AdvancedIncSubtensor1")
 def _inc_subtensor(node: Apply, *inputs: Tensor) -> Tensor:
     x, entries = inputs[0], _entries(node, inputs)
-    y, adds = converted(inputs[1], x.dtype), not node.op.set_instead_of_inc
+    y, adds = inputs[1].astype(x.dtype), not node.op.set_instead_of_inc
     if adds and getattr(node.op, "ignore_duplicates", False):
         old, adds = gathered(x, entries), False
-        more = broadcast(y, old.shape)
-        y = computed(
-            old.shape, x.dtype, lambda i: apply(in_type("add", x.dtype), old.at(i), more.at(i))
-        )
+        more = y.broadcast_to(old.shape)
+        y = computed(old.shape, x.dtype, lambda i: _new(old.at(i), more.at(i), adds=True))
     mask = entries[0] if len(entries) == 1 else None
     if isinstance(mask, Tensor) and mask.dtype == "bool" and mask.shape == x.shape and y.size == 1:
-        return computed(
-            x.shape, x.dtype, lambda i: select(mask.at(i), _new(x.at(i), y.item(), adds), x.at(i))
-        )
+        return each(lambda old, hit: select(hit, _new(old, y.item(), adds), old), x.dtype, x, mask)
     return updated(x, entries, y, adds)
 
 
@@ -224,7 +220,7 @@ def _new(old: Value, given: Value, adds: bool) -> Value:
 def updated(x: Tensor, entries: Sequence[Entry], y: Tensor, adds: bool) -> Tensor:
     """Return a tensor with ``y`` added to ``x[entries]``, or in its place."""
     selection = Selection(x.shape, entries)
-    y = broadcast(reshaped(y, y.shape[max(0, y.ndim - len(selection.shape)) :]), selection.shape)
+    y = y.reshape(y.shape[max(0, y.ndim - len(selection.shape)) :]).broadcast_to(selection.shape)
     if y.size == 0:
         return x
     if selection.is_one_row():
@@ -234,9 +230,8 @@ def updated(x: Tensor, entries: Sequence[Entry], y: Tensor, adds: bool) -> Tenso
     in_step = all(
         loop is None or i is loop for at, _, _ in cells for i, loop in zip(at, loops, strict=True)
     )
-    choices = np.prod(
-        [n for k, n in enumerate(x.shape) if loops[k] is None and cells[0][0][k].number is None]
-    )
+    chosen = [k for k, i in enumerate(cells[0][0]) if loops[k] is None and i.number is None]
+    choices = np.prod([x.shape[k] for k in chosen])
     if in_step and choices <= SHORT and (adds or all(axes <= {*loops} for _, _, axes in cells)):
         return _pulled(x, cells, adds)
     if adds and (spread := _in_copies(x, entries, selection, y)) is not None:
@@ -245,12 +240,10 @@ def updated(x: Tensor, entries: Sequence[Entry], y: Tensor, adds: bool) -> Tenso
     combine = in_type("add", x.dtype) if adds else None
     rounds = [[Write(offset_of(at, strides), value, axes, combine) for at, value, axes in cells]]
     if not adds and selection.may_repeat():  # the last one wins, so they go in NumPy's order
-        places = reshaped(
-            computed(y.shape, INDEX, lambda i: offset_of(selection.place(i), strides)), (y.size,)
-        )
-        flat = reshaped(y, (y.size,))
+        places = computed(y.shape, INDEX, lambda i: offset_of(selection.place(i), strides)).ravel()
+        flat = y.ravel()
         rounds = [[Write(places.at(i), flat.at(i), axes_in(i))] for i in indices(flat.shape)]
-    return Stored(filled(Storage(x.dtype, x.size), x.writes(strides), *rounds), x.shape, strides)
+    return assembled(x.shape, x.dtype, x.writes(strides), *rounds)
 
 
 def _with_row(x: Tensor, selection: Selection, y: Tensor, adds: bool) -> Tensor:
@@ -270,7 +263,7 @@ def _with_row(x: Tensor, selection: Selection, y: Tensor, adds: bool) -> Tensor:
     return view(x.shape, find, x, y)
 
 
-def _pulled(x: Tensor, cells: Sequence[tuple[Index, Value, set[Value]]], adds: bool) -> Tensor:
+def _pulled(x: Tensor, cells: Sequence[tuple[Index, Value, set[Axis]]], adds: bool) -> Tensor:
     """Work out each element from the updates that may fall on it, with no memory between."""
 
     def element(index: Index) -> Value:

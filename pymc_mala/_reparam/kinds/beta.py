@@ -33,10 +33,9 @@ class Beta(Independent):
 
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
-        parameters = candidate.hierarchical(BetaRV, "LogOddsTransform")
-        return (
-            cls.of(candidate, candidate.elements, logit_prior(*parameters)) if parameters else None
-        )
+        if not (parameters := candidate.hierarchical(BetaRV, "LogOddsTransform")):
+            return None
+        return cls.of(candidate, candidate.elements, logit_prior(*parameters))
 
     def standard_logp(self, prior: Elementwise, u: TensorVariable) -> TensorVariable:
         (alpha, beta, mean), scale = prior.shapes, prior.scale

@@ -40,9 +40,8 @@ class Cholesky(Scales):
         u, (row, column) = pt.atleast_1d(reshaped), _places(self.index.size)
         before = (row[:, None] == row) & (column[:, None] > column)
         decay = pt.exp(-2 * abs(u))  # for log cosh u, without overflow
-        r = u[np.flatnonzero(row == column)[row]] - pt.dot(
-            1.0 * before, abs(u) + pt.log1p(decay) - np.log(2)
-        )
+        log_cosh = abs(u) + pt.log1p(decay) - np.log(2)
+        r = u[np.flatnonzero(row == column)[row]] - pt.dot(1.0 * before, log_cosh)
         value = pt.where(row == column, r, pt.tanh(u) * pt.exp(r))
         return Mapped(value, u, None, log_jacobian + (r * (row != column)).sum(), {})
 

@@ -88,9 +88,8 @@ class Dense(Child):
         if all(root.type.broadcastable[:-2]):
             roots = root.reshape((1, length, length))
         else:
-            roots = pt.broadcast_to(root, (*self.shape, length)).reshape(
-                (*self.index.shape, length)
-            )
+            roots = pt.broadcast_to(root, (*self.shape, length))
+            roots = roots.reshape((*self.index.shape, length))
         if isinstance(self.prior, Factored) and self.prior.is_triangle:
             return pt.where(np.tri(length, dtype=bool), roots, 0.0)
         return roots if isinstance(self.prior, Factored) else finite_or(roots, 0.0)
@@ -131,26 +130,21 @@ class Dense(Child):
         location, scale, roots, mu, factor, weight = quantities
         (c, b, d), z = self.parameters, self.own(whole)
         precision, natural = weight * factor**2 * c, weight * factor * (b - d * mu)
-        us, log_jacobians = [], []
+        us, log_jacobians, count = [], [], roots.type.shape[0]
         for k, row in enumerate(own):
-            root = roots[k % roots.type.shape[0]] * take(scale, row)
+            root = roots[k % count] * take(scale, row)
             h = pt.dot(take(natural, row), root)
             u, log_jacobian = whitened(root, take(precision, row), h, take(z, row))
             us.append(u)
             log_jacobians.append(log_jacobian)
-        u, log_jacobian = (
-            pt.specify_shape(pt.concatenate(us), own.size),
-            pt.add(*log_jacobians, 0.0),
-        )
+        u = pt.specify_shape(pt.concatenate(us), own.size)
         if isinstance(self.prior, Factored):
-            moves = [
-                pt.dot(roots[k % roots.type.shape[0]], take(u, row)) for k, row in enumerate(own)
-            ]
+            moves = [pt.dot(roots[k % count], take(u, row)) for k, row in enumerate(own)]
             value, logp = location + pt.concatenate(moves), -(u**2 / 2 + LOG_ROOT_TWO_PI).sum()
             logp = pt.where(in_z(self.prior.is_valid()), logp, -np.inf)
         else:
             value, logp = location + scale * u, self.own_prior(in_z).standard_logp(u)
-        return Mapped(value, u, logp, log_jacobian, quantities._asdict())
+        return Mapped(value, u, logp, pt.add(*log_jacobians, 0.0), quantities._asdict())
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
         if not isinstance(self.prior, Factored):
@@ -169,13 +163,9 @@ class Dense(Child):
     ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each point and row, with its A, its L and Aᵀ w (b − d μ)."""
         (c, b, d), weight = parameters.reshape(3, *self.index.shape), quantities["weight"]
-        given = (
-            weight * c,
-            weight * (b - d * quantities["mu"]),
-            quantities["factor"],
-            quantities["scale"],
-        )
-        precision, natural, factor, scale = np.broadcast_arrays(*given)
+        seen = weight * c, weight * (b - d * quantities["mu"])
+        scales = quantities["factor"], quantities["scale"]
+        precision, natural, factor, scale = np.broadcast_arrays(*seen, *scales)
         for point, row in np.ndindex(precision.shape[:2]):
             own, roots = (point, row), quantities["roots"][point]
             root = factor[own][:, None] * roots[row % len(roots)] * scale[own]
@@ -196,6 +186,5 @@ class Dense(Child):
             g[own] = np.linalg.solve(root.T, lower @ grad[own] - quantities["prior_score"][own])
             x[own] = root @ quantities["u"][own]
             instrument[own] = root @ lapack.dtrtrs(lower, grad[own], lower=True, trans=1)[0]
-        return learning.pseudo_observations(
-            x, g / quantities["weight"], instrument, quantities["mu"]
-        )
+        g /= quantities["weight"]
+        return learning.pseudo_observations(x, g, instrument, quantities["mu"])

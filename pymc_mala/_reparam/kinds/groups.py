@@ -80,13 +80,8 @@ class Groups(Block):
             logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
         else:
             value, logp = location + prior.scale * u, prior.standard_logp(u)
-        quantities = {
-            "location": location,
-            "root": root,
-            "mu": mu,
-            "lower": lower,
-            "weight": weight,
-        }
+        quantities = {"location": location, "root": root}
+        quantities |= {"mu": mu, "lower": lower, "weight": weight}
         return Mapped(value, u, logp, log_jacobian, quantities)
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
@@ -106,16 +101,13 @@ class Groups(Block):
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         factor, lower = _factor(quantities, parameters)[0], quantities["lower"]
         # Undo the chain rule of the map, to leave the gradient of all but the group's prior.
-        g = (
-            _solved(_transposed(lower), _times(factor, grad) - quantities["prior_score"])
-            / quantities["weight"]
-        )
+        score = _times(factor, grad) - quantities["prior_score"]
+        g = _solved(_transposed(lower), score) / quantities["weight"]
         x = quantities["mu"] + _times(lower, quantities["u"])
         instrument = _times(lower, _solved(_transposed(factor), grad))
         mean_x, mean_g = x.mean(axis=0), g.mean(axis=0)
-        c = np.moveaxis(
-            learning.matrix_curvature((x - mean_x).mT, (g - mean_g).mT, instrument.mT), 0, -1
-        )
+        c = learning.matrix_curvature((x - mean_x).mT, (g - mean_g).mT, instrument.mT)
+        c = np.moveaxis(c, 0, -1)
         return np.concatenate([c.ravel(), (mean_g + _times(c, mean_x)).ravel()])
 
 
@@ -133,11 +125,7 @@ def _standard_residuals(
     batch of factorisations.
     """
     size, groups = b.type.shape
-    z, mu, lower = (
-        z.reshape((size, groups)),
-        mu.reshape((size, groups)),
-        lower.reshape(c.type.shape),
-    )
+    z, mu, lower = z.reshape(b.type.shape), mu.reshape(b.type.shape), lower.reshape(c.type.shape)
     weighted = weight * lower
     rest = (weighted[:, :, None] * (c[:, :, None] * lower).sum(axis=1)[:, None]).sum(axis=0)
     rest += np.eye(size)[..., None]
@@ -147,10 +135,8 @@ def _standard_residuals(
         scales.append(scale := 1 / pt.sqrt(rest[0, 0]))
         columns.append(column := rest[1:, 0] * scale)
         shifted.append(natural[0] * scale + z[i])
-        rest, natural = (
-            rest[1:, 1:] - column[:, None] * column,
-            natural[1:] - column * (natural[0] * scale),
-        )
+        rest = rest[1:, 1:] - column[:, None] * column
+        natural = natural[1:] - column * (natural[0] * scale)
     u = (shifted[-1] * scales[-1])[None]
     for i in reversed(range(size - 1)):
         u = pt.concatenate([((shifted[i] - (columns[i] * u).sum(axis=0)) * scales[i])[None], u])

@@ -15,7 +15,6 @@ from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 
 from pymc_mala._reparam.block import InZ, Mapped, OwnPrior, Quantities
@@ -40,9 +39,7 @@ class Scales(OwnPrior):
 
     @classmethod
     def recognise(cls, candidate: Candidate) -> Self | None:
-        is_log = (
-            type(candidate.transform).__name__ == LogTransform.__name__
-        )  # pymc.dims has its own
+        is_log = type(candidate.transform).__name__ == "LogTransform"  # pymc.dims has its own
         few = candidate.elements.size <= MOST_SCALES
         return cls.of(candidate, candidate.elements) if is_log and few else None
 

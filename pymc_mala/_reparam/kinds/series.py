@@ -16,12 +16,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_mala._graph.recurrences import (
-    LaterPrecision,
-    LinearRecurrence,
-    later_precision,
-    linear_recurrence,
-)
+from pymc_mala._graph import recurrences
+from pymc_mala._graph.recurrences import LaterPrecision, LinearRecurrence
 from pymc_mala._graph.selection import numbered
 from pymc_mala._reparam import learning
 from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
@@ -64,14 +60,11 @@ class Series(Block):
         on_level = weight * factor**2 * c, weight * factor * (b - d * shift)
         levels = isinstance(self.prior, Walk)
         *steps, logp, quantities = self._levels(whole, in_z) if levels else self._innovations(in_z)
-        u, level, log_jacobian = _filtered(
-            *map(self._by_step, (self.own(whole), *on_level)), *steps
-        )
+        z, c, b = map(self._by_step, (self.own(whole), *on_level))
+        u, level, log_jacobian = _filtered(z, c, b, *steps)
         value = level if levels else quantities["location"] + quantities["scale"] * u
-        quantities |= {
-            "steps": pt.specify_shape(pt.stack(steps), (3, *self.index.shape)),
-            "level": level,
-        }
+        stacked = pt.specify_shape(pt.stack(steps), (3, *self.index.shape))
+        quantities |= {"steps": stacked, "level": level}
         quantities |= {"factor": factor, "shift": shift, "weight": weight}
         return Mapped(value, u, logp(u), log_jacobian, quantities)
 
@@ -122,20 +115,15 @@ class Series(Block):
                 head, rest = take(u, own[:, 0]), take(u, own[:, 1:].ravel())
                 return first.standard_logp(head) + later.standard_logp(rest)
 
-            return _Recursion(
-                self._by_step(later.location, first.location),
-                self._by_step(persistence, pt.zeros(1)),
-                self._by_step(later.scale, first.scale),
-                logp,
-                {},
-            )
+            drift = self._by_step(later.location, first.location)
+            kept = self._by_step(persistence, pt.zeros(1))
+            return _Recursion(drift, kept, self._by_step(later.scale, first.scale), logp, {})
         # The first value is a coordinate of its own, with its own prior.
         start = take(whole, self.index[:, 0] - 1)
         carried = pt.zeros(own.size)[own[:, 0]].set(take(persistence, own[:, 0]) * start)
         head = pm.logp(first, pt.atleast_1d(start).reshape((*batch, 1)), warn_rvs=False).sum()
-        drift, kept, sigma = map(
-            self._by_step, (later.location + carried, persistence, later.scale)
-        )
+        steps = later.location + carried, persistence, later.scale
+        drift, kept, sigma = map(self._by_step, steps)
         return _Recursion(drift, kept, sigma, lambda u: in_z(head) + later.standard_logp(u), {})
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
@@ -199,7 +187,7 @@ def _before(values: np.ndarray) -> np.ndarray:
 
 
 def _accumulated(factor: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values + factor * linear_recurrence(factor, values)
+    return values + factor * recurrences.linear_recurrence(factor, values)
 
 
 def _gathered(quantities: Quantities, parameters: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -207,7 +195,9 @@ def _gathered(quantities: Quantities, parameters: np.ndarray) -> tuple[np.ndarra
     c, b, d = parameters.reshape(3, *quantities["u"].shape[1:])
     weighted, (a, phi, sigma) = quantities["weight"] * quantities["factor"], _steps(quantities)
     c, b = weighted * quantities["factor"] * c, weighted * (b - d * quantities["shift"])
-    precision = c + later_precision(c, phi**2, sigma**2)
+    precision = c + recurrences.later_precision(c, phi**2, sigma**2)
     k = 1 / (1 + precision * sigma**2)
-    natural = b + linear_recurrence(k * phi, k * phi * (b - precision * a), backward=True)
+    natural = b + recurrences.linear_recurrence(
+        k * phi, k * phi * (b - precision * a), backward=True
+    )
     return precision, natural, k, np.sqrt(k)

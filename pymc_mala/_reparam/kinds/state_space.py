@@ -50,7 +50,7 @@ class StateSpace(Block):
 
     tried_in = Pass.JOINT
 
-    plan: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    spec: np.ndarray = field(default_factory=lambda: np.zeros(0))
     numbers: list[TensorVariable] = field(default_factory=list)
     scales: np.ndarray = field(default_factory=lambda: np.zeros(0))  # their places in the numbers
     innovations: list[Innovations] = field(default_factory=list)
@@ -82,9 +82,9 @@ class StateSpace(Block):
         size = sum(math.prod(graph.placeholders[x].type.shape) for x in members)
         block = cls.of(candidate, np.arange(size))
         block.variables, block.effect = list(members), block.effect._replace(shifts=())
-        block.plan, block.numbers = system.plan, system.numbers
+        block.spec, block.numbers = system.spec, system.numbers
         block.scales, block.innovations = system.scales, system.innovations
-        shift = pt.specify_shape(pt.concatenate(system.shifts), system.plan[OBSERVATIONS])
+        shift = pt.specify_shape(pt.concatenate(system.shifts), system.spec[OBSERVATIONS])
         block.shift = shift if permits(block.variables, [shift]) else None
         readers = {x for member in members for x in graph.readers(member)}
         noise = noise_of(graph, [x for x in readers if x in graph.model.observed_RVs])
@@ -93,42 +93,37 @@ class StateSpace(Block):
         return block
 
     def uses(self) -> Uses:
-        priors = [x.prior for x in self.innovations]
-        rest = [
-            x for own in priors for x in (own.shapes if isinstance(own, Elementwise) else [own])
-        ]
-        return [*self.numbers, *rest, self.shift, self.weight]
+        found = [*self.numbers, self.shift, self.weight]
+        for _, prior in self.innovations:
+            found += prior.shapes if isinstance(prior, Elementwise) else [prior]
+        return found
 
     def spreads(self) -> list[TensorVariable | None]:
         return [x.prior.scale for x in self.innovations if isinstance(x.prior, Elementwise)]
 
     def parameter_shapes(self) -> list[Shape]:
-        return [(int(self.plan[OBSERVATIONS]),)] * 3
+        return [(int(self.spec[OBSERVATIONS]),)] * 3
 
     def shape_of(self, quantity: TensorVariable) -> Shape:
         return quantity.type.shape or (1,)
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
         (c, b, d), weight = self.parameters, self.by_element(self.weight, 1.0, in_z)
-        shift = (
-            pt.constant(0.0, dtype="float64")
-            if self.shift is None
-            else finite_or(in_z(self.shift), 0.0)
-        )
+        shift = pt.constant(0.0, dtype="float64")
+        if self.shift is not None:
+            shift = finite_or(in_z(self.shift), 0.0)
         numbers = pt.concatenate([in_z(x) for x in self.numbers])
         numbers = pt.specify_shape(numbers, sum(x.type.shape[0] for x in self.numbers))
-        value, u, roots, _ = StateSpaceMap(self.plan)(
-            numbers, whole, weight * c, weight * (b - d * shift)
-        )
+        seen = weight * c, weight * (b - d * shift)
+        value, u, roots, _ = StateSpaceMap(self.spec)(numbers, whole, *seen)
         terms = []
         for elements, prior in self.innovations:
             own = pt.atleast_1d(take(u, elements.ravel()))
             if isinstance(prior, Elementwise):
                 terms.append(prior.apply(in_z).standard_logp(own))
             else:
-                terms.append(
-                    in_z(pm.logp(prior, own.reshape(elements.shape), warn_rvs=False).sum())
-                )
+                logp = pm.logp(prior, own.reshape(elements.shape), warn_rvs=False)
+                terms.append(in_z(logp.sum()))
         quantities = {"numbers": numbers, "shift": shift, "weight": weight}
         return Mapped(value, u, pt.add(*terms, 0.0), pt.log(roots).sum(), quantities)
 
@@ -137,40 +132,37 @@ class StateSpace(Block):
     ) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield the filter's numbers, c and b at each point."""
         (c, b, d), weight = parameters.reshape(3, -1), quantities["weight"]
-        return zip(
-            quantities["numbers"], weight * c, weight * (b - d * quantities["shift"]), strict=True
-        )
+        natural = weight * (b - d * quantities["shift"])
+        return zip(quantities["numbers"], weight * c, natural, strict=True)
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
         return np.log(quantities["numbers"][:, self.scales])
 
     def to_u(self, values: np.ndarray, quantities: Quantities) -> np.ndarray:
-        passes, u = Filter(self.plan, self.index.size), np.array(values, order="C")
-        for i, (numbers, c, b) in enumerate(
-            self._points(quantities, np.zeros(3 * self.plan[OBSERVATIONS]))
-        ):
+        passes, u = Filter(self.spec, self.index.size), np.array(values, order="C")
+        parameters = np.zeros(3 * self.spec[OBSERVATIONS])
+        for i, (numbers, c, b) in enumerate(self._points(quantities, parameters)):
             passes.run(FROM_VALUES, numbers, u[i], c, b)
             u[i] = passes.u
         return u
 
     def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
-        passes, z = Filter(self.plan, self.index.size), np.array(u, order="C")
+        passes, z = Filter(self.spec, self.index.size), np.array(u, order="C")
         for i, (numbers, c, b) in enumerate(self._points(quantities, parameters)):
             z[i] = passes.run(FROM_U, numbers, z[i], c, b)
         return z
 
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        passes, grad = Filter(self.plan, self.index.size), np.ascontiguousarray(grad)
-        x, g, instrument = np.empty((3, len(grad), self.plan[OBSERVATIONS]))
+        passes, grad = Filter(self.spec, self.index.size), np.ascontiguousarray(grad)
+        x, g, instrument = np.empty((3, len(grad), self.spec[OBSERVATIONS]))
         for i, (numbers, c, b) in enumerate(self._points(quantities, parameters)):
             z = passes.run(FROM_U, numbers, quantities["u"][i], c, b) + grad[i]
             x[i], g[i] = passes.observed, passes.scores(grad[i], quantities["prior_score"][i])
             passes.run(FROM_Z, numbers, z, c, b)
             passes.run(FROM_U, numbers, passes.u.copy(), c, b)
             instrument[i] = passes.observed - x[i]
-        return learning.pseudo_observations(
-            x, g / quantities["weight"], instrument, quantities["shift"]
-        )
+        g /= quantities["weight"]
+        return learning.pseudo_observations(x, g, instrument, quantities["shift"])
 
 
 def _prior_of(candidate: Candidate) -> Elementwise | Autoregression | None:
@@ -188,9 +180,8 @@ def _is_series(
 ) -> bool:
     """Return whether a variable is a series, or is long enough to be the innovations of one."""
     own = graph.placeholders[variable]
-    return isinstance(prior, Autoregression) or (
-        own in graph.accumulated and math.prod(own.type.shape) > 3
-    )
+    is_innovations = own in graph.accumulated and math.prod(own.type.shape) > 3
+    return isinstance(prior, Autoregression) or is_innovations
 
 
 def _system_of(
@@ -201,12 +192,8 @@ def _system_of(
         try:
             return System(graph, members), members
         except UpstreamError as error:
-            side = graph.placeholders[variable] in error.placeholders
-            fewer = {
-                x: own
-                for x, own in members.items()
-                if (graph.placeholders[x] in error.placeholders) == side
-            }
+            side = {x: graph.placeholders[x] in error.placeholders for x in members}
+            fewer = {x: own for x, own in members.items() if side[x] == side[variable]}
             members = fewer if len(fewer) < len(members) else {}
     return None, members
 
@@ -214,9 +201,6 @@ def _system_of(
 def _addends(graph: ModelGraph, system: System, priors: _Members) -> list[TensorVariable]:
     """Return the variables that are added to a system's sums or recursions, the smallest first."""
     added = frozenset().union(*map(graph.sources, [*system.shifts, *system.drifts]))
-    found = [
-        x
-        for x, own in priors.items()
-        if graph.placeholders[x] in added and isinstance(own, Elementwise)
-    ]
+    found = [x for x in priors if graph.placeholders[x] in added]
+    found = [x for x in found if isinstance(priors[x], Elementwise)]
     return sorted(found, key=lambda x: math.prod(graph.placeholders[x].type.shape))

@@ -11,7 +11,7 @@ and integrating u out leaves, for the state before the step,
     Ω ← Ω + k (C φ + r) φᵀ + k (φ − σ² r) rᵀ
     ω ← ω + k (B − C a) φ − k (a + σ² B) r
 
-No step divides by σ, which may be tiny or 0. Every argument is a pointer. A *plan* holds whole
+No step divides by σ, which may be tiny or 0. Every argument is a pointer. A *spec* holds whole
 numbers: a head, and then tables of steps, edges, observations and entries.
 """
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     Pointer: TypeAlias = ndarray
 
-# A plan's head: what the forward pass is given, the counts, and where the later tables start.
+# A spec's head: what the forward pass is given, the counts, and where the later tables start.
 GIVEN, STEPS, SLOTS, NUMBERS, OBSERVATIONS, EDGES, SEEN, ENTRIES, HEAD = range(9)
 FROM_Z, FROM_U, FROM_VALUES = range(3)
 # A step. The innovation is gain · (location + scale · u), and those and the drift are places in the
@@ -43,39 +43,51 @@ def _row(n: int) -> int:
 
 
 @jit_inline
+def _edges(spec: "Pointer", at: int) -> range:
+    """Return where each edge of a step lies: a slot that it reads, and the place of its weight."""
+    start = spec[EDGES]
+    return range(start + 2 * spec[at - STEP + END_EDGE], start + 2 * spec[at + END_EDGE], 2)
+
+
+@jit_inline
+def _entries(spec: "Pointer", observation: int) -> range:
+    """Return where each entry of an observation lies. They are laid out as edges are."""
+    start, at = spec[ENTRIES], spec[SEEN] + 2 * observation
+    return range(start + 2 * spec[at], start + 2 * spec[at + 2], 2)
+
+
+@jit_inline
 def _clear(memory: "Pointer", start: int, count: int) -> None:
     for i in range(count):
         memory[start + i] = 0.0
 
 
 @jit_inline
-def _moments(plan: "Pointer", numbers: "Pointer", at: int) -> tuple[float, float]:
+def _moments(spec: "Pointer", numbers: "Pointer", at: int) -> tuple[float, float]:
     """Return a step's a and σ."""
-    gain = numbers[plan[at + GAIN]]
-    drift = numbers[plan[at + DRIFT]] + gain * numbers[plan[at + LOCATION]]
-    return drift, gain * numbers[plan[at + SCALE]]
+    gain = numbers[spec[at + GAIN]]
+    drift = numbers[spec[at + DRIFT]] + gain * numbers[spec[at + LOCATION]]
+    return drift, gain * numbers[spec[at + SCALE]]
 
 
 @jit_inline
 def _filter(
-    plan: "Pointer", numbers: "Pointer", c: "Pointer", b: "Pointer", tape: "Pointer", d: int
+    spec: "Pointer", numbers: "Pointer", c: "Pointer", b: "Pointer", tape: "Pointer", d: int
 ) -> None:
-    edges, seen, entries = plan[EDGES], plan[SEEN], plan[ENTRIES]
-    matrix = plan[STEPS] * (TAPED + d)
+    matrix = spec[STEPS] * (TAPED + d)
     vector, phi = matrix + d * d, matrix + d * d + d
     _clear(tape, matrix, d * (d + VECTORS))
-    for n in range(plan[STEPS] - 1, -1, -1):
+    for n in range(spec[STEPS] - 1, -1, -1):
         at, row = _row(n), n * (TAPED + d)
-        for o in range(plan[at - STEP + END_SEEN], plan[at + END_SEEN]):
-            first, end, which = plan[seen + 2 * o], plan[seen + 2 * o + 2], plan[seen + 2 * o + 3]
-            for e in range(entries + 2 * first, entries + 2 * end, 2):
-                loading = numbers[plan[e + 1]]
-                tape[vector + plan[e]] += b[which] * loading
-                for f in range(entries + 2 * first, entries + 2 * end, 2):
-                    tape[matrix + plan[e] * d + plan[f]] += (
-                        c[which] * loading * numbers[plan[f + 1]]
-                    )
-        j, r, (a, sigma) = plan[at + SLOT], row + TAPED, _moments(plan, numbers, at)
+        for o in range(spec[at - STEP + END_SEEN], spec[at + END_SEEN]):
+            which = spec[spec[SEEN] + 2 * o + 3]
+            for e in _entries(spec, o):
+                loading = numbers[spec[e + 1]]
+                tape[vector + spec[e]] += b[which] * loading
+                for f in _entries(spec, o):
+                    place = matrix + spec[e] * d + spec[f]
+                    tape[place] += c[which] * loading * numbers[spec[f + 1]]
+        j, r, (a, sigma) = spec[at + SLOT], row + TAPED, _moments(spec, numbers, at)
         precision, natural = max(tape[matrix + j * d + j], 0.0), tape[vector + j]
         k = 1 / (1 + precision * (sigma * sigma))
         tape[row + _C], tape[row + _B], tape[row + _K] = precision, natural, k
@@ -83,8 +95,8 @@ def _filter(
         for i in range(d):
             tape[r + i] = tape[matrix + j * d + i]
             tape[matrix + j * d + i] = tape[matrix + i * d + j] = tape[phi + i] = 0.0
-        for e in range(edges + 2 * plan[at - STEP + END_EDGE], edges + 2 * plan[at + END_EDGE], 2):
-            tape[phi + plan[e]] += numbers[plan[e + 1]]
+        for e in _edges(spec, at):
+            tape[phi + spec[e]] += numbers[spec[e + 1]]
         along_phi, along_r = k * (natural - precision * a), k * (a + sigma * sigma * natural)
         for i in range(d):
             own, link = tape[phi + i], tape[r + i]
@@ -96,7 +108,7 @@ def _filter(
 
 @jit_inline
 def _forward(
-    plan: "Pointer",
+    spec: "Pointer",
     numbers: "Pointer",
     given: "Pointer",
     out: "Pointer",
@@ -105,14 +117,13 @@ def _forward(
     tape: "Pointer",
     d: int,
 ) -> None:
-    edges, seen, entries = plan[EDGES], plan[SEEN], plan[ENTRIES]
-    state = plan[STEPS] * (TAPED + d) + d * (d + 2)
+    state = spec[STEPS] * (TAPED + d) + d * (d + 2)
     observed = state + d * (VECTORS - 2)
-    for n in range(plan[STEPS]):
+    for n in range(spec[STEPS]):
         at, row = _row(n), n * (TAPED + d)
-        j, element, (mu, sigma) = plan[at + SLOT], plan[at + ELEMENT], _moments(plan, numbers, at)
-        for e in range(edges + 2 * plan[at - STEP + END_EDGE], edges + 2 * plan[at + END_EDGE], 2):
-            mu += numbers[plan[e + 1]] * tape[state + plan[e]]
+        j, element, (mu, sigma) = spec[at + SLOT], spec[at + ELEMENT], _moments(spec, numbers, at)
+        for e in _edges(spec, at):
+            mu += numbers[spec[e + 1]] * tape[state + spec[e]]
         u = 0.0
         if element >= 0:
             natural = tape[row + _B]
@@ -120,30 +131,28 @@ def _forward(
                 natural -= tape[row + TAPED + i] * tape[state + i]
             mean = tape[row + _K] * sigma * (natural - tape[row + _C] * mu)
             tape[row + _ROOT] = roots[element] = root = math.sqrt(tape[row + _K])
-            location, scale = numbers[plan[at + LOCATION]], numbers[plan[at + SCALE]]
-            centre = mu if plan[at + IS_LEVEL] else location
-            if plan[GIVEN] == FROM_Z:
+            location, scale = numbers[spec[at + LOCATION]], numbers[spec[at + SCALE]]
+            centre = mu if spec[at + IS_LEVEL] else location
+            if spec[GIVEN] == FROM_Z:
                 u = mean + root * given[element]
                 out[element] = centre + scale * u
             else:
-                u = given[element] if plan[GIVEN] == FROM_U else (given[element] - centre) / scale
+                u = given[element] if spec[GIVEN] == FROM_U else (given[element] - centre) / scale
                 out[element] = (u - mean) / root
             residuals[element] = u
         tape[row + _MU], tape[row + _U], tape[row + _OLD] = mu, u, tape[state + j]
         tape[row + _Y] = tape[state + j] = mu + sigma * u
-        if plan[GIVEN] != FROM_Z:  # only learning needs what the data see
-            for o in range(plan[at - STEP + END_SEEN], plan[at + END_SEEN]):
+        if spec[GIVEN] != FROM_Z:  # only learning needs what the data see
+            for o in range(spec[at - STEP + END_SEEN], spec[at + END_SEEN]):
                 total = 0.0
-                for e in range(
-                    entries + 2 * plan[seen + 2 * o], entries + 2 * plan[seen + 2 * o + 2], 2
-                ):
-                    total += numbers[plan[e + 1]] * tape[state + plan[e]]
-                tape[observed + plan[seen + 2 * o + 3]] = total
+                for e in _entries(spec, o):
+                    total += numbers[spec[e + 1]] * tape[state + spec[e]]
+                tape[observed + spec[spec[SEEN] + 2 * o + 3]] = total
 
 
 @c_function
 def forward(
-    plan: "Pointer",
+    spec: "Pointer",
     numbers: "Pointer",
     given: "Pointer",
     c: "Pointer",
@@ -154,22 +163,22 @@ def forward(
     tape: "Pointer",
 ) -> None:
     """Write the values from z, or else z and the observed sums. Write u, √k and the tape too."""
-    d = plan[SLOTS]
-    _filter(plan, numbers, c, b, tape, d)
-    _forward(plan, numbers, given, out, residuals, roots, tape, d)
+    d = spec[SLOTS]
+    _filter(spec, numbers, c, b, tape, d)
+    _forward(spec, numbers, given, out, residuals, roots, tape, d)
 
 
 @jit_inline
 def _add_moments(
-    plan: "Pointer",
+    spec: "Pointer",
     numbers: "Pointer",
     by_numbers: "Pointer",
     at: int,
     by_a: float,
     by_sigma: float,
 ) -> None:
-    gain, location, scale = plan[at + GAIN], plan[at + LOCATION], plan[at + SCALE]
-    by_numbers[plan[at + DRIFT]] += by_a
+    gain, location, scale = spec[at + GAIN], spec[at + LOCATION], spec[at + SCALE]
+    by_numbers[spec[at + DRIFT]] += by_a
     by_numbers[gain] += by_a * numbers[location] + by_sigma * numbers[scale]
     by_numbers[location] += by_a * numbers[gain]
     by_numbers[scale] += by_sigma * numbers[gain]
@@ -177,7 +186,7 @@ def _add_moments(
 
 @c_function
 def pullback(
-    plan: "Pointer",
+    spec: "Pointer",
     numbers: "Pointer",
     z: "Pointer",
     c: "Pointer",
@@ -191,39 +200,29 @@ def pullback(
     work: "Pointer",
 ) -> None:
     """Write the gradient in the numbers, followed by those in c and b, and the gradient in z."""
-    d, steps, edges, seen, entries = (
-        plan[SLOTS],
-        plan[STEPS],
-        plan[EDGES],
-        plan[SEEN],
-        plan[ENTRIES],
-    )
+    d, steps = spec[SLOTS], spec[STEPS]
     matrix = 4 * steps  # after a row for each step: the gradients so far in its B, k, a and σ
     vector, state, by_state = matrix + d * d, matrix + d * (d + 1), matrix + d * (d + 2)
     phi, by_phi, by_r = matrix + d * (d + 3), matrix + d * (d + 4), matrix + d * (d + 5)
-    _clear(by_numbers, 0, plan[NUMBERS])
+    _clear(by_numbers, 0, spec[NUMBERS])
     _clear(work, matrix, d * (d + VECTORS))
     for i in range(d):
         work[state + i] = tape[steps * (TAPED + d) + d * (d + 2) + i]
     for n in range(steps - 1, -1, -1):  # back through the map
         at, row = _row(n), n * (TAPED + d)
-        j, element, (_, sigma) = plan[at + SLOT], plan[at + ELEMENT], _moments(plan, numbers, at)
+        j, element, (_, sigma) = spec[at + SLOT], spec[at + ELEMENT], _moments(spec, numbers, at)
         by_mu = by_y = work[by_state + j]
         work[by_state + j], work[state + j] = 0.0, tape[row + _OLD]
         by_natural = by_k = by_sigma = 0.0
         if element >= 0:
-            k, root, u, by_value = (
-                tape[row + _K],
-                tape[row + _ROOT],
-                tape[row + _U],
-                by_values[element],
-            )
-            by_u = by_residuals[element] + sigma * by_y + numbers[plan[at + SCALE]] * by_value
-            by_numbers[plan[at + SCALE]] += by_value * u
-            if plan[at + IS_LEVEL]:
+            k, root, u = tape[row + _K], tape[row + _ROOT], tape[row + _U]
+            by_value = by_values[element]
+            by_u = by_residuals[element] + sigma * by_y + numbers[spec[at + SCALE]] * by_value
+            by_numbers[spec[at + SCALE]] += by_value * u
+            if spec[at + IS_LEVEL]:
                 by_mu += by_value
             else:
-                by_numbers[plan[at + LOCATION]] += by_value
+                by_numbers[spec[at + LOCATION]] += by_value
             by_z[element], by_natural = root * by_u, k * sigma * by_u
             natural = tape[row + _B] - tape[row + _C] * tape[row + _MU]
             for i in range(d):
@@ -232,28 +231,19 @@ def pullback(
             by_k = by_u * sigma * natural + (by_u * z[element] + by_roots[element]) / (2 * root)
             by_sigma = by_y * u + by_u * k * natural
             by_mu -= tape[row + _C] * by_natural
-        for e in range(edges + 2 * plan[at - STEP + END_EDGE], edges + 2 * plan[at + END_EDGE], 2):
-            by_numbers[plan[e + 1]] += by_mu * work[state + plan[e]]
-            work[by_state + plan[e]] += by_mu * numbers[plan[e + 1]]
-        work[4 * n], work[4 * n + 1], work[4 * n + 2], work[4 * n + 3] = (
-            by_natural,
-            by_k,
-            by_mu,
-            by_sigma,
-        )
+        for e in _edges(spec, at):
+            by_numbers[spec[e + 1]] += by_mu * work[state + spec[e]]
+            work[by_state + spec[e]] += by_mu * numbers[spec[e + 1]]
+        work[4 * n], work[4 * n + 1] = by_natural, by_k
+        work[4 * n + 2], work[4 * n + 3] = by_mu, by_sigma
     for n in range(steps):  # and forward again, through the filter
         at, row = _row(n), n * (TAPED + d)
-        j, r, (a, sigma) = plan[at + SLOT], row + TAPED, _moments(plan, numbers, at)
-        precision, natural, k, by_natural = (
-            tape[row + _C],
-            tape[row + _B],
-            tape[row + _K],
-            work[4 * n],
-        )
-        first, end = edges + 2 * plan[at - STEP + END_EDGE], edges + 2 * plan[at + END_EDGE]
+        j, r, (a, sigma) = spec[at + SLOT], row + TAPED, _moments(spec, numbers, at)
+        precision, natural, k = tape[row + _C], tape[row + _B], tape[row + _K]
+        by_natural = work[4 * n]
         _clear(work, phi, d)
-        for e in range(first, end, 2):
-            work[phi + plan[e]] += numbers[plan[e + 1]]
+        for e in _edges(spec, at):
+            work[phi + spec[e]] += numbers[spec[e + 1]]
         variance = sigma * sigma
         along_phi, along_r = natural - precision * a, a + variance * natural
         phi_phi = phi_r = r_r = on_phi = on_r = 0.0
@@ -266,41 +256,37 @@ def pullback(
             phi_phi, phi_r, r_r = phi_phi + own * p, phi_r + link * p, r_r + link * q
             on_phi, on_r = on_phi + by_vector * own, on_r + by_vector * link
             work[by_phi + i] = k * (2 * (precision * p + q) + along_phi * by_vector)
-            work[by_r + i] = (
-                k * (2 * (p - variance * q) - along_r * by_vector) - by_natural * work[state + i]
-            )
-        for e in range(first, end, 2):
-            by_numbers[plan[e + 1]] += work[by_phi + plan[e]]
+            work[by_r + i] = k * (2 * (p - variance * q) - along_r * by_vector)
+            work[by_r + i] -= by_natural * work[state + i]
+        for e in _edges(spec, at):
+            by_numbers[spec[e + 1]] += work[by_phi + spec[e]]
         by_k = work[4 * n + 1] + precision * phi_phi + 2 * phi_r - variance * r_r
         by_k += along_phi * on_phi - along_r * on_r
         by_a = work[4 * n + 2] - k * (precision * on_phi + on_r)
         by_sigma = work[4 * n + 3] - 2 * k * sigma * (r_r + natural * on_r + k * precision * by_k)
-        _add_moments(plan, numbers, by_numbers, at, by_a, by_sigma)
+        _add_moments(spec, numbers, by_numbers, at, by_a, by_sigma)
         for i in range(d):
             work[matrix + j * d + i] = work[matrix + i * d + j] = work[by_r + i] / 2
         by_precision = k * (phi_phi - a * on_phi - k * variance * by_k)
         work[matrix + j * d + j] = by_precision - by_natural * tape[row + _MU]
-        work[vector + j], work[state + j] = (
-            by_natural + k * (on_phi - variance * on_r),
-            tape[row + _Y],
-        )
-        for o in range(plan[at - STEP + END_SEEN], plan[at + END_SEEN]):
-            first, end = entries + 2 * plan[seen + 2 * o], entries + 2 * plan[seen + 2 * o + 2]
-            which, by_c, by_b = plan[seen + 2 * o + 3], 0.0, 0.0
-            for e in range(first, end, 2):
+        work[vector + j] = by_natural + k * (on_phi - variance * on_r)
+        work[state + j] = tape[row + _Y]
+        for o in range(spec[at - STEP + END_SEEN], spec[at + END_SEEN]):
+            which, by_c, by_b = spec[spec[SEEN] + 2 * o + 3], 0.0, 0.0
+            for e in _entries(spec, o):
                 p = 0.0
-                for f in range(first, end, 2):
-                    p += work[matrix + plan[e] * d + plan[f]] * numbers[plan[f + 1]]
-                by_c += p * numbers[plan[e + 1]]
-                by_b += work[vector + plan[e]] * numbers[plan[e + 1]]
-                by_numbers[plan[e + 1]] += 2 * c[which] * p + b[which] * work[vector + plan[e]]
-            by_numbers[plan[NUMBERS] + which] = by_c
-            by_numbers[plan[NUMBERS] + plan[OBSERVATIONS] + which] = by_b
+                for f in _entries(spec, o):
+                    p += work[matrix + spec[e] * d + spec[f]] * numbers[spec[f + 1]]
+                by_c += p * numbers[spec[e + 1]]
+                by_b += work[vector + spec[e]] * numbers[spec[e + 1]]
+                by_numbers[spec[e + 1]] += 2 * c[which] * p + b[which] * work[vector + spec[e]]
+            by_numbers[spec[NUMBERS] + which] = by_c
+            by_numbers[spec[NUMBERS] + spec[OBSERVATIONS] + which] = by_b
 
 
 @c_function
 def scores(
-    plan: "Pointer",
+    spec: "Pointer",
     numbers: "Pointer",
     tape: "Pointer",
     by_z: "Pointer",
@@ -313,21 +299,19 @@ def scores(
     Going back, it undoes the map's chain rule, which leaves the gradient in u. An observation then
     accounts for whatever the later ones do not, at the last innovation that it depends on.
     """
-    d, edges, seen, entries = plan[SLOTS], plan[EDGES], plan[SEEN], plan[ENTRIES]
+    d = spec[SLOTS]
     undone, later, own, waiting = 0, d, 2 * d, -1  # gradients in the state, and an observation
     _clear(work, 0, 3 * d)
-    _clear(out, 0, plan[OBSERVATIONS])
-    for n in range(plan[STEPS] - 1, -1, -1):
+    _clear(out, 0, spec[OBSERVATIONS])
+    for n in range(spec[STEPS] - 1, -1, -1):
         at, row = _row(n), n * (TAPED + d)
-        j, element, (_, sigma) = plan[at + SLOT], plan[at + ELEMENT], _moments(plan, numbers, at)
-        if plan[at + END_SEEN] > plan[at - STEP + END_SEEN]:
-            o = plan[at + END_SEEN] - 1
-            waiting = plan[seen + 2 * o + 3]
+        j, element, (_, sigma) = spec[at + SLOT], spec[at + ELEMENT], _moments(spec, numbers, at)
+        if spec[at + END_SEEN] > spec[at - STEP + END_SEEN]:
+            o = spec[at + END_SEEN] - 1
+            waiting = spec[spec[SEEN] + 2 * o + 3]
             _clear(work, own, d)
-            for e in range(
-                entries + 2 * plan[seen + 2 * o], entries + 2 * plan[seen + 2 * o + 2], 2
-            ):
-                work[own + plan[e]] += numbers[plan[e + 1]]
+            for e in _entries(spec, o):
+                work[own + spec[e]] += numbers[spec[e + 1]]
         by_natural = 0.0
         if element >= 0:
             by_u = by_z[element] / tape[row + _ROOT]
@@ -341,9 +325,7 @@ def scores(
         for start in range(0, 3 * d, d):
             by_mu = work[start + j] + (tape[row + _C] * by_natural if start == undone else 0.0)
             work[start + j] = 0.0
-            for e in range(
-                edges + 2 * plan[at - STEP + END_EDGE], edges + 2 * plan[at + END_EDGE], 2
-            ):
-                work[start + plan[e]] += by_mu * numbers[plan[e + 1]]
+            for e in _edges(spec, at):
+                work[start + spec[e]] += by_mu * numbers[spec[e + 1]]
         for i in range(d):
             work[undone + i] += by_natural * tape[row + TAPED + i]

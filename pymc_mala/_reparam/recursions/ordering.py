@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_mala._reparam.recursions.forms import NONE
+from pymc_mala._reparam.recursions.sparse_linear import NONE
 
 
 class Entries(NamedTuple):
@@ -44,14 +44,11 @@ class Ordering(NamedTuple):
 def ordered(edges: Entries, seen: Entries, times: np.ndarray, wanted: np.ndarray) -> Ordering:
     """Order the nodes that the observations in ``seen`` need, and the ``wanted`` ones too."""
     count, observations = len(times), int(seen.rows.max()) + 1
-    in_series = edges.where(times[edges.nodes] != NONE), seen.where(times[seen.nodes] != NONE)
-    rows, columns = (
-        np.r_[in_series[0].rows, count + in_series[1].rows],
-        np.r_[in_series[0].nodes, in_series[1].nodes],
-    )
+    read, observed = (x.where(times[x.nodes] != NONE) for x in (edges, seen))  # within series
+    pairs = np.r_[read.rows, count + observed.rows], np.r_[read.nodes, observed.nodes]
     size = count + observations
     _, groups = connected_components(
-        sparse.coo_array((np.ones(len(rows)), (rows, columns)), (size, size))
+        sparse.coo_array((np.ones(len(pairs[0])), pairs), (size, size))
     )
     when = np.r_[times + times.max() + 1, np.zeros(observations, np.int64)]  # observations first
     np.maximum.at(when, count + seen.rows, times[seen.nodes])
@@ -59,9 +56,8 @@ def ordered(edges: Entries, seen: Entries, times: np.ndarray, wanted: np.ndarray
     groups[:count][times == NONE] = size
     targets = np.r_[np.flatnonzero(wanted), count + np.arange(observations)]
     targets = targets[np.lexsort((when[targets], groups[targets]))]
-    nodes = np.array(
-        _depth_first(edges.by_row(count) + seen.by_row(observations), targets.tolist())
-    )
+    needs = edges.by_row(count) + seen.by_row(observations)
+    nodes = np.array(_depth_first(needs, targets.tolist()))
     nodes = nodes[nodes < count]
     steps, after = np.full(count, NONE), np.zeros(observations, np.int64)
     steps[nodes] = np.arange(len(nodes))

@@ -15,9 +15,9 @@ from pymc_mala._reparam.elements import finite_or, pick
 from pymc_mala._reparam.model_graph import ModelGraph
 from pymc_mala._reparam.priors import Autoregression, Elementwise
 from pymc_mala._reparam.recursions import filter as passes
-from pymc_mala._reparam.recursions.forms import NONE, LinearForm, Summand
 from pymc_mala._reparam.recursions.ordering import Entries, ordered
 from pymc_mala._reparam.recursions.reader import Reader
+from pymc_mala._reparam.recursions.sparse_linear import NONE, SparseLinear, Summand
 
 _ZERO, _ONE = 0, 1  # their places in the numbers
 
@@ -37,7 +37,7 @@ class Innovations(NamedTuple):
 
 
 class System:
-    """Its ``plan`` for the filter refers to ``numbers``, which depend on none of its members."""
+    """Its ``spec`` for the filter refers to ``numbers``, which depend on none of its members."""
 
     def __init__(
         self, graph: ModelGraph, members: dict[TensorVariable, Elementwise | Autoregression]
@@ -67,7 +67,7 @@ class System:
             steps[nodes, column] = values
         self.links = len(edges.rows) + len(seen.rows)
         edges = _with_innovations_merged(steps, edges, seen)
-        self.plan, self.slots = _plan(steps, edges, seen, self._reader.times, self._count)
+        self.spec, self.slots = _spec(steps, edges, seen, self._reader.times, self._count)
         own = steps[steps[:, passes.ELEMENT] != NONE]
         self.scales = own[np.argsort(own[:, passes.ELEMENT]), passes.SCALE]  # places in the numbers
 
@@ -94,17 +94,12 @@ class System:
         else:
             order, own = len(prior.coefficients), numbered(shape)
             self._refuse_members_in(*prior.coefficients)
-            lags = [
-                reader.times_tensor(
-                    LinearForm.of(nodes).at(own[..., order - lag : -lag]), coefficient
-                )
-                for lag, coefficient in enumerate(prior.coefficients, 1)
+            earlier = [
+                SparseLinear.of(nodes).at(own[..., order - k : -k]) for k in range(1, order + 1)
             ]
+            lags = [*map(reader.times_tensor, earlier, prior.coefficients)]
             location = prior.innovation.location
-            if (
-                reader.is_latent(location)
-                and not reader.forms.get(location, LinearForm((), (), is_exact=False)).is_exact
-            ):
+            if reader.is_latent(location) and not reader.is_exact(location):
                 self._refuse_members_in(location)
             reader.add_equation(nodes[..., order:], lags, location)
             self._exact_until = len(reader.equations)
@@ -112,7 +107,7 @@ class System:
             self._add_innovations(nodes[..., :order], elements[..., :order], prior.first)
             self._add_innovations(nodes[..., order:], elements[..., order:], later)
             self._rows.append((nodes, passes.IS_LEVEL, 1))
-        reader.define(placeholder, LinearForm.of(nodes))
+        reader.define(placeholder, SparseLinear.of(nodes))
 
     def _add_innovations(
         self, nodes: np.ndarray, elements: np.ndarray, prior: Elementwise | TensorVariable
@@ -120,9 +115,8 @@ class System:
         """The filter takes first values of any other distribution as standard, and u as them."""
         if isinstance(prior, Elementwise):
             self._refuse_members_in(*prior.parameters())
-            prior = prior.apply(
-                lambda x: pick(self._reader.offset(x), nodes.shape, np.arange(nodes.size))
-            )
+            offset, every = self._reader.offset, np.arange(nodes.size)
+            prior = prior.apply(lambda x: pick(offset(x), nodes.shape, every))
             for column, values in (passes.LOCATION, prior.location), (passes.SCALE, prior.scale):
                 self._rows.append((nodes.ravel(), column, self._add(values, nodes.size)))
         else:
@@ -144,14 +138,12 @@ class System:
         """Return the linear tensors that other terms read, or that meet something not linear."""
         others = sorted(others, key=lambda x: x not in self._graph.model.observed_RVs)
         roots = [x for other in others for x in self._graph.terms[other].parameters]
-        forms, found = self._reader.forms, []
+        linears, found = self._reader.linears, []
         for root in filter(self._reader.is_latent, roots):
             nodes = [x for x in toposort([root]) if not isinstance(x.op, Shape | Shape_i)]
-            found += [
-                root,
-                *[x for node in nodes if node.outputs[0] not in forms for x in node.inputs],
-            ]
-        return [x for x in dict.fromkeys(found) if x in forms and forms[x].summands]
+            ends = [x for node in nodes if node.outputs[0] not in linears for x in node.inputs]
+            found += [root, *ends]
+        return [x for x in dict.fromkeys(found) if x in linears and linears[x].summands]
 
     def _observations(self, others: list[TensorVariable]) -> tuple[Entries, int]:
         """Return one row for each set of series' nodes that the data see, and the kinds of row.
@@ -159,40 +151,37 @@ class System:
         Rows that share those nodes are of two kinds if they differ in any other way.
         """
         reader, predictors = self._reader, self._predictors(others)
-        forms = [reader.forms[x] for x in predictors]
-        width = max((len(form.summands) for form in forms), default=0)
-        sizes = [len(form.summands[0].nodes) for form in forms]
-        starts, table = np.cumsum([0, *sizes]), np.full((sum(sizes), 2, width), float(NONE))
-        for start, size, form in zip(starts, sizes, forms, strict=False):
-            for k, each in enumerate(form.summands):
+        linears = [reader.linears[x] for x in predictors]
+        width = max((len(linear.summands) for linear in linears), default=0)
+        sizes = [len(linear.summands[0].nodes) for linear in linears]
+        starts, terms = np.cumsum([0, *sizes]), np.full((sum(sizes), 2, width), float(NONE))
+        for start, size, linear in zip(starts, sizes, linears, strict=False):
+            for k, each in enumerate(linear.summands):
                 values = [np.ravel(self._graph.evaluate(x))[own] for x, own in each.factors]
-                table[start : start + size, :, k] = np.c_[
-                    each.nodes, np.prod([each.weights, *values], axis=0)
-                ]
-        nodes = table[:, 0].astype(np.int64)
+                weights = np.prod([each.weights, *values], axis=0)
+                terms[start : start + size, :, k] = np.c_[each.nodes, weights]
+        nodes = terms[:, 0].astype(np.int64)
         keys = np.where(np.r_[reader.times, NONE][nodes] == NONE, NONE, nodes)
         if not (in_series := (keys != NONE).any(axis=1)).any():
             raise UnreadableError("no data see a series")
-        variety = len(np.unique(table[in_series].reshape(in_series.sum(), -1), axis=0))
+        variety = len(np.unique(terms[in_series].reshape(in_series.sum(), -1), axis=0))
         # The data may also see a series' first values, as the variable that starts it.
         read = [each.nodes for x in reader.equations for each in x.summands]
         starts_one = ~in_series[:, None] & np.isin(nodes, np.concatenate(read))
         keys = np.sort(np.where(starts_one, nodes, keys), axis=1)
         rows = np.flatnonzero((keys != NONE).any(axis=1))
         rows, summands = np.sort(rows[np.unique(keys[rows], axis=0, return_index=True)[1]]), []
-        for start, size, form, tensor in zip(starts, sizes, forms, predictors, strict=False):
+        for start, size, linear, tensor in zip(starts, sizes, linears, predictors, strict=False):
             if (own := np.flatnonzero((start <= rows) & (rows < start + size))).size:
-                summands += [(own, each.at(rows[own] - start)) for each in form.summands]
+                summands += [(own, each.at(rows[own] - start)) for each in linear.summands]
                 shift = self._graph.on_todays_data(reader.offset(tensor))
-                varies = form.has_offset and self._graph.sources(shift)
-                shift = (
-                    pick(pt.specify_shape(shift, form.shape), form.shape, rows[own] - start)
-                    if varies
-                    else 0.0
-                )
-                self.shifts.append(
-                    pt.broadcast_to(pt.as_tensor(shift).astype("float64"), own.shape)
-                )
+                if linear.has_offset and self._graph.sources(shift):
+                    shift = pick(
+                        pt.specify_shape(shift, linear.shape), linear.shape, rows[own] - start
+                    )
+                else:
+                    shift = pt.as_tensor(0.0)
+                self.shifts.append(pt.broadcast_to(shift.astype("float64"), own.shape))
         return self._entries(summands, steers=True), variety
 
 
@@ -210,10 +199,10 @@ def _with_innovations_merged(steps: np.ndarray, edges: Entries, seen: Entries) -
     return edges.where(np.delete(np.arange(len(edges.rows)), merged))
 
 
-def _plan(
+def _spec(
     steps: np.ndarray, edges: Entries, seen: Entries, times: np.ndarray, numbers: int
 ) -> tuple[np.ndarray, int]:
-    """Return the filter's plan, and the size of its state."""
+    """Return the filter's spec, and the size of its state."""
     order = ordered(edges, seen, times, steps[:, passes.ELEMENT] != NONE)
     count, by_step = len(order.nodes), np.argsort(order.observed_after, kind="stable")
     edges = edges.where(order.steps[edges.rows] != NONE)

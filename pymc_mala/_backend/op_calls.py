@@ -23,14 +23,16 @@ from pytensor.scalar import ScalarType
 from pytensor.tensor.exceptions import ShapeError
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mala._backend.context import ShapeChangedError, UnsupportedError, current
+from pymc_mala._backend.context import SHAPE_VARIES, ShapeChangedError, UnsupportedError, current
+from pymc_mala._backend.indexing import c_strides
 from pymc_mala._backend.memory import Buffer, Call, Routine, Storage
 from pymc_mala._backend.program import evaluated, running
 from pymc_mala._backend.rules import Opaque, dtype_of, is_dense
-from pymc_mala._backend.tensors import Known, Shape, Stored, Tensor, c_strides, whole_numbers
+from pymc_mala._backend.tensors import Known, Stored, Tensor
 from pymc_mala._backend.values import constant
 from pymc_mala._compat.threads import exclusive, own_warnings
 from pymc_mala._faults import report_fault
+from pymc_mala._layout import Shape
 
 _NUMBA_DISPATCH = "pytensor.link.numba.dispatch"
 _OBJECT_MODE_WARNING = "Numba will use object mode"  # PyTensor's, when an Op has no numba version
@@ -55,11 +57,9 @@ class Performer:
 
     def _numba_thunk(self) -> Callable[[], object]:
         node, cells = self.node, self._cells
-        inputs = [x for x in node.inputs if not isinstance(x, Constant)]
+        inputs, mode = [x for x in node.inputs if not isinstance(x, Constant)], Mode("numba", None)
         with own_warnings("error", Warning, _OBJECT_MODE_WARNING):
-            function = pytensor.function(
-                inputs, node.outputs, mode=Mode("numba", None), accept_inplace=True
-            )
+            function = pytensor.function(inputs, node.outputs, mode=mode, accept_inplace=True)
 
         def thunk() -> None:
             results = function(*[cells[x][0] for x in inputs])
@@ -166,14 +166,13 @@ class OpRoutine(Routine):
             if not isinstance(self.op, RandomVariable):
                 raise
             results = _drawn_where_valid(self.op, self._outputs[1], *values)
-        for kind, address, result in zip(
-            self._outputs, pointers[len(self._inputs) :], results, strict=True
-        ):
+        targets = pointers[len(self._inputs) :]
+        for kind, address, result in zip(self._outputs, targets, results, strict=True):
             if not kind.dense:
                 running.objects.append(result)
                 result = len(running.objects) - 1
             if np.shape(result) != kind.shape:
-                raise ShapeChangedError(f"{self.op} gives a shape that depends on the parameters")
+                raise ShapeChangedError(f"{self.op} {SHAPE_VARIES}")
             kind.at(address)[...] = result
 
     @property
@@ -241,10 +240,18 @@ def called(
     shapes = _inferred_shapes(node, inputs, translate)
     if None in shapes:
         shapes = _shapes_at_example(node, inputs)
+    arrays = [x for x in inputs if not isinstance(x, Opaque)]
+    return outputs_of(node, OpRoutine(node, inputs, shapes), arrays, shapes, _CALL_WORK)
+
+
+def outputs_of(
+    node: Apply, routine: Routine, inputs: Sequence[Tensor], shapes: Sequence[Shape], work: float
+) -> list[Tensor]:
+    """Call a routine with a pointer to each input, and then to each of a node's outputs."""
     storages = [Storage(dtype_of(node, i), math.prod(shape)) for i, shape in enumerate(shapes)]
-    stored = [x.contiguous() for x in inputs if not isinstance(x, Opaque)]
+    stored = [x.contiguous() for x in inputs]
     pointers = [(x.buffer, x.offset) for x in stored] + [(Buffer(x), constant(0)) for x in storages]
-    call = Call(OpRoutine(node, inputs, shapes), pointers, _CALL_WORK)
+    call = Call(routine, pointers, work)
     return [
         Stored(Buffer(storage, [call], call.loop), shape, c_strides(shape))
         for storage, shape in zip(storages, shapes, strict=True)
@@ -260,9 +267,7 @@ def _inferred_shapes(
     if any(None in shape for shape in shapes) and hasattr(op, "infer_shape"):
         copy = Performer(node).node
         given = [
-            tuple(pt.constant(n, dtype="int64") for n in x.shape)
-            if hasattr(v.type, "ndim")
-            else None
+            tuple(pt.constant(np.int64(n)) for n in x.shape) if hasattr(v.type, "ndim") else None
             for x, v in zip(inputs, node.inputs, strict=True)
         ]
         graph = [None] * (len(inspect.signature(op.infer_shape).parameters) - 2)  # PyTensor 2's
@@ -271,7 +276,7 @@ def _inferred_shapes(
                 if None in shapes[i]:
                     known = dict(zip(copy.inputs, inputs, strict=True))
                     found = translate([pt.as_tensor(n) for n in lengths], known)
-                    shapes[i] = tuple(whole_numbers(n)[0] for n in found)
+                    shapes[i] = tuple(n.whole_numbers()[0] for n in found)
     return [None if None in shape else shape for shape in shapes]
 
 
@@ -279,10 +284,6 @@ def _shapes_at_example(node: Apply, inputs: Sequence[Tensor]) -> list[Shape]:
     if current().loop is not None or not all(is_dense(x.type) for x in node.outputs):
         raise UnsupportedError("does not say what shapes it gives")
     varying = iter(evaluated([x for x in inputs if not isinstance(x, Known | Opaque)]))
-    values = [
-        x.value
-        if isinstance(x, Opaque)
-        else (x if isinstance(x, Known) else next(varying)).data.copy()
-        for x in inputs
-    ]
+    data = [x if isinstance(x, Known | Opaque) else next(varying) for x in inputs]
+    values = [x.value if isinstance(x, Opaque) else x.data.copy() for x in data]
     return [np.shape(x) for x in Performer(node)(values)]

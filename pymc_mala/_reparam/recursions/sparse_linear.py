@@ -34,7 +34,7 @@ class Summand(NamedTuple):
         return pt.mul(pt.constant(weights, dtype="float64"), *factors, 1.0)
 
 
-class LinearForm(NamedTuple):
+class SparseLinear(NamedTuple):
     """The sum of the summands, plus the tensor's own value when every node is 0: its *offset*."""
 
     shape: Shape
@@ -43,22 +43,22 @@ class LinearForm(NamedTuple):
     is_exact: bool = True  # or else it is only near, or true only of today's data
 
     @classmethod
-    def of(cls, nodes: np.ndarray) -> "LinearForm":
-        """Return the form of an array of nodes."""
+    def of(cls, nodes: np.ndarray) -> "SparseLinear":
+        """Return the identity on an array of nodes."""
         return cls(nodes.shape, (Summand(nodes.ravel(), np.ones(nodes.size)),))
 
-    def at(self, positions: np.ndarray) -> "LinearForm":
+    def at(self, positions: np.ndarray) -> "SparseLinear":
         """Return the entries at these flat positions."""
         summands = (each.at(positions.ravel()) for each in self.summands)
         kept = tuple(each for each in summands if (each.nodes != NONE).any())
         return self._replace(shape=positions.shape, summands=kept)
 
-    def broadcast(self, shape: Shape) -> "LinearForm":
-        return (
-            self if shape == self.shape else self.at(np.broadcast_to(numbered(self.shape), shape))
-        )
+    def broadcast(self, shape: Shape) -> "SparseLinear":
+        if shape == self.shape:
+            return self
+        return self.at(np.broadcast_to(numbered(self.shape), shape))
 
-    def times(self, factor: np.ndarray | TensorVariable, positions: np.ndarray) -> "LinearForm":
+    def times(self, factor: np.ndarray | TensorVariable, positions: np.ndarray) -> "SparseLinear":
         """Multiply each entry by that of an array, or of a tensor, at the given flat position."""
         flat = np.broadcast_to(positions, self.shape).ravel()
 
@@ -70,10 +70,10 @@ class LinearForm(NamedTuple):
 
         return self._replace(summands=tuple(map(scaled, self.summands)))
 
-    def negated(self) -> "LinearForm":
+    def negated(self) -> "SparseLinear":
         return self.times(np.array(-1.0), np.array(0))
 
-    def summed(self, axes: tuple[int, ...]) -> "LinearForm":
+    def summed(self, axes: tuple[int, ...]) -> "SparseLinear":
         """Return the sum along some axes."""
         positions = np.moveaxis(numbered(self.shape), axes, range(len(axes)))
         rest = positions.shape[len(axes) :]
@@ -81,11 +81,13 @@ class LinearForm(NamedTuple):
         return total([self.at(np.asarray(each)) for each in parts])
 
 
-def total(forms: list[LinearForm], has_offset: bool = False, is_exact: bool = True) -> LinearForm:
-    """Return the sum of forms of one shape."""
-    return LinearForm(
-        forms[0].shape,
-        tuple(each for form in forms for each in form.summands),
-        has_offset or any(form.has_offset for form in forms),
-        is_exact and all(form.is_exact for form in forms),
+def total(
+    linears: list[SparseLinear], has_offset: bool = False, is_exact: bool = True
+) -> SparseLinear:
+    """Return the sum of linear functions of one shape."""
+    return SparseLinear(
+        linears[0].shape,
+        tuple(each for linear in linears for each in linear.summands),
+        has_offset or any(linear.has_offset for linear in linears),
+        is_exact and all(linear.is_exact for linear in linears),
     )
