@@ -1,6 +1,7 @@
 """Statistical checks whose tolerances come from Monte Carlo error, and shared models."""
 
 import doctest
+import os
 import sys
 
 import arviz as az
@@ -17,6 +18,8 @@ from pymc_mala._model.target import Target
 
 # A right sampler fails one check in 1.7 million. The suite makes a few thousand.
 STANDARD_ERRORS = 5.0
+# Another CPU is in effect another seed, so every test must pass whatever this is.
+SEED = 1 + 1000 * int(os.environ.get("SEED_SHIFT", "0"))
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 PIMA_MEAN = [-9.602, 0.0999, 0.03309, -0.00716, 0.00104, 0.0839, 1.305, 0.0420]
@@ -25,13 +28,14 @@ PIMA_SD = [1.733, 0.0657, 0.0069, 0.0185, 0.0225, 0.0430, 0.551, 0.0223]
 
 def run(step, draws=1000, **options):
     """Sample through pm.sample."""
-    defaults = {"tune": 500, "chains": 2, "cores": 1, "random_seed": 1, **QUIET}
+    defaults = {"tune": 500, "chains": 2, "cores": 1, "random_seed": SEED, **QUIET}
     return pm.sample(draws, step=step, **defaults | options)
 
 
 def run_fast(step, draws=1000, **options):
     """Sample through pymc_mala.sample."""
-    return pymc_mala.sample(draws, step=step, **{"cores": 1, "random_seed": 1, **QUIET} | options)
+    defaults = {"cores": 1, "random_seed": SEED, **QUIET}
+    return pymc_mala.sample(draws, step=step, **defaults | options)
 
 
 def ess(draws):

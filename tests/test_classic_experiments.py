@@ -44,7 +44,7 @@ def test_pima(method, pima):
 def test_pima_with_the_published_matrix(pima):
     with pima:
         step = MALA(preconditioner=[100, 1, 1, 1, 1, 1, 25, 1], steps_per_draw=2000)
-        assert_pima(run(step, 1500, tune=200).posterior["beta"])
+        assert_pima(run(step, 2500, tune=200, chains=4).posterior["beta"])
 
 
 def test_five_thousand_dimensions():

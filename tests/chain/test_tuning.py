@@ -10,6 +10,7 @@ from scipy import signal
 from pymc_mala import MALA, KineticMALA, diagnose
 from pymc_mala._chain import geometry, mixing
 from tests.harness import (
+    SEED,
     assert_mean,
     assert_moments,
     drive,
@@ -146,7 +147,7 @@ def test_poisson_regression_from_far_away(method):
         pm.Poisson("y", pm.math.exp(beta[0] + beta[1] * x), observed=y)
         step = method()
         near = run_fast(step, initvals={"beta": [3.0, 0.4]}).posterior["beta"].to_numpy()
-        far = run_fast(step, random_seed=2, initvals={"beta": [10.0, 5.0]}).posterior["beta"]
+        far = run_fast(step, random_seed=SEED + 1, initvals={"beta": [10.0, 5.0]}).posterior["beta"]
     assert_mean(far, near.mean(axis=(0, 1)), truth_error=near.std(axis=(0, 1)) / np.sqrt(1000))
 
 

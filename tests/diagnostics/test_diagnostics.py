@@ -16,7 +16,7 @@ from benchmarks.posteriordb import PosteriorDB
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics
 from pymc_mala._compat import arviz
 from pymc_mala._compat.arviz import container, datasets
-from tests.harness import assert_mean, normals, run, run_fast
+from tests.harness import SEED, assert_mean, normals, run, run_fast
 
 
 def kinds(idata):
@@ -300,7 +300,7 @@ def test_funnel_is_right_or_flagged(method, define, retries, seeds, caplog):
         step = method(reparam=False, retries=retries)  # as for a funnel that is not recognised
         for seed in range(seeds):
             caplog.clear()
-            idata = run_fast(step, random_seed=seed, cores=2, var_names=["log_scale"])
+            idata = run_fast(step, random_seed=SEED + seed, cores=2, var_names=["log_scale"])
             if diagnose(idata).ok or (retries and kinds(idata) == {"reached_max_steps"}):
                 assert_mean(idata.posterior["log_scale"], mean)
                 assert_mean(idata.posterior["log_scale"] < quantile, 0.05)
@@ -336,7 +336,7 @@ def test_easy_posteriors_are_rarely_flagged(method):
     for name in ["pima", "kidiq", "arK", "mixture"] if database else ["pima"]:
         step = method(model=SUITE[name].build(database))
         for seed in range(20):
-            idata = run_fast(step, random_seed=seed, cores=2)
+            idata = run_fast(step, random_seed=SEED + seed, cores=2)
             flagged += [(name, seed)] if kinds(idata) else []
         assert not measures.reference_error(name, idata.posterior, database) > 4.5
     assert len(flagged) <= 1, flagged

@@ -20,7 +20,7 @@ from scipy import stats
 from benchmarks import mixed
 from pymc_mala import MALA, KineticMALA, diagnose, sample
 from pymc_mala._discrete import conditional
-from tests.harness import QUIET, assert_mean, assert_moments, drive, run, run_fast
+from tests.harness import QUIET, SEED, assert_mean, assert_moments, drive, run, run_fast
 
 
 def swept(model, **options):
@@ -45,7 +45,7 @@ def test_every_kind_of_support():
             define(name)
         pm.Categorical("categorical", [0.1, 0, 0.6, 0.3])
         pm.Poisson("empty", 3, shape=0)
-        idata = sample(random_seed=1, **QUIET)
+        idata = sample(random_seed=SEED, **QUIET)
     assert_mean(idata.posterior["bernoulli"], 0.5)
     for name, (_, truth) in list(cases.items())[1:]:
         assert_moments(idata.posterior[name], truth.mean(), truth.std())
@@ -109,7 +109,7 @@ def test_new_data_renew_the_proof(ring):
 def test_spike_and_slab_by_enumeration():
     with pm.Model():
         mixed.spike_slab({}, False)
-        included = sample(random_seed=1, **QUIET).posterior["included"].to_numpy()
+        included = sample(random_seed=SEED, **QUIET).posterior["included"].to_numpy()
     (design, y), choices = (
         mixed.spike_slab_data(),
         np.array([*itertools.product([0, 1], repeat=12)]),
@@ -263,7 +263,7 @@ def test_stuck_is_told_from_forced():
         pm.Potential("table", pt.as_tensor([0, 0, -99.0])[only + forced[0]])
         pm.Potential("rule", pt.where(pt.eq(only, 1), 0, -np.inf))
         pm.Potential("tie", pt.where(pt.eq(tied[0], tied[1]), 0, -np.inf))
-        idata = sample(200, random_seed=1, **QUIET)
+        idata = sample(200, random_seed=SEED, **QUIET)
     assert not idata.sample_stats["n_discrete_moves"].any()
     stuck = [
         finding.message.split()[0]

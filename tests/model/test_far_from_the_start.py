@@ -12,7 +12,7 @@ from pymc_mala import MALA, KineticMALA
 from pymc_mala._graph.data import WatchedData
 from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._model.target import Target
-from tests.harness import assert_distribution, assert_mean, assert_moments, drive, run_fast
+from tests.harness import SEED, assert_distribution, assert_mean, assert_moments, drive, run_fast
 
 RNG = np.random.default_rng(0)
 
@@ -63,6 +63,16 @@ def test_a_likelihood_by_hand_and_its_stored_determinant():
     np.testing.assert_allclose(draws["log_det"], expected)
 
 
+def test_a_stored_determinant_far_below_the_least_number():
+    with pm.Model():
+        matrix = pm.LogNormal("variance", -4.2, 0.1) * correlation(200)
+        pm.Deterministic("log_det", pt.linalg.slogdet(matrix)[1])
+        draws = run_fast(None, 10, tune=100, chains=1).posterior
+    np.testing.assert_allclose(
+        draws["log_det"], 200 * np.log(draws["variance"]) + 199 * np.log(0.75)
+    )
+
+
 @pytest.mark.parametrize(
     "write",
     [
@@ -90,7 +100,7 @@ def test_data_that_are_changed_in_place(rows):
         pm.Deterministic("residual", y[0] - x)
         pm.Normal("observed", x, np.sqrt(rows), observed=y)
         y.set_value(buffer, borrow=True)
-        step = KineticMALA(rng=1)
+        step = KineticMALA(rng=SEED)
     run_fast(step, 10)
     point, _, _ = drive(step, model.initial_point(), 200)
     step.stop_tuning()
@@ -197,6 +207,18 @@ def test_an_angle(kappa):
     angle = idata.posterior["angle"]
     assert_mean(np.cos(angle), stats.vonmises(kappa, np.pi).expect(np.cos))
     assert_mean(angle > 0, 0.5)
+
+
+def test_a_hierarchy_of_angles_with_empty_groups():
+    with pm.Model():
+        mean = pm.VonMises("mean", np.pi, 4)
+        angles = pm.VonMises("angles", mean, 2, shape=5)
+        pm.VonMises("y", angles[[0, 0, 1]], 4, observed=[3.0, -3.0, np.pi])
+        idata = run_fast(None)
+    assert idata.sample_stats["n_steps"].max() < 50
+    apart = idata.posterior["angles"][..., 2:] - idata.posterior["mean"]
+    assert_mean(np.cos(apart), stats.vonmises(2).expect(np.cos))
+    assert_mean(idata.posterior["mean"] > 0, 0.5)
 
 
 def test_ties_in_a_stored_order_are_no_disagreement():

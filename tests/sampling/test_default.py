@@ -20,11 +20,11 @@ from pytensor.graph.op import Op
 
 from pymc_mala import MALA, KineticMALA, as_default, sample
 from pymc_mala._sampling import redirect
-from tests.harness import QUIET, assert_moments, normals
+from tests.harness import QUIET, SEED, assert_moments, normals
 from tests.sampling.runs import assert_same_run
 
 ORIGINAL = pm.sample
-SHORT = {"tune": 20, "chains": 1, "cores": 1, "random_seed": 1, **QUIET}
+SHORT = {"tune": 20, "chains": 1, "cores": 1, "random_seed": SEED, **QUIET}
 
 
 @pytest.fixture(autouse=True)

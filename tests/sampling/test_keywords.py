@@ -13,14 +13,14 @@ from rich.theme import Theme
 from pymc_mala import MALA, sample
 from pymc_mala._sampling import prepare
 from pymc_mala._sampling.run import Run
-from tests.harness import python_normal, run, run_fast
+from tests.harness import SEED, python_normal, run, run_fast
 from tests.sampling.runs import CALL, assert_same_run, groups
 
 
 def test_every_keyword_is_known_and_its_default_is_taken(step, whole):
     parameters = inspect.signature(pm.sample).parameters.values()
     defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    call = defaults | CALL | {"step": [step], "random_seed": 1, "progressbar": False}
+    call = defaults | CALL | {"step": [step], "random_seed": SEED, "progressbar": False}
     assert_same_run(sample(300, **call), whole)
     for name in defaults.keys() - inspect.signature(sample).parameters.keys():
         with pytest.raises(TypeError, match=f"`{name}"):

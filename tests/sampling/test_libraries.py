@@ -12,9 +12,9 @@ import xarray as xr
 from benchmarks import everyday
 from pymc_mala import as_default, diagnose
 from pymc_mala._sampling.runners import ThreadRunner
-from tests.harness import assert_mean
+from tests.harness import SEED, assert_mean
 
-CALL = {"draws": 250, "tune": 500, "chains": 2, "random_seed": 1, "progressbar": False}
+CALL = {"draws": 250, "tune": 500, "chains": 2, "random_seed": SEED, "progressbar": False}
 
 
 @pytest.fixture(autouse=True)
@@ -114,7 +114,7 @@ def test_state_space_model_forecasts():
     few = idata.isel(draw=slice(None, None, 5))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):  # compiling would take a minute
         forecast = space.forecast(
-            few, start=index[-1], periods=20, random_seed=1, progressbar=False
+            few, start=index[-1], periods=20, random_seed=SEED, progressbar=False
         )
     level = forecast["forecast_latent"].to_numpy()[..., 0]
     assert level.shape == (2, 50, 20)

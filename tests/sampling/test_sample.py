@@ -23,7 +23,7 @@ from pymc_mala._backend import function
 from pymc_mala._chain import blas
 from pymc_mala._kernel import loop
 from pymc_mala._sampling import runners
-from tests.harness import assert_pima, normals, python_normal, run, run_fast
+from tests.harness import SEED, assert_pima, normals, python_normal, run, run_fast
 from tests.sampling.runs import assert_same_run, build_model, groups
 
 
@@ -44,8 +44,8 @@ def test_result_is_that_of_pm_sample(method, model, discard):
 def test_prediction_and_loo(tmp_path):
     with build_model():  # one of its own, since PyMC 5's prediction changes it
         stored = sample(10, store=tmp_path, quiet=True)
-        idata = sample(random_seed=1, progressbar=False)
-        predictive = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=1)
+        idata = sample(random_seed=SEED, progressbar=False)
+        predictive = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=SEED)
         pm.compute_log_likelihood(idata, progressbar=False)
         assert_same_run(sample(10, store=tmp_path, quiet=True), stored)
     assert "damping" in idata.sample_stats  # the default step is kinetic
@@ -56,7 +56,7 @@ def test_prediction_and_loo(tmp_path):
 
 def test_convergence_checks_and_progress_bar(caplog, capsys):
     with normals([0, 0], [1, 100]):
-        sample(200, step=MALA(preconditioner="identity", steps_per_draw=1), random_seed=1)
+        sample(200, step=MALA(preconditioner="identity", steps_per_draw=1), random_seed=SEED)
     assert "effective sample size" in caplog.text
     assert "4800/4800" in capsys.readouterr().out
 

@@ -13,7 +13,7 @@ from rich.console import Console
 from scipy import stats
 
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics, sample
-from tests.harness import assert_mean, assert_moments, run
+from tests.harness import SEED, assert_mean, assert_moments, run
 
 
 @pytest.fixture(scope="module")
@@ -175,6 +175,6 @@ def test_a_scale_that_moves_first_does_not_collapse():
     with pm.Model():
         effects = pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=8)
         pm.Normal("y", effects, observed=np.linspace(-3, 3, 8))
-        options = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+        options = {"chains": 4, "cores": 1, "random_seed": SEED, "progressbar": False}
         idata = pm.sample(50, tune=100, step=MALA(blocked=False), **options)
     assert idata.posterior["scale"].min() > 1e-9  # the posterior has less than 1e-9 below this

@@ -21,7 +21,7 @@ from pymc.step_methods.state import equal_dataclass_values
 import pymc_mala
 from pymc_mala import MALA, KineticMALA, diagnose
 from pymc_mala._kernel import kernel
-from tests.harness import assert_moments, drive, normals, run, run_fast
+from tests.harness import SEED, assert_moments, drive, normals, run, run_fast
 
 
 def test_one_seed_gives_the_same_draws_everywhere(method, pima, caplog):
@@ -80,7 +80,7 @@ def test_set_data_under_a_reused_step(method, sampler):
 
 def test_set_data_between_two_draws(method):
     with normals([0, 0], 1) as model:
-        step = method(rng=0, steps_per_draw=20, preconditioner="identity")
+        step = method(rng=SEED, steps_per_draw=20, preconditioner="identity")
         point, _, _ = drive(step, model.initial_point(), 100)
         pm.set_data({"mean": np.array([3.0, 3.0])})
         point, [row] = step.step(point)
@@ -188,7 +188,7 @@ def test_bambi_model(method):
     model = bambi.Model("y ~ x", pd.DataFrame({"x": x, "y": y}))
     model.build()
     step = method(model=model.backend.model)
-    idata = model.fit(step=step, chains=2, cores=1, random_seed=1, progressbar=False)
+    idata = model.fit(step=step, chains=2, cores=1, random_seed=SEED, progressbar=False)
     assert "n_nonfinite" in idata.sample_stats
     slope, intercept = np.polyfit(x, y, 1)
     error = np.sqrt(np.sum((y - intercept - slope * x) ** 2) / 195 / (x @ x))
