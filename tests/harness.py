@@ -13,6 +13,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_mala
+from pymc_mala._chain.chain import Chain
 from pymc_mala._model.form import UNMAPPED
 from pymc_mala._model.target import Target
 
@@ -150,6 +151,11 @@ def python_normal(hook=lambda x: None, size=2):
     with pm.Model() as model:
         pm.Potential("density", PythonNormal(hook)(pm.Flat("x", shape=size))[0])
     return model
+
+
+def skip_checks(monkeypatch):
+    """Turn off the check against PyMC along each chain, which calls the density a few times."""
+    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self.audit, "due", 10**9))
 
 
 def compiled(model):

@@ -11,6 +11,7 @@ from pymc_mala._kernel import leapfrog, records
 from pymc_mala._kernel.factor import DIAGONAL
 from tests.harness import (
     KINDS,
+    SEED,
     assert_mean,
     assert_moments,
     ess,
@@ -40,7 +41,7 @@ def density(x):
     return -x @ jnp.asarray(np.linalg.inv(COVARIANCE), x.dtype) @ x / 2
 
 
-def chain(algorithm, position, steps, seed=0):
+def chain(algorithm, position, steps, seed=SEED):
     _, (states, info) = blackjax.util.run_inference_algorithm(
         jax.random.key(seed), algorithm, steps, initial_position=position
     )

@@ -17,7 +17,6 @@ from pytensor.link.numba.dispatch import numba_funcify
 from scipy import stats
 
 from pymc_mala import MALA, KineticMALA
-from pymc_mala._chain.chain import Chain
 from tests.harness import (
     PythonNormal,
     assert_distribution,
@@ -30,12 +29,12 @@ from tests.harness import (
     python_normal,
     run,
     run_fast,
+    skip_checks,
 )
 
 
 def test_python_op_that_holds_a_lock_is_called_once_a_transition(method, monkeypatch):
-    # The check against PyMC calls it a few times more.
-    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self._audit, "due", 10**9))
+    skip_checks(monkeypatch)
     lock, calls = threading.Lock(), []
 
     def hook(x):

@@ -9,7 +9,7 @@ import pytest
 
 from pymc_mala import KineticMALA
 from pymc_mala._kernel.updates import UPDATES, Site, update_for
-from tests.harness import assert_mean, run_fast
+from tests.harness import SEED, assert_mean, run_fast
 
 SHAPES = list(itertools.product([1, 2, 3], [2, 5, 15, 40]))
 each_update = pytest.mark.parametrize("update", UPDATES, ids=lambda update: update.name)
@@ -52,7 +52,7 @@ def test_in_a_model(update):
 
 
 def by_hand(update, table):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng([SEED, 1])
     generator, values = rng.bit_generator, np.zeros(table.ndim, int)
     site, draws = Site(width=table.ndim, upper=len(table) - 1), []
     for _ in range(8000):
@@ -68,7 +68,7 @@ def by_hand(update, table):
 
 @each_update
 def test_alone_and_with_a_lopsided_proposal(update):
-    table, rng = uneven_table(update), np.random.default_rng(1)
+    table, rng = uneven_table(update), np.random.default_rng(SEED)
 
     def seldom_down(site, turn, values, scale, generator):
         before = values.copy()

@@ -7,7 +7,7 @@ from scipy import stats
 from pymc_mala import MALA, as_model
 from pymc_mala._steps import sampler
 from tests import classics
-from tests.harness import assert_distribution, run, run_fast
+from tests.harness import assert_distribution, run, run_fast, skip_checks
 
 TEXTBOOK = {"preconditioner": "identity", "steps_per_draw": 1}
 
@@ -72,6 +72,7 @@ def test_five_thousand_dimensions(bounded):
 
 def test_every_kind_of_bound_at_one_call_a_gradient(method, monkeypatch):
     monkeypatch.setattr(sampler, "descend", lambda _, start: start)  # it makes calls of its own
+    skip_checks(monkeypatch)
     calls = []
 
     def counted(x):

@@ -12,7 +12,7 @@ from scipy import stats
 from pymc_mala import MALA, KineticMALA
 from pymc_mala._chain.saved import save
 from pymc_mala._kernel import kernel, loop, records, retries
-from tests.harness import STANDARD_ERRORS, preconditioner_of_kind, run, run_fast
+from tests.harness import SEED, STANDARD_ERRORS, preconditioner_of_kind, run, run_fast
 from tests.kernel.test_exactness import rebuild_kernel
 
 CASES = "plain", "bounded", "not finite", "discrete"
@@ -54,7 +54,7 @@ def start(method, case, kind, steps):
 
 def check_stays_put(method, case, kind="identity", interval=1):
     _, chain = start(method, case, kind, 30)
-    chain.kernel.state.tuning.retry_interval, rng = interval, np.random.default_rng(1)
+    chain.kernel.state.tuning.retry_interval, rng = interval, np.random.default_rng(SEED)
     before, expected = exact_draws(case, CHAINS, rng), exact_draws(case, 10 * CHAINS, rng)
     after, counts = np.empty_like(before), np.empty(CHAINS, records.DRAW)
     for i, position in enumerate(before):

@@ -15,11 +15,10 @@ from scipy import stats
 from pymc_mala import MALA, KineticMALA, diagnose
 from pymc_mala._backend import values
 from pymc_mala._backend.ops import scalar
-from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.statistics import numbers_as_text, text_as_numbers
 from pymc_mala._model import compiler, tall
 from pymc_mala._reparam import priors
-from tests.harness import assert_moments, drive, run, run_fast
+from tests.harness import assert_moments, drive, run, run_fast, skip_checks
 
 
 @pytest.fixture(autouse=True)
@@ -87,7 +86,7 @@ def test_a_stage_that_cuts_off_a_tail_is_turned_off(monkeypatch, cut):
 
 
 def test_without_the_check_that_tail_is_missed(monkeypatch):
-    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self.audit, "due", 10**9))
+    skip_checks(monkeypatch)
     idata = run_fast(None, 2000, chains=2, model=cut_rule(monkeypatch)[0])
     with pytest.raises(AssertionError, match="standard errors"):
         assert_moments(idata.posterior["x"], 5, 1)
@@ -135,7 +134,7 @@ def test_the_check_leaves_the_draws_as_they_are(monkeypatch):
         step = KineticMALA(discrete=True)
     checked = run_fast(step, 300, chains=1)
     assert checked.sample_stats["n_nonfinite"].any()
-    monkeypatch.setattr(Chain, "_check", lambda self: setattr(self.audit, "due", 10**9))
+    skip_checks(monkeypatch)
     assert checked.posterior.equals(run_fast(step, 300, chains=1).posterior)
 
 

@@ -15,7 +15,7 @@ def test_categories_on_the_first_axis():
 
     with pm.Model(coords={"k": range(4), "o": range(2)}):
         p = pmd.as_xtensor(np.full((4, 2), 0.25), dims=("k", "o"))
-        support = Support(pmd.Categorical("z", p=p, core_dims="k"), list, {})
+        support = Support(pmd.Categorical("z", p=p, core_dims="k"), list)
     assert support.bounds((2,)).tolist() == [[0, 0], [3, 3]]
 
 

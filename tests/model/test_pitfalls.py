@@ -213,7 +213,7 @@ def test_integers_that_fit_stay_compiled_and_reduced():
     assert tall_terms(model, model.initial_point())
     age.set_value(np.full(ROWS, 120, "int8"))
     with pytest.raises(ValueError, match="no longer fit its type"):
-        target.take_up_data()
+        target.bind({})
 
 
 def test_a_failed_assertion_on_tall_data_is_not_dropped():

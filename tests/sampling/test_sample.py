@@ -23,7 +23,7 @@ from pymc_mala._backend import function
 from pymc_mala._chain import blas
 from pymc_mala._kernel import loop
 from pymc_mala._sampling import runners
-from tests.harness import SEED, assert_pima, normals, python_normal, run, run_fast
+from tests.harness import SEED, assert_pima, normals, python_normal, run, run_fast, skip_checks
 from tests.sampling.runs import assert_same_run, build_model, groups
 
 
@@ -218,7 +218,8 @@ def interrupted_after(count):
     return MALA(model=python_normal(hook), steps_per_draw=1, retries=0)
 
 
-def test_ctrl_c_returns_the_draws_so_far():
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
+    skip_checks(monkeypatch)
     idata = run_fast(interrupted_after(400), 100_000, tune=100)
     draws = idata.posterior.sizes["draw"]
     assert 290 <= draws < 100_000
