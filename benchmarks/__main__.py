@@ -10,6 +10,7 @@ from typing import Any
 
 from benchmarks import (
     accuracy,
+    building,
     contests,
     costs,
     everyday,
@@ -34,6 +35,7 @@ _STUDIES = [
     "libraries",
     "tall",
     "growth",
+    "building",
     "accuracy",
     "defaults",
     "funnels",
@@ -116,6 +118,8 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"
         case "growth":
             return growth.study(args.quick)
+        case "building":
+            return building.study(args.quick)
         case "accuracy":
             return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5), args.steps)
         case "defaults":
