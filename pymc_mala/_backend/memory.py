@@ -5,6 +5,7 @@ needs is never emitted.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,15 +51,14 @@ def deepest(nodes: Iterable[Node]) -> Loop | None:
     return found
 
 
+@dataclass(eq=False, slots=True)
 class Storage:
     """Room for ``size`` elements: in the work array, unless it is ``data`` or an ``argument``."""
 
-    __slots__ = ("argument", "data", "dtype", "size")
-
-    def __init__(
-        self, dtype: str, size: int, data: np.ndarray | None = None, argument: int | None = None
-    ) -> None:
-        self.dtype, self.size, self.data, self.argument = dtype, size, data, argument
+    dtype: str
+    size: int
+    data: np.ndarray | None = None
+    argument: int | None = None
 
 
 class Buffer(Node):

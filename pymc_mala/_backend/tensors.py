@@ -3,6 +3,7 @@
 Nothing is stored until it is read in another order than it is made.
 """
 
+import functools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 
@@ -309,13 +310,10 @@ class View(Tensor):
         self, shape: Shape, dtype: str, find: Callable[[Index], Value], depth: int
     ) -> None:
         super().__init__(shape, dtype)
-        self._find, self.depth = find, depth
-        self._elements: dict[Index, Value] = {}
+        self._find, self.depth = functools.cache(find), depth
 
     def at(self, index: Index) -> Value:
-        if index not in self._elements:
-            self._elements[index] = self._find(index)
-        return self._elements[index]
+        return self._find(index)
 
 
 def computed(

@@ -1,5 +1,7 @@
 """Rebuild and evaluate parts of a graph without compiling anything."""
 
+import functools
+import pkgutil
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,13 +13,13 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.scalar import ScalarOp
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_mala._graph.elementwise import through_numpy
 from pymc_mala._graph.overflow import adds_booleans, can_overflow, overflows
 
 # Values of variables: arrays, and also slices and sparse matrices.
@@ -110,6 +112,24 @@ def rearranged(node: Apply, inputs: Sequence[object], count: int = 1, start: int
     op = MakeVector("int64") if isinstance(node.op, MakeVector) else node.op
     copy = op.make_node(*node.inputs[:start], *wide, *node.inputs[labels.stop :])
     return np.asarray(perform(copy, inputs)[0])
+
+
+def through_numpy(op: ScalarOp, dtype: str, arrays: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Apply the NumPy or SciPy function that an Op names, if it names one.
+
+    NumPy would choose a type from the inputs, such as float16 for the log of int8. Its float32
+    functions also round worse than C's, so those are computed in float64.
+    """
+    if (spec := getattr(op, "nfunc_spec", None)) is None:
+        return None
+    function = pkgutil.resolve_name(spec[0] if "." in spec[0] else f"numpy.{spec[0]}")
+    if function is not np.where and dtype != "bool":
+        is_real = not any(x.dtype.kind == "c" for x in arrays)
+        arrays = [x.astype(dtype, copy=False) if is_real else x for x in arrays]
+        if dtype == "float32" and is_real and len(arrays) == spec[1]:
+            arrays = [x.astype("float64") for x in arrays]
+    result = function(*arrays) if len(arrays) == spec[1] else functools.reduce(function, arrays)
+    return np.asarray(result).astype(dtype, copy=False)
 
 
 def perform(node: Apply, inputs: Sequence[object]) -> list[object]:

@@ -92,16 +92,8 @@ def compose(
     position = [as_tensor(values.get(x, x)) for x in continuous]
     log_jacobian = pt.add(*log_jacobians, 0.0)
     quantities = [*position, log_jacobian, *quantities]
-    return Composed(
-        list(inputs.values()),
-        parameters,
-        placements,
-        values,
-        priors,
-        log_jacobian,
-        quantities,
-        graph.has_branches(),
-    )
+    graphs = values, priors, log_jacobian, quantities
+    return Composed([*inputs.values()], parameters, placements, *graphs, graph.has_branches())
 
 
 def _quantities(block: Block, mapped: Mapped) -> dict[str, TensorVariable]:

@@ -14,7 +14,7 @@ from pymc_mala._backend.rules import names_of, rule, rule_for
 from pymc_mala._backend.tensors import Computed, Known, Tensor, compact, computed, full, scalar
 from pymc_mala._backend.translate import applied, is_mask, performed
 from pymc_mala._backend.values import INDEX, cast
-from pymc_mala._graph.elementwise import through_numpy
+from pymc_mala._graph.evaluation import through_numpy
 from pymc_mala._layout import Shape
 
 # So many elements are quicker to do one by one in Python than to compile for.

@@ -8,7 +8,7 @@ See Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,7 +61,7 @@ class Series(Block):
         levels = isinstance(self.prior, Walk)
         *steps, logp, quantities = self._levels(whole, in_z) if levels else self._innovations(in_z)
         z, c, b = map(self._by_step, (self.own(whole), *on_level))
-        u, level, log_jacobian = _filtered(z, c, b, *steps)
+        u, level, log_jacobian = _filtered(z, c, b, steps)
         value = level if levels else quantities["location"] + quantities["scale"] * u
         stacked = pt.specify_shape(pt.stack(steps), (3, *self.index.shape))
         quantities |= {"steps": stacked, "level": level}
@@ -155,14 +155,10 @@ class Series(Block):
 
 
 def _filtered(
-    z: TensorVariable,
-    c: TensorVariable,
-    b: TensorVariable,
-    a: TensorVariable,
-    phi: TensorVariable,
-    sigma: TensorVariable,
+    z: TensorVariable, c: TensorVariable, b: TensorVariable, steps: Sequence[TensorVariable]
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """Return u and x, both flat, and log |du/dz|."""
+    a, phi, sigma = steps
     precision = c + LaterPrecision()(c, phi**2, sigma**2)
     root = 1 / pt.sqrt(1 + precision * sigma**2)
     k = root**2

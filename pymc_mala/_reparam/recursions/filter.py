@@ -11,19 +11,17 @@ and integrating u out leaves, for the state before the step,
     Ω ← Ω + k (C φ + r) φᵀ + k (φ − σ² r) rᵀ
     ω ← ω + k (B − C a) φ − k (a + σ² B) r
 
-No step divides by σ, which may be tiny or 0. Every argument is a pointer. A *spec* holds whole
-numbers: a head, and then tables of steps, edges, observations and entries.
+No step divides by σ, which may be tiny or 0. Every argument is a pointer. A *spec* describes the
+system in whole numbers: a head, and then tables of steps, edges, observations and entries.
 """
 
 import math
-from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
 
 from pymc_mala._compat.numba import c_function, jit_inline
 
-if TYPE_CHECKING:
-    from numpy import ndarray
-
-    Pointer: TypeAlias = ndarray
+Pointer = np.ndarray  # as Python passes it, and as the code below indexes it
 
 # A spec's head: what the forward pass is given, the counts, and where the later tables start.
 GIVEN, STEPS, SLOTS, NUMBERS, OBSERVATIONS, EDGES, SEEN, ENTRIES, HEAD = range(9)
@@ -43,27 +41,27 @@ def _row(n: int) -> int:
 
 
 @jit_inline
-def _edges(spec: "Pointer", at: int) -> range:
+def _edges(spec: Pointer, at: int) -> range:
     """Return where each edge of a step lies: a slot that it reads, and the place of its weight."""
     start = spec[EDGES]
     return range(start + 2 * spec[at - STEP + END_EDGE], start + 2 * spec[at + END_EDGE], 2)
 
 
 @jit_inline
-def _entries(spec: "Pointer", observation: int) -> range:
+def _entries(spec: Pointer, observation: int) -> range:
     """Return where each entry of an observation lies. They are laid out as edges are."""
     start, at = spec[ENTRIES], spec[SEEN] + 2 * observation
     return range(start + 2 * spec[at], start + 2 * spec[at + 2], 2)
 
 
 @jit_inline
-def _clear(memory: "Pointer", start: int, count: int) -> None:
+def _clear(memory: Pointer, start: int, count: int) -> None:
     for i in range(count):
         memory[start + i] = 0.0
 
 
 @jit_inline
-def _moments(spec: "Pointer", numbers: "Pointer", at: int) -> tuple[float, float]:
+def _moments(spec: Pointer, numbers: Pointer, at: int) -> tuple[float, float]:
     """Return a step's a and σ."""
     gain = numbers[spec[at + GAIN]]
     drift = numbers[spec[at + DRIFT]] + gain * numbers[spec[at + LOCATION]]
@@ -71,9 +69,7 @@ def _moments(spec: "Pointer", numbers: "Pointer", at: int) -> tuple[float, float
 
 
 @jit_inline
-def _filter(
-    spec: "Pointer", numbers: "Pointer", c: "Pointer", b: "Pointer", tape: "Pointer", d: int
-) -> None:
+def _filter(spec: Pointer, numbers: Pointer, c: Pointer, b: Pointer, tape: Pointer, d: int) -> None:
     matrix = spec[STEPS] * (TAPED + d)
     vector, phi = matrix + d * d, matrix + d * d + d
     _clear(tape, matrix, d * (d + VECTORS))
@@ -106,17 +102,21 @@ def _filter(
                 tape[matrix + i * d + m] += p * tape[phi + m] + q * tape[r + m]
 
 
-@jit_inline
-def _forward(
-    spec: "Pointer",
-    numbers: "Pointer",
-    given: "Pointer",
-    out: "Pointer",
-    residuals: "Pointer",
-    roots: "Pointer",
-    tape: "Pointer",
-    d: int,
+@c_function
+def forward(
+    spec: Pointer,
+    numbers: Pointer,
+    given: Pointer,
+    c: Pointer,
+    b: Pointer,
+    out: Pointer,
+    residuals: Pointer,
+    roots: Pointer,
+    tape: Pointer,
 ) -> None:
+    """Write the values from z, or else z and the observed sums. Write u, √k and the tape too."""
+    d = spec[SLOTS]
+    _filter(spec, numbers, c, b, tape, d)
     state = spec[STEPS] * (TAPED + d) + d * (d + 2)
     observed = state + d * (VECTORS - 2)
     for n in range(spec[STEPS]):
@@ -151,53 +151,19 @@ def _forward(
 
 
 @c_function
-def forward(
-    spec: "Pointer",
-    numbers: "Pointer",
-    given: "Pointer",
-    c: "Pointer",
-    b: "Pointer",
-    out: "Pointer",
-    residuals: "Pointer",
-    roots: "Pointer",
-    tape: "Pointer",
-) -> None:
-    """Write the values from z, or else z and the observed sums. Write u, √k and the tape too."""
-    d = spec[SLOTS]
-    _filter(spec, numbers, c, b, tape, d)
-    _forward(spec, numbers, given, out, residuals, roots, tape, d)
-
-
-@jit_inline
-def _add_moments(
-    spec: "Pointer",
-    numbers: "Pointer",
-    by_numbers: "Pointer",
-    at: int,
-    by_a: float,
-    by_sigma: float,
-) -> None:
-    gain, location, scale = spec[at + GAIN], spec[at + LOCATION], spec[at + SCALE]
-    by_numbers[spec[at + DRIFT]] += by_a
-    by_numbers[gain] += by_a * numbers[location] + by_sigma * numbers[scale]
-    by_numbers[location] += by_a * numbers[gain]
-    by_numbers[scale] += by_sigma * numbers[gain]
-
-
-@c_function
 def pullback(
-    spec: "Pointer",
-    numbers: "Pointer",
-    z: "Pointer",
-    c: "Pointer",
-    b: "Pointer",
-    tape: "Pointer",
-    by_values: "Pointer",
-    by_residuals: "Pointer",
-    by_roots: "Pointer",
-    by_numbers: "Pointer",
-    by_z: "Pointer",
-    work: "Pointer",
+    spec: Pointer,
+    numbers: Pointer,
+    z: Pointer,
+    c: Pointer,
+    b: Pointer,
+    tape: Pointer,
+    by_values: Pointer,
+    by_residuals: Pointer,
+    by_roots: Pointer,
+    by_numbers: Pointer,
+    by_z: Pointer,
+    work: Pointer,
 ) -> None:
     """Write the gradient in the numbers, followed by those in c and b, and the gradient in z."""
     d, steps = spec[SLOTS], spec[STEPS]
@@ -264,7 +230,11 @@ def pullback(
         by_k += along_phi * on_phi - along_r * on_r
         by_a = work[4 * n + 2] - k * (precision * on_phi + on_r)
         by_sigma = work[4 * n + 3] - 2 * k * sigma * (r_r + natural * on_r + k * precision * by_k)
-        _add_moments(spec, numbers, by_numbers, at, by_a, by_sigma)
+        gain, location, scale = spec[at + GAIN], spec[at + LOCATION], spec[at + SCALE]
+        by_numbers[spec[at + DRIFT]] += by_a
+        by_numbers[gain] += by_a * numbers[location] + by_sigma * numbers[scale]
+        by_numbers[location] += by_a * numbers[gain]
+        by_numbers[scale] += by_sigma * numbers[gain]
         for i in range(d):
             work[matrix + j * d + i] = work[matrix + i * d + j] = work[by_r + i] / 2
         by_precision = k * (phi_phi - a * on_phi - k * variance * by_k)
@@ -286,13 +256,13 @@ def pullback(
 
 @c_function
 def scores(
-    spec: "Pointer",
-    numbers: "Pointer",
-    tape: "Pointer",
-    by_z: "Pointer",
-    prior_scores: "Pointer",
-    out: "Pointer",
-    work: "Pointer",
+    spec: Pointer,
+    numbers: Pointer,
+    tape: Pointer,
+    by_z: Pointer,
+    prior_scores: Pointer,
+    out: Pointer,
+    work: Pointer,
 ) -> None:
     """Write the likelihood's gradient in each observed sum, from the density's gradient in z.
 
