@@ -12,10 +12,12 @@ from pymc_mala._graph.routines import OwnOp
 
 # A smaller whole number is likely to be exact, and may be compared or used as an index.
 _EXACT_BELOW = 2**24
+# Changes are about this many units in the last place. Smaller ones would often round away.
+UNITS = 10
 
 
 class OtherRounding(OwnOp):
-    """Change each number in about its last digit. Give ``rng`` before evaluating a graph."""
+    """Change each number in its last digits. Give ``rng`` before evaluating a graph."""
 
     rng: np.random.Generator
 
@@ -25,7 +27,7 @@ class OtherRounding(OwnOp):
     def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
         [x] = inputs
         is_exact = (x == np.rint(x)) & (abs(x) < _EXACT_BELOW)
-        change = np.finfo(x.dtype).eps * self.rng.normal(size=x.shape)
+        change = UNITS * np.finfo(x.dtype).eps * self.rng.normal(size=x.shape)
         return [np.where(is_exact, x, x * (1 + change)).astype(x.dtype)]
 
     def after_each_step(self, outputs: Sequence[Variable]) -> list[Variable]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from pymc_mala._graph.rounding import UNITS
 from pymc_mala._layout import Layout, Point
 from pymc_mala._model.reference import Reference
 
@@ -12,8 +13,8 @@ _SPREADS = 0.1, 0.7
 # Rounding may move each element by this share of itself, in float64. It may also move it by the
 # second figure, since PyTensor works out some constants in float32.
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-6
-# Cancellation may add to that. It may do this many times as much as random rounding does.
-_NOISE_MARGIN = 100
+# Cancellation may add to that. It may do 100 times as much as random changes of one unit do.
+_NOISE_MARGIN = 100 / UNITS
 
 # From PyMC's results to values like ours, each with its tolerance.
 _Compared = Callable[[list[np.ndarray]], list[tuple[np.ndarray, np.ndarray]]]
