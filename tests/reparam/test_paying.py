@@ -85,7 +85,7 @@ def test_harmful_parameters_go_back_to_zero():
     z = density.map.translate(np.random.default_rng(0).normal(size=(200, 21)), harmful)
     density.map.parameters[:] = harmful
     density(z, grad := np.empty_like(z))
-    choice = remapping.Remapping(density, np.c_[z, grad, np.zeros(200)], None)
+    choice = remapping._Choice(density, np.c_[z, grad, np.zeros(200)], None)
     choice.reset_if_harmful()
     assert not choice.best.parameters.any()
     assert choice.gradients == 300
