@@ -11,6 +11,7 @@ from typing import Any
 from benchmarks import (
     accuracy,
     building,
+    checks,
     contests,
     costs,
     everyday,
@@ -36,6 +37,7 @@ _STUDIES = [
     "tall",
     "growth",
     "building",
+    "checks",
     "accuracy",
     "defaults",
     "funnels",
@@ -120,6 +122,8 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return growth.study(args.quick)
         case "building":
             return building.study(args.quick)
+        case "checks":
+            return checks.study(_chosen(args, checks.MODELS), database, seeds(1))
         case "accuracy":
             return accuracy.study(_chosen(args, accuracy.MODELS), database, seeds(5), args.steps)
         case "defaults":
