@@ -41,12 +41,12 @@ def poor_mode_findings(sample_stats: xr.Dataset) -> Iterator[Finding]:
 
 def by_cause(findings: Iterable[Finding]) -> list[Finding]:
     """Order findings by cause. One that an earlier one explains takes its cause and its advice."""
-    kinds = {finding.kind: finding for finding in findings}
+    causes = {kind: cause for cause, kinds in CAUSES.items() for kind in kinds}
     placed: list[Finding] = []
-    for cause, own_kinds in CAUSES.items():
-        for finding in [replace(kinds[kind], cause=cause) for kind in own_kinds if kind in kinds]:
-            root = next((each for each in placed if _explains(each, finding)), finding)
-            placed.append(replace(finding, cause=root.cause, advice=root.advice))
+    for finding in sorted(findings, key=lambda finding: list(causes).index(finding.kind)):
+        own = replace(finding, cause=causes[finding.kind])
+        root = next((each for each in placed if _explains(each, own)), own)
+        placed.append(replace(own, cause=root.cause, advice=root.advice))
     return sorted(placed, key=lambda finding: list(CAUSES).index(finding.cause))
 
 

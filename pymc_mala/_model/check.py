@@ -61,6 +61,11 @@ class DensityCheck:
         self._model, self._terms = model, terms
         self._continuous, self._discrete = continuous, discrete
         self._reference = Reference(model, list(terms.values()))
+        self._discrete_priors = {
+            x.name: Reference(model, [terms[model.values_to_rvs[x]]])
+            for x in model.value_vars
+            if x.name in discrete.parts
+        }
         self._gradients: dict[Variable, Reference] = {}
 
     def near_start(self, density: Density, start: Point) -> Fault | None:
@@ -187,12 +192,21 @@ class DensityCheck:
         def agree_from(before: list[np.ndarray] | None) -> bool:
             logp = math.nan if before is None else total(before)
             return not np.isfinite(logp) or all(
-                logp_agrees(logp + change, self._reference, moved, density.resolution)
+                (change == -math.inf and self._prior_forbids(point, moved))
+                or logp_agrees(logp + change, self._reference, moved, density.resolution)
                 for moved, change in (trials[i] for i in chosen[:most])
             )
 
         modes = self._reference.in_python, self._reference.as_compiled
         return any(agree_from(evaluate(point)) for evaluate in modes)
+
+    def _prior_forbids(self, point: Point, moved: Point) -> bool:
+        """Ask only the prior, since other terms may use an impossible value as an index."""
+        return any(
+            total(prior.in_python(moved) or ()) == -math.inf
+            for name, prior in self._discrete_priors.items()
+            if not np.array_equal(point[name], moved[name])
+        )
 
     def _trials(self, sweeps: BoundSweeps, point: Point) -> Iterator[tuple[Point, float]]:
         discrete, before = self._discrete, sweeps.arrays.values.copy()

@@ -43,8 +43,8 @@ def test_two_threads_unpickle_steps_at_once(same_source, monkeypatch):
         pickles.append(cloudpickle.dumps((step, point)))
         expected.append(drive(step, point, 5)[1])
     if not same_source:
-        monkeypatch.setattr(saved, "_SOURCE", "another")
-    together, name = threading.Barrier(2), "_unseal" if same_source else "Target"
+        monkeypatch.setattr(saved, "SOURCE", "another")
+    together, name = threading.Barrier(2), "_load_target" if same_source else "Target"
     opened, alone = getattr(saved, name), []
 
     def spy(*arguments):
