@@ -17,6 +17,7 @@ from tests.sampling.runs import (
     assert_same_run,
     assert_start_of_run,
     contents,
+    groups,
     open_with_xarray,
 )
 
@@ -39,8 +40,10 @@ def ask():
 
 def test_kills_at_random_moments(ask, step, whole, tmp_path):
     rng, path, left = np.random.default_rng(14), tmp_path / "run.zarr", []
-    # Making the store takes about 150 writes, and a save about 40.
-    for writes in [*rng.integers([1, 30], [30, 120]), 170, *rng.integers(10, 120, 12)]:
+    # Making the store takes over two writes for each array, and a save about one.
+    arrays = sum(len(group.variables) for group in groups(whole).values())
+    early, late = rng.integers([1, 30], [30, 2 * arrays]), rng.integers(10, 2 * arrays, 12)
+    for writes in [*early, 3 * arrays, *late]:
         delay = rng.choice([0, rng.uniform(0, 0.003)])
         status = ask("killed", str(path), int(writes), delay)
         if status == 0:
