@@ -9,6 +9,8 @@ from benchmarks.report import Comparison
 from benchmarks.samplers import KINETIC, NUTPIE, NUTPIE_LOW_RANK
 from tests.test_docs import python
 
+pytestmark = pytest.mark.slow
+
 
 def test_benchmark_reports_scores_and_caps(tmp_path):
     command = [
@@ -27,6 +29,7 @@ def test_benchmark_reports_scores_and_caps(tmp_path):
     assert "| pima | capped |" in python(*command, "sample MALA", "--cap", "0.001", cwd=tmp_path)
 
 
+@pytest.mark.slow(pymc=5)
 def test_jobs_keep_the_order_of_the_plan_and_each_models_cap(tmp_path):
     plan = {"pima": Entry([KINETIC], allowance=1e6), "funnel centred": Entry([KINETIC])}
     options = Options(seeds=1, cap=0.001, patience=0, posteriordb=None, jobs=min(2, len(cores())))

@@ -10,6 +10,8 @@ from pymc_mala import MALA
 from tests import classics
 from tests.harness import assert_mean, assert_pima, ess, gaussian, normals, run
 
+pytestmark = pytest.mark.slow(pymc=6)
+
 TEXTBOOK = {"preconditioner": "identity", "steps_per_draw": 1}
 
 

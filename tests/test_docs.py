@@ -29,6 +29,7 @@ def code(page):
     return "\n".join(text for language, text in blocks(page) if language == "python")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(example, tmp_path):
     python(example, "--quick", cwd=tmp_path)
@@ -36,6 +37,7 @@ def test_example(example, tmp_path):
     assert example.with_suffix(".png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda path: path.stem)
 def test_code_blocks(page, tmp_path):
     assert python("-c", code(page) + "\nprint('finished')", cwd=tmp_path).endswith("finished\n")

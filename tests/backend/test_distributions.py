@@ -384,6 +384,7 @@ def test_transform(name):
     check(lambda f: TRANSFORMS[name](f, getattr(transforms, name)), Free())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_distribution_with_named_dimensions(name):
     check(NAMED[name], Named())

@@ -7,6 +7,8 @@ import pytest
 
 from pymc_mala._model.target import Target
 
+pytestmark = pytest.mark.slow
+
 SHAPE = 40, 3  # long enough to be vectorised
 ENTRYWISE = [
     lambda x, data: pt.exp(-abs(x)) + pt.softplus(x * data),

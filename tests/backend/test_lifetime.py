@@ -16,6 +16,8 @@ from pymc_mala import MALA
 from pymc_mala._backend import machine
 from tests.harness import assert_moments, compiled, logp_at, program_of, run_fast
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 ROOT = Path(__file__).parents[2]
 
@@ -93,6 +95,7 @@ def test_models_that_differ_in_a_constant_are_kept_apart():
         assert logp_at(target, mean) == pytest.approx(-np.log(2 * np.pi) / 2)
 
 
+@pytest.mark.slow(pymc=6)
 def test_steps_that_are_dropped_leave_no_machine_code(made):
     for mean in np.linspace(0.123, 0.456, 20):
         run_fast(MALA(model=around(mean)), 2, tune=2, chains=1, quiet=True)
@@ -121,6 +124,7 @@ assert machine._in_use and machine.numba.config.CPU_NAME == "generic"
 """
 
 
+@pytest.mark.slow(pymc=5)
 def test_pickled_step_samples_on_a_cpu_with_no_extensions(tmp_path):
     with pm.Model():
         x = pm.Normal("x", shape=9)

@@ -13,6 +13,8 @@ from pymc_mala._backend import machine
 from pymc_mala._compat import scipy
 from tests.harness import compiled, program_of
 
+pytestmark = pytest.mark.slow
+
 SQUARES = """
 define void @entry(ptr %place) {
   %x = load <4 x double>, ptr %place

@@ -14,6 +14,8 @@ from pytensor.scan import until
 from pymc_mala._model.target import Target
 from tests.harness import compiled, logp_at, normals, random_covariance
 
+pytestmark = pytest.mark.slow
+
 
 def regression():
     rng = np.random.default_rng(0)

@@ -32,6 +32,8 @@ from tests.harness import (
     skip_checks,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_python_op_that_holds_a_lock_is_called_once_a_transition(method, monkeypatch):
     skip_checks(monkeypatch)
@@ -256,7 +258,6 @@ def test_a_random_deterministic_with_invalid_parameters_in_a_branch_that_is_not_
             assert_mean((draws - own) ** 2 - own, 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (5,)])
 def test_numba_compiles_an_op_inside_blockwise(batch):
     with pm.Model() as model:

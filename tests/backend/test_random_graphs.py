@@ -25,6 +25,7 @@ def test_random_graph(family, seed):
     verify(family, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_short_axes_as_loops(family, monkeypatch):
     monkeypatch.setattr(indexing, "_MOST_CELLS", 3)

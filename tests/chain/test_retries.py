@@ -11,6 +11,8 @@ from pymc_mala import MALA, diagnose
 from pymc_mala._chain import funnel as tuning_for_funnels
 from tests.harness import assert_mean, run_fast
 
+pytestmark = pytest.mark.slow(pymc=5)
+
 ORDINARY = {
     "one dimension": lambda: pm.Normal("x"),
     "many dimensions": lambda: pm.StudentT("x", nu=5, shape=150),

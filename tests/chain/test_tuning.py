@@ -55,6 +55,7 @@ def test_a_cheap_model_finds_a_few_directions_without_a_full_search(monkeypatch)
     assert values.max() / values.min() < 4
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize(
     ("variances", "work"), [(np.geomspace(0.01, 100, 200), 0), (np.geomspace(0.02, 50, 6), 1e12)]
 )
@@ -158,6 +159,7 @@ def assert_positive_definite(step):
     assert np.linalg.eigvalsh(matrix / np.outer(scales, scales)).min() > 0
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("kind", ["auto", "diag", "low_rank", "dense"])
 def test_degenerate_windows_leave_a_valid_preconditioner(kind):
     with normals([0, 0], 1e-4):  # no move is accepted in the first windows
@@ -184,6 +186,7 @@ def test_hard_edges_that_gradients_do_not_show(method):
     assert_moments(idata.posterior["free"], 0, 10)
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("first", [20, 1000])
 @pytest.mark.parametrize("retries", [0, "auto"])
 def test_step_size_recovers_from_50_nan_densities(method, first, retries):
@@ -201,6 +204,7 @@ def test_step_size_recovers_from_50_nan_densities(method, first, retries):
     assert idata.sample_stats["step_size"].min() > 0.5
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("steps_per_draw", ["auto", 1])
 def test_any_length_of_warmup(method, steps_per_draw):
     step = method(
@@ -219,6 +223,7 @@ def test_any_length_of_warmup(method, steps_per_draw):
             assert counts["acceptance_rate"].mean() == pytest.approx(target, abs=5 * error), tune
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("cores", [1, 2])
 def test_what_is_given_is_kept(method, cores):
     matrix = np.array([[2.0, 0.5], [0.5, 1.0]])
@@ -254,6 +259,7 @@ def test_slow_targets_get_longer_draws_and_less_damping():
     assert counts[1]["damping"].max() < counts[0]["damping"].min() / 2
 
 
+@pytest.mark.slow(pymc=5)
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
     method=st.sampled_from([MALA, KineticMALA]),

@@ -43,6 +43,7 @@ assert idata.posterior["x"].std() > 0 and list(idata.observed_data["y"]) == [1, 
 """
 
 
+@pytest.mark.slow(pymc=6)
 def test_neither_the_package_nor_the_home_folder_can_be_written(tmp_path):
     """A file stands where each folder would be made, which stops even root."""
     copy = tmp_path / "pymc_mala"
@@ -66,6 +67,7 @@ print(outer(1.0), sum(outer.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow(pymc=6)
 def test_cache_follows_an_imported_function_and_may_be_unwritable(tmp_path):
     copy = tmp_path / "pymc_mala"
     shutil.copytree(PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
@@ -128,6 +130,7 @@ import pymc_mala
 """
 
 
+@pytest.mark.slow
 def test_renamed_names_give_slower_routes_with_one_warning_each():
     script = RENAMED.format(("pymc.backends.", "pymc.pytensorf.", "pymc.distributions."))
     script += f"""
@@ -145,6 +148,7 @@ for warning in caught:
         assert sum(consequence in line for line in ours) == 1, ours
 
 
+@pytest.mark.slow
 def test_import_works_with_no_private_name_and_sampling_says_what_it_needs():
     script = RENAMED.format(("numba.", "pymc.", "pytensor."))
     script += f"""

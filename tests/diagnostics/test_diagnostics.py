@@ -292,6 +292,7 @@ def funnel():
     return 0.0, stats.norm(0, 3).ppf(0.05)
 
 
+@pytest.mark.slow(pymc=6)
 @pytest.mark.parametrize("define", [centred_schools, funnel])
 @pytest.mark.parametrize(("retries", "seeds"), [(0, 20), ("auto", 1)])  # the benchmark runs more
 def test_funnel_is_right_or_flagged(method, define, retries, seeds, caplog):
@@ -307,6 +308,7 @@ def test_funnel_is_right_or_flagged(method, define, retries, seeds, caplog):
             assert ("stalled for" in caplog.text) == ("stalled" in kinds(idata))
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("sampler", [run, run_fast])
 def test_tries_that_run_out_are_reported(method, sampler, caplog):
     with pm.Model():
@@ -329,6 +331,7 @@ def test_result_of_a_release_without_retries(good):
     assert report.ess_per_gradient == smallest / counts["n_steps"].sum()
 
 
+@pytest.mark.slow(pymc=5)
 def test_easy_posteriors_are_rarely_flagged(method):
     """With a posteriordb checkout in POSTERIORDB this covers four models, and otherwise Pima."""
     database = PosteriorDB(os.environ["POSTERIORDB"]) if "POSTERIORDB" in os.environ else None

@@ -139,6 +139,7 @@ def test_with_a_learnt_map_and_a_bound_that_moves(method):
     assert_mean(idata.posterior["part"], 3)
 
 
+@pytest.mark.slow
 def test_beside_another_step_and_left_to_pymc_by_default(ring):
     with ring:
         assert [variable.name for variable in MALA().vars] == ["x"]
@@ -282,6 +283,7 @@ def test_a_variable_sets_the_number_of_categories(weights):
     assert_mean(z[..., None] == np.arange(6), np.cumsum(1 / np.arange(6, 0, -1))[::-1] / 6)
 
 
+@pytest.mark.slow
 def test_no_size_comes_from_a_value_that_the_prior_rules_out():
     levels, y = np.array([-1.0, 0, 1]), np.array([-1, 0.2, 0.4, 1])
     with pm.Model() as model:

@@ -9,6 +9,8 @@ from pymc_mala._steps import sampler
 from tests import classics
 from tests.harness import assert_distribution, run, run_fast, skip_checks
 
+pytestmark = pytest.mark.slow
+
 TEXTBOOK = {"preconditioner": "identity", "steps_per_draw": 1}
 
 

@@ -14,6 +14,8 @@ from pymc_mala._graph.routines import WithGradient, without_own_gradients
 from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._steps.langevin import sampler_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("shape", [(48, 48), (2, 51, 51), (195, 195)])
 def test_the_gradient_is_pytensors(shape):

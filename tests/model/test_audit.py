@@ -74,6 +74,7 @@ def cut_map(monkeypatch):
     return model, "change of variables"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [cut_rule, cut_reduction, cut_map])
 def test_a_stage_that_cuts_off_a_tail_is_turned_off(monkeypatch, cut):
     model, stage = cut(monkeypatch)
@@ -195,6 +196,7 @@ def test_text_in_a_statistic(text):
     assert numbers_as_text(np.r_[0, text_as_numbers(text, np.arange(0, 3000, 5))]) == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "consequence"),
     [

@@ -14,6 +14,8 @@ from pymc_mala._model.form import MAPPED, UNMAPPED
 from pymc_mala._model.target import Target
 from tests.harness import SEED, assert_distribution, assert_mean, assert_moments, drive, run_fast
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 
 

@@ -16,6 +16,8 @@ from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.target import Target
 from tests.harness import assert_mean, run_fast
 
+pytestmark = pytest.mark.slow
+
 
 def check_compiled_whole(model):
     target = Target(model, model.value_vars)

@@ -23,6 +23,8 @@ from pymc_mala._model.outputs import Outputs, stored_variables
 from pymc_mala._model.target import Target
 from tests.harness import assert_distribution, assert_mean
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X, INDEX = RNG.normal(size=(50, 4)), np.array([0, 3, 3, -1, 1])
 

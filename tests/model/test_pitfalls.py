@@ -22,6 +22,8 @@ from pymc_mala._model.target import Target
 from tests.harness import assert_mean, assert_moments, compiled, program_of, run_fast
 from tests.snapshot import Snapshot
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 ROWS = 2000
 U, V, NOISE = RNG.normal(size=(3, ROWS))

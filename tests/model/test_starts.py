@@ -11,6 +11,8 @@ from pymc_mala import KineticMALA, diagnose
 from pymc_mala._steps import sampler
 from tests.harness import PIMA_MEAN, PIMA_SD, assert_moments, normals, run, run_fast
 
+pytestmark = pytest.mark.slow
+
 STILL = {"step_size": 1e-12, "preconditioner": "identity", "steps_per_draw": 1}
 
 
@@ -82,6 +84,7 @@ def test_no_valid_start_is_an_error(method):
         run(method())
 
 
+@pytest.mark.slow(pymc=5)
 def test_none_of_200_pima_chains_is_stuck(method, pima):
     idata = run_fast(method(model=pima), 200, chains=200)
     standard = (idata.posterior["beta"].to_numpy() - PIMA_MEAN) / PIMA_SD
@@ -122,6 +125,7 @@ def counts():
     return model
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("initvals", [None, {"b": 0.5}], ids=["jittered", "given"])
 def test_no_chain_is_lost_far_out_and_two_modes_still_show(method, counts, initvals):
     idata = run_fast(method(model=counts), 50, tune=100, chains=16, initvals=initvals, cores=1)

@@ -34,6 +34,7 @@ def test_round_trips(kind):
     np.testing.assert_allclose(Preconditioner(potential), matrix)
 
 
+@pytest.mark.slow
 def test_low_rank_preconditioner_serves_nuts():
     given, matrix = preconditioner_of_kind("low_rank", 2, np.random.default_rng(0))
     with gaussian([0, 0], matrix):
@@ -56,6 +57,7 @@ def test_fixed_potentials(potential, matrix):
     assert potential.rng.bit_generator.state == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:QuadPotentialFullAdapt")
 @pytest.mark.parametrize(
     "build",
@@ -124,6 +126,7 @@ def test_from_trace_refusals(log_normal):
         Preconditioner.from_trace(np.zeros(3), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["nuts", "nutpie", "advi"])
 def test_from_trace_of_other_samplers(source):
     covariance = random_covariance(2, np.random.default_rng(0), 2)

@@ -14,6 +14,8 @@ from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from tests.harness import assert_distribution, assert_mean, run, run_fast
 
+pytestmark = pytest.mark.slow
+
 
 @functools.cache
 def centred(name):
@@ -70,7 +72,7 @@ def test_another_step_owns_the_scale(other):
     model = centred("uneven")
     with model:
         steps = [KineticMALA([model["mu"], model["theta"]]), other([model["tau"]])]
-        idata = run(steps, 3000, tune=300)
+        idata = run(steps, 4500, tune=300)
     assert idata.sample_stats["reparameterised"].any()
     assert_exact("uneven", idata)
 

@@ -22,6 +22,8 @@ from tests.harness import assert_mean, assert_moments, drive, run, run_fast
 from tests.reparam.test_finding import kinds
 from tests.reparam.test_means import listed
 
+pytestmark = pytest.mark.slow
+
 N = 24
 TIMES, Y = np.arange(N, dtype=float), np.sin(np.arange(N))
 FIRST = {"init_dist": pm.Normal.dist(0, np.float64(1))}
@@ -140,6 +142,7 @@ def test_a_scan_that_is_not_linear_is_passed_over():
     assert kinds(model) == {"x": "Independent"}
 
 
+@pytest.mark.slow(pymc=6)
 @pytest.mark.parametrize("centred", [True, False])
 def test_gas_matches_its_kalman_marginal(centred):
     with pm.Model() as model:

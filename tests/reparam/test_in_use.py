@@ -16,6 +16,8 @@ from pymc_mala import MALA, KineticMALA, Preconditioner, diagnose
 from pymc_mala._diagnostics.advice import RunFacts, advice
 from tests.harness import assert_moments, drive, run, run_fast
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([1.0, -2.0, 4.0])
 
 

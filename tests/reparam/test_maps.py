@@ -127,7 +127,11 @@ def kinds_in(density):
     return {each.block.kind for each in density.map.placements}
 
 
-@pytest.fixture(scope="module", params=[*KINDS, *COMPOSED], ids=lambda each: each.__name__)
+@pytest.fixture(
+    scope="module",
+    params=[*KINDS, *(pytest.param(each, marks=pytest.mark.slow) for each in COMPOSED)],
+    ids=lambda each: each.__name__,
+)
 def mapped(request):
     if request.param in KINDS:
         target, density, z = bound(example(request.param))

@@ -11,6 +11,8 @@ from pymc_mala._model.form import Form
 from pymc_mala._reparam.compose import compose
 from tests.harness import assert_mean, run_fast
 
+pytestmark = pytest.mark.slow
+
 ROWS = np.arange(12)
 ERRORS = np.where(ROWS == 1, 0.1, 10)
 Y = np.random.default_rng(0).normal(2, ERRORS)

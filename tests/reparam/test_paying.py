@@ -15,6 +15,8 @@ from pymc_mala._model.target import Target
 from pymc_mala._reparam.kinds.independent import Independent
 from tests.harness import assert_mean, assert_moments, drive, run_fast
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def _free_compiling(monkeypatch):

@@ -16,6 +16,8 @@ from tests.backend.compare import Inputs
 from tests.harness import assert_distribution, run_fast
 from tests.reparam.test_finding import kinds
 
+pytestmark = pytest.mark.slow
+
 SPELLINGS = {
     "Gamma": [
         lambda m, k: pm.Gamma("x", k, k / m, shape=3),

@@ -62,6 +62,7 @@ def build_step():
         return KineticMALA(rng=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("new", ["rates", "raw"])
 def test_a_run_resumes_with_its_own_maps_where_more_are_now_found(new, monkeypatch):
     with monkeypatch.context() as earlier:

@@ -10,6 +10,8 @@ from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from tests.reparam.test_maps import in_model, kinds_in
 
+pytestmark = pytest.mark.slow
+
 EYE, LOWER = np.eye(3), np.tri(3)
 FIRST = {"init_dist": pm.Normal.dist(), "shape": 6}
 

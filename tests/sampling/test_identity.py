@@ -12,6 +12,8 @@ from tests.harness import run_fast
 from tests.sampling.runs import assert_same_run
 from tests.sampling.test_refusals import assert_refused
 
+pytestmark = pytest.mark.slow
+
 CALL = {"tune": 100, "chains": 2}
 
 

@@ -24,6 +24,8 @@ from pymc_mala._sampling.runners import ThreadRunner
 from tests.harness import normals, python_normal, run_fast
 from tests.sampling.runs import CALL, assert_same_run, assert_start_of_run
 
+pytestmark = pytest.mark.slow
+
 LATER_STEPS = [
     (trace, "assemble"),
     (outcome, "warn_of_chains"),

@@ -21,6 +21,8 @@ from tests.sampling.runs import (
     open_with_xarray,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def ask():

@@ -14,6 +14,8 @@ from pymc_mala import as_default, diagnose
 from pymc_mala._sampling.runners import ThreadRunner
 from tests.harness import SEED, assert_mean
 
+pytestmark = pytest.mark.slow
+
 CALL = {"draws": 250, "tune": 500, "chains": 2, "random_seed": SEED, "progressbar": False}
 
 

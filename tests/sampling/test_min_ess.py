@@ -15,6 +15,8 @@ from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, measure
 from tests.harness import normals, run_fast
 from tests.sampling.runs import CALL, assert_same_run, assert_start_of_run
 
+pytestmark = pytest.mark.slow
+
 GOAL = {"min_ess": 600, **CALL}
 
 

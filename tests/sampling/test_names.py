@@ -19,6 +19,8 @@ from pymc_mala._storage import migrations
 from tests.harness import run_fast
 from tests.sampling.runs import assert_same_run, groups, open_with_xarray
 
+pytestmark = pytest.mark.slow
+
 CALL = {"tune": 0, "chains": 1}
 PLAIN = ["x", "X", "Draw", "a%5Cb", "50%", "a::b", "b[0]", "b*", "nul", "end.", "σ", "Σ", "\u00e9"]
 ODD = [

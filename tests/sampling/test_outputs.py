@@ -15,6 +15,8 @@ from pymc_mala import MALA
 from tests.harness import assert_distribution, assert_mean, run_fast
 from tests.sampling.runs import CALL, assert_same_run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def noisy():

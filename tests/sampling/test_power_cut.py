@@ -17,7 +17,10 @@ from tests.sampling.runs import assert_same_run
 
 RUN, CALL = "new/run.zarr", {"tune": 0, "chains": 1}
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The simulated disk reads /proc.")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="The simulated disk reads /proc."),
+]
 
 
 @pytest.fixture(scope="module")

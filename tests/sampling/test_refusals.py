@@ -24,6 +24,8 @@ from pymc_mala._storage import migrations
 from tests.harness import python_normal, run_fast
 from tests.sampling.runs import CALL, Y, assert_same_run, assert_start_of_run, build_model, contents
 
+pytestmark = pytest.mark.slow
+
 # The interpreter evaluates these models, so that none of them costs a compilation.
 INTERPRETED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 TINY = {"tune": 2, "chains": 1}

@@ -41,6 +41,7 @@ def test_result_is_that_of_pm_sample(method, model, discard):
     assert found.posterior.attrs["tuning_steps"] == 150
 
 
+@pytest.mark.slow
 def test_prediction_and_loo(tmp_path):
     with build_model():  # one of its own, since PyMC 5's prediction changes it
         stored = sample(10, store=tmp_path, quiet=True)
@@ -154,6 +155,7 @@ def count_models():
     return len(runners._models)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_draws_on_every_executor(pima, processes, client):
     step = KineticMALA(model=pima)
     processes.submit(forget_models).result()
@@ -168,6 +170,7 @@ def test_one_seed_gives_the_same_draws_on_every_executor(pima, processes, client
     assert processes.submit(count_models).result() == 1
 
 
+@pytest.mark.slow(pymc=6)
 def test_dask_worker_killed_mid_run(client, tmp_path):
     parent, marker, calls = os.getpid(), tmp_path / "killed", []
 

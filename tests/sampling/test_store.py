@@ -67,6 +67,7 @@ def test_result_and_store_are_those_of_a_run_in_memory(step, path, discard):
     assert tree.posterior.attrs["sampling_time"] == found.posterior.attrs["sampling_time"] > 0
 
 
+@pytest.mark.slow
 def test_segments_may_end_anywhere_even_in_a_draw(model, path, monkeypatch, method, begun):
     monkeypatch.setattr(trace, "_SEGMENT_SECONDS", 0.0)
     step, call = method(model=model, steps_per_draw=3), CALL | {"tune": 40, "chains": 1}
@@ -93,6 +94,7 @@ def test_labels_that_change_in_warmup_are_those_of_pm_sample(
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_a_run_is_extended_with_no_new_warmup(step, whole, path, begun, frequent_saves):
     short = run_fast(step, 70, store=path, **CALL)
     begun.clear()
@@ -112,6 +114,7 @@ def test_a_finished_run_returns_with_no_work(step, whole, path, begun):
     assert contents(path) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [None, np.random.Generator(np.random.Philox([1, 2]))])
 def test_the_stored_seed_is_used(step, path, tmp_path, seed):
     run_fast(step, 10, store=path, **CALL, random_seed=seed)
@@ -120,6 +123,7 @@ def test_the_stored_seed_is_used(step, path, tmp_path, seed):
     assert_same_run(found, run_fast(step, 30, store=copy, **CALL, random_seed=seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["memory", "folder", "fsspec"])
 def test_a_zarr_store_is_taken(step, whole, path, kind):
     old = zarr.__version__.startswith("2.")
@@ -142,6 +146,7 @@ def test_zarr_is_asked_for_by_name(step, path, monkeypatch):
         run_fast(step, store=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [0, 100, 190, 230, 330])
 def test_a_full_disk_loses_nothing(step, whole, path, monkeypatch, frequent_saves, writes):
     count, replace = itertools.count(), os.replace
@@ -160,6 +165,7 @@ def test_a_full_disk_loses_nothing(step, whole, path, monkeypatch, frequent_save
     assert_same_run(run_fast(step, 300, store=path, **CALL), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [1, 45, 150])
 def test_ctrl_c_in_a_save(step, whole, path, monkeypatch, frequent_saves, begun, writes):
     count, write = itertools.count(1), rows.RowWriter._write
@@ -218,6 +224,7 @@ def test_a_chain_that_raised_goes_on_later(path, frequent_saves):
     assert_same_run(run_fast(step, 30, store=path, **call), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["processes", "client"])
 def test_on_an_executor(step, whole, where, request, frequent_saves):
     memory, executor = zarr.storage.MemoryStore(), request.getfixturevalue(where)
@@ -225,6 +232,7 @@ def test_on_an_executor(step, whole, where, request, frequent_saves):
     assert_same_run(run_fast(step, 300, store=memory, executor=executor, **CALL), whole)
 
 
+@pytest.mark.slow(pymc=5)
 def test_a_dead_dask_workers_chain_goes_on_from_its_last_save(client, tmp_path, monkeypatch):
     parent, log, marker = os.getpid(), tmp_path / "calls", tmp_path / "killed"
 
@@ -244,6 +252,7 @@ def test_a_dead_dask_workers_chain_goes_on_from_its_last_save(client, tmp_path, 
     assert_same_run(found, run_fast(step, 300, **call))
 
 
+@pytest.mark.slow
 def test_wide_run_is_neither_held_in_memory_nor_read(path, monkeypatch):
     monkeypatch.setattr(trace, "_SEGMENT_VALUES", 2**17)
     monkeypatch.setattr(stored_groups, "_BUFFERED_VALUES", 2**17)

@@ -15,6 +15,8 @@ from pymc_mala._sampling.store import groups, lock
 from tests.harness import run_fast
 from tests.sampling.runs import CALL, assert_same_run, open_with_xarray
 
+pytestmark = pytest.mark.slow
+
 OLD = zarr.__version__.startswith("2.")
 Local = zarr.storage.DirectoryStore if OLD else zarr.storage.LocalStore
 

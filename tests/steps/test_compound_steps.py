@@ -15,6 +15,8 @@ from scipy import stats
 from pymc_mala import MALA, KineticMALA, diagnose, plot_diagnostics, sample
 from tests.harness import SEED, assert_mean, assert_moments, run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def mixed():

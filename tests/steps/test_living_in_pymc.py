@@ -24,6 +24,7 @@ from pymc_mala._kernel import kernel
 from tests.harness import SEED, assert_moments, drive, normals, run, run_fast
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_draws_everywhere(method, pima, caplog):
     step = method(model=pima)  # outside any `with`
 
@@ -140,6 +141,7 @@ def test_step_copied_with_its_model_serves_the_copy():
     assert_moments(run_fast(step, model=model).posterior["x"], [1, 2], [0.1, 10])
 
 
+@pytest.mark.slow
 def test_zarr_trace(method, monkeypatch):
     # PyMC 5 reads back the pickled state that it has just written to this in-memory store.
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
@@ -182,6 +184,7 @@ def test_large_constant_in_float64(method):
         ]
 
 
+@pytest.mark.slow
 def test_bambi_model(method):
     x = np.linspace(-1, 1, 200)
     y = 1 + 2 * x + np.random.default_rng(0).normal(0, 0.1, 200)
@@ -195,6 +198,7 @@ def test_bambi_model(method):
     assert_moments(idata.posterior["x"], slope, error)
 
 
+@pytest.mark.slow
 def test_import_leaves_jax_and_pymc_alone():
     script = """
 import sys, pymc as pm, pytensor

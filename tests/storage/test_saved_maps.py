@@ -164,6 +164,7 @@ def test_a_run_under_a_map_that_was_wrong(case, tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The change of variables disagrees")
 def test_pickled_graphs_under_an_odd_chol_open_and_go_on_only_if_their_map_was_right():
     with pickled_graphs("wrong-chol-step", FORMAT_2) as found:
@@ -178,6 +179,7 @@ def test_pickled_graphs_under_an_odd_chol_open_and_go_on_only_if_their_map_was_r
     assert run(step, 20, model=model, tune=20, chains=2).posterior["x"].std() > 0
 
 
+@pytest.mark.slow
 def test_a_chol_is_known_as_wrong_by_its_values():
     with pm.Model() as model:
         scale, free = pm.HalfNormal("scale"), pm.Normal("free")

@@ -31,7 +31,9 @@ from tests.sampling.runs import assert_same_run
 
 FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parents[1] / f"data/format-{n}" for n in (1, 2, 3))
 FOLDERS = pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3], ids=lambda path: path.name)
-FORMS = pytest.mark.parametrize("form", ["centred", "non-centred"])
+FORMS = pytest.mark.parametrize(
+    "form", ["centred", pytest.param("non-centred", marks=pytest.mark.slow)]
+)
 
 
 def load(name, folder=FORMAT_1):
@@ -160,6 +162,7 @@ def test_store_with_every_kind_of_map(form, folder, tmp_path):
     assert (found.posterior["x"].std("draw") > 0).all()
 
 
+@pytest.mark.slow
 def test_a_state_goes_on_with_the_maps_that_its_release_found():
     _, step = write_fewer_maps.build_step()
     step.sampling_state, point, expected = load("fewer-maps", FORMAT_2)
