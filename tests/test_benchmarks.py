@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from benchmarks import contests
 from benchmarks.compare import Entry, Options, compare, cores
 from benchmarks.report import Comparison
