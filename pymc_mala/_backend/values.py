@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from pymc_mala._backend.context import cached, current
+from pymc_mala._backend.context import UnsupportedError, cached, current
 from pymc_mala._backend.memory import Buffer, Loop, Node, Storage, Write, deepest, filled
 
 Operand: TypeAlias = "Value | float"
@@ -172,6 +172,8 @@ def constant(number: Any, dtype: str = INDEX) -> Value:
         number = bool(number)
     elif dtype[0] == "f":
         number = float(number if dtype == "float64" else np.float32(number))
+    elif dtype[0] == "c":
+        raise UnsupportedError(f"has values of type {dtype}")
     elif not 0 <= (number := int(number)) < 128:
         number = int(np.uint64(number % 2**64).astype(dtype))
     values, key = current().values, (dtype, repr(number))  # which tells 0.0 from −0.0
