@@ -60,6 +60,7 @@ def test_without_a_matrix_it_is_blackjax_mala():
     assert 0.2 < ours[1].is_accepted.mean() < 0.9
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_blackjax_adapts_it_and_pymc_takes_the_result(kind):
     options = {"target_acceptance_rate": 0.574}
@@ -76,6 +77,7 @@ def test_blackjax_adapts_it_and_pymc_takes_the_result(kind):
     assert step.preconditioner.kind == kind
 
 
+@pytest.mark.slow(pymc=5)
 def test_tempered_smc():
     particles, observed = 4000, 2.0
     smc = blackjax.tempered_smc(
@@ -93,6 +95,7 @@ def test_tempered_smc():
     assert_moments(state.particles[None], 1.0, np.sqrt(0.5))
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_thousand_chains_sharded_over_devices(dtype):
     algorithm = mala(density, np.float64(0.8), COVARIANCE)
@@ -152,6 +155,7 @@ def test_both_kernels_make_the_same_transition(kind):
     assert min(outcomes.accepted, outcomes.uncertain) >= 2
 
 
+@pytest.mark.slow
 def test_pymc_model_through_its_jax_density():
     from pymc.sampling.jax import get_jaxified_logp
 
@@ -187,12 +191,14 @@ def test_pytree_order(kind):
     np.testing.assert_allclose(Preconditioner(taken.to_blackjax(position)), matrix)
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
 def test_nonfinite_proposals_are_rejected(value):
     states, _ = chain(mala(lambda x: jnp.where(x > 1, value, -(x**2) / 2), 0.5), 0.0, 500)
     assert 0.5 < states.position.max() <= 1
 
 
+@pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("x64", [False, True])
 def test_nearly_singular_matrix_in_single_precision(x64):
     gap = 1e-8
