@@ -35,6 +35,6 @@ def update(
     return geometry.estimate(x, g, kind, previous, effective_draws, bounded, work)
 
 
-def change(old: Factor, new: Factor) -> float:
-    """Return the largest change in the log of M's diagonal."""
-    return float(np.abs(np.log(new.variances() / old.variances())).max(initial=0))
+def change(old: Factor, new: Factor, stretch: np.ndarray | float) -> float:
+    """Return the largest change in the log of M's diagonal, beyond a new map's ``stretch``."""
+    return float(np.abs(np.log(new.variances() / (stretch * old.variances()))).max(initial=0))

@@ -68,6 +68,7 @@ class MapUpdate(NamedTuple):
     better: Remapped | None = None
     centre: np.ndarray | None = None  # the window's mean, under the map that is chosen
     gradients: int = 0  # that the choice took
+    stretch: np.ndarray | float = 1.0  # each coordinate's variance under it, over that before
 
 
 def update(
@@ -81,8 +82,11 @@ def update(
             if not mixing.is_good:
                 choice.reset_if_harmful()
             choice.drop_if_costly(mixing.usual_transitions)
-    z = choice.best.z if choice.best else rows[:, : mixing.size]
-    return MapUpdate(choice.best, z.mean(axis=0), choice.gradients)
+        old = rows[:, : mixing.size]
+        z = choice.best.z if choice.best else old
+        stretch = z.var(axis=0) / old.var(axis=0) if choice.best else 1.0
+    stretch = np.where((stretch > 0) & (stretch < np.inf), stretch, 1.0)
+    return MapUpdate(choice.best, z.mean(axis=0), choice.gradients, stretch)
 
 
 class _Choice:

@@ -163,7 +163,7 @@ class Warmup:
         factor = preconditioning.update(
             tuning.factor, settings, seen, self.mixing, is_funnel, density.work
         )
-        change = preconditioning.change(tuning.factor, factor)
+        change = preconditioning.change(tuning.factor, factor, maps.stretch)
         is_settled = not seen.summary.drifting and change < _UNSETTLED_CHANGE
         step = step.after_new_preconditioner(StepSize.initial(settings, size), change, is_settled)
         step = step.after_funnel(was_funnel, is_funnel, time)
@@ -172,7 +172,7 @@ class Warmup:
         # Without the map, there is no going back to the last window's M.
         self.last = last._replace(factor=factor, map=None) if parameters is NO_MAP else last
         status = WarmupStatus.SETTLED if is_settled else WarmupStatus.UNSETTLED
-        if is_settled and not maps.better and self.mixing.is_good and not density.is_conditional:
+        if is_settled and self.mixing.is_good and not density.is_conditional:
             status = WarmupStatus.FINISHED
         del seen  # so that its rows are freed before the next window's are taken
         tuning = tuning._replace(factor=factor, damping=friction)

@@ -89,9 +89,8 @@ class Window(NamedTuple):
 
     def filled(self, recorded: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the recorded rows of (x, g, log π) and their contexts, the oldest first."""
-        rows, values = np.hsplit(
-            _in_order(self.rows, recorded), [self.rows.shape[1] - self.discrete]
-        )
+        rows, width = _in_order(self.rows, recorded), self.rows.shape[1] - self.discrete
+        rows, values = rows[:, :width], rows[:, width:]
         if self.contexts is None:
             return rows, values if self.discrete else None
         contexts = _in_order(self.contexts, recorded // self.group)

@@ -91,3 +91,19 @@ def test_harmful_parameters_go_back_to_zero():
     choice.reset_if_harmful()
     assert not choice.best.parameters.any()
     assert choice.gradients == 300
+
+
+def test_refining_a_map_does_not_unsettle_a_chain(monkeypatch):
+    """Each new shape of a scale also rescales it, which must not begin a run of short windows."""
+    rng, age = np.random.default_rng(0), np.arange(-14, 15, 7)
+    weights = rng.normal(rng.normal(240, 14, (30, 1)) + rng.normal(6, 0.5, (30, 1)) * age, 6)
+    with pm.Model() as model:
+        level, slope = (
+            pm.Normal(x, pm.Normal(f"mean_{x}", 0, sd), pm.HalfNormal(f"sd_{x}", sd), shape=(30, 1))
+            for x, sd in [("level", 300), ("slope", 10)]
+        )
+        pm.Normal("y", level + slope * age, pm.HalfNormal("noise", 20), observed=weights)
+    draws, update = [], remapping.update
+    monkeypatch.setattr(remapping, "update", lambda *x: draws.append(x[3]) or update(*x))
+    run_fast(KineticMALA(model=model), draws=10, tune=1000, chains=8)
+    assert sum(each > 4 for each in draws) <= 8 * 4  # the full schedule has five after draw 4

@@ -86,8 +86,7 @@ class Groups(Block):
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
         root = quantities["root"]
-        above, below = np.triu_indices(root.shape[1], 1)
-        if root[:, above, below].any():
+        if not _is_lower(root):
             return np.linalg.slogdet(np.moveaxis(root, -1, 1))[1][:, None] / root.shape[1]
         return np.log(abs(np.einsum("piig->pig", root)))
 
@@ -159,16 +158,18 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...ijg,...jg->...ig", matrices, vectors)
 
 
+def _is_lower(matrices: np.ndarray) -> bool:
+    return not any(matrices[:, :i, i].any() for i in range(1, matrices.shape[1]))
+
+
 def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Solve by substitution if the matrices are triangular."""
-    size = vectors.shape[1]
-    above, below = np.triu_indices(size, 1)
-    if matrices[:, above, below].any():
-        if not matrices[:, below, above].any():
+    if not _is_lower(matrices):
+        if _is_lower(_transposed(matrices)):
             return _solved(matrices[:, ::-1, ::-1], vectors[:, ::-1])[:, ::-1]
         return np.linalg.solve(np.moveaxis(matrices, -1, 1), vectors.mT[..., None])[..., 0].mT
     result = np.array(vectors)
-    for i in range(size):
+    for i in range(vectors.shape[1]):
         result[:, i] /= matrices[:, i, i]
         result[:, i + 1 :] -= matrices[:, i + 1 :, i] * result[:, i, None]
     return result

@@ -24,7 +24,8 @@ from pymc_mala._reparam.candidate import Candidate
 _LEFT_TAILS = np.array([*itertools.product([0.4, 0.8, 1.2, 1.8], [0, 1.5, 3])])
 _SKEWS, _DEPTHS = np.vstack([(0, 0), _LEFT_TAILS, -_LEFT_TAILS]).T[..., None]
 _WIDTH = 3
-# A candidate must bring the loss below this share of the present one.
+# A candidate must bring the loss below this share of the present one. A hint is enough, since a
+# window seldom sees much of a long tail.
 _GAIN = 0.98
 # More scales than this in one variable are local ones, as in a horseshoe, and gain nothing.
 MOST_SCALES = 16
@@ -55,15 +56,15 @@ class Scales(OwnPrior):
 
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Keep the candidate with the least Var z · Var g, which is 1 for a normal z."""
-        u = quantities["u"]
-        mean, spread = u.mean(axis=0), u.std(axis=0)
+        u = quantities["u"].T.copy()  # NumPy is quickest along a long last axis
+        mean, spread = u.mean(axis=1), u.std(axis=1)
         new = np.broadcast_arrays(mean - _DEPTHS * spread, _WIDTH * spread - 1, np.sinh(_SKEWS))
         candidates = np.concatenate([parameters.reshape(3, 1, -1), new], axis=1)
-        z, slope, bend = _inverse(u[:, None], *candidates)
-        by_u = (grad - bend[:, 0]) / slope[:, 0]
-        loss = z.var(axis=0) * (by_u[:, None] * slope + bend).var(axis=0)
+        z, slope, bend = _inverse(u, *candidates[..., None])
+        by_u = (grad.T - bend[0]) / slope[0]
+        loss = z.var(axis=2) * (by_u * slope + bend).var(axis=2)
         loss[0] *= _GAIN
-        best = np.argmin(np.nan_to_num(loss, nan=np.inf), axis=0)
+        best = np.fmin(loss, np.inf).argmin(axis=0)  # never a NaN
         return candidates[:, best, np.arange(len(best))].ravel()
 
 
