@@ -18,6 +18,7 @@ from benchmarks import (
     far,
     growth,
     libraries,
+    modes,
     scaling,
     settings,
     store,
@@ -42,6 +43,9 @@ _STUDIES = [
     "defaults",
     "funnels",
     "far",
+    "modes",
+    "evidence",
+    "search",
     "store",
     "coverage",
     "costs",
@@ -61,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--seeds",
         type=int,
-        help="default: 3; 5 for accuracy, 20 for far and funnels, 200 for coverage",
+        help="default: 3; 5 for accuracy; 20 for far, funnels, modes, evidence; 200 for coverage",
     )
     plainer = list(settings.PLAINER)
     add("--against", nargs="+", choices=plainer, default=plainer, help="for the defaults study")
@@ -134,6 +138,11 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return settings.funnels(args.models or settings.FUNNELS, database, seeds(20))
         case "far":
             return far.study(seeds(20))
+        case "modes" | "evidence" | "search":
+            names = args.models or (["eggbox", "pima"] if args.quick else None)
+            return modes.study(
+                args.study, names, database, seeds(3 if args.study == "search" else 20)
+            )
         case "store":
             return store.study(args.quick)
         case "coverage":
@@ -153,6 +162,7 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.models or ()) - {
         *POSTERIORS,
+        *modes.MODELS,
         *contests.SETS["hard"],
         *contests.SETS["fields"],
     }:

@@ -5,6 +5,7 @@ from pymc_mala._diagnostics.plots import plot_diagnostics
 from pymc_mala._functions.model import as_model
 from pymc_mala._preconditioner.preconditioner import Preconditioner
 from pymc_mala._sampling.default import as_default
+from pymc_mala._sampling.marginal_likelihood import log_marginal_likelihood
 from pymc_mala._sampling.sample import sample
 from pymc_mala._steps.langevin import MALA, KineticMALA
 from pymc_mala._storage import old_names as _old_names
@@ -20,6 +21,7 @@ __all__ = [
     "as_default",
     "as_model",
     "diagnose",
+    "log_marginal_likelihood",
     "plot_diagnostics",
     "sample",
 ]

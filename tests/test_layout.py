@@ -20,6 +20,7 @@ LAYERS = [
     "_backend",
     "_graph",
     "_chain",
+    "_modes",
     "_kernel",
     "_layout",
     "_arguments",

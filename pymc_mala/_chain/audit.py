@@ -4,6 +4,7 @@ The schedule counts draws, from the start of warm-up and again from its end, so 
 on the clock or on how a run is cut. A check that finds nothing leaves the draws as they are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,14 +58,22 @@ class Audit:
         self.draws, self.due = 0, _FIRST_IN_SAMPLING
         return self.is_retuning and tuned_draws < _LEAST_RETUNING
 
-    def run(self, density: LogDensity, kernel: Kernel, tuning: bool) -> Verdict:
-        """Check the present point and the proposals that the kernel has kept, and forget those."""
+    def run(
+        self,
+        density: LogDensity,
+        kernel: Kernel,
+        position: Callable[[np.ndarray], np.ndarray],
+        tuning: bool,
+    ) -> Verdict:
+        """Check the present point and the proposals that the kernel has kept, and forget those.
+
+        ``position`` turns a point of the kernel's into one of the density's.
+        """
         now, counts = kernel.state.transition, kernel.state.kept
         kept = Kept(
-            kernel.here[POSITION],
-            now.logp,
-            outside=kernel.points[OUTSIDE, : min(counts.outside, KEPT_ROWS)],
-            invalid=kernel.points[INVALID, : min(counts.invalid, KEPT_ROWS)],
+            position(kernel.here[POSITION]),
+            outside=position(kernel.points[OUTSIDE, : min(counts.outside, KEPT_ROWS)]),
+            invalid=position(kernel.points[INVALID, : min(counts.invalid, KEPT_ROWS)]),
             checks_here=tuning or self.draws >= _STILL_NEAR,
             wants_culprit=not (tuning or self.culprit) and counts.invalid >= KEPT_ROWS,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_mala._kernel import sweep
 from pymc_mala._kernel.factor import Factor
+from pymc_mala._modes.calls import Differentiable
 
 # It writes the gradient at each row of its first argument to its second.
 Gradient = Callable[[np.ndarray, np.ndarray], float]
@@ -91,7 +92,6 @@ class Kept(NamedTuple):
     """A chain's points, in its own coordinates, at which to check its density."""
 
     here: np.ndarray
-    logp: float  # there
     outside: np.ndarray  # rows of proposals whose log density was −inf
     invalid: np.ndarray  # and of those where it was NaN or +inf, or had no finite gradient
     checks_here: bool  # or only the proposals
@@ -106,16 +106,12 @@ class Verdict(NamedTuple):
     culprit: str  # what makes proposals invalid in PyMC too, such as "gradient of 'y'", or ""
 
 
-class LogDensity(Protocol):
+class LogDensity(Differentiable, Protocol):
     """What a chain needs of its target."""
 
-    address: int  # of the C function, or 0
-    table: np.ndarray  # the C function's last argument
     is_conditional: bool  # whether other steps change the target between draws
-    resolution: float  # the relative precision of its arithmetic
     work: float  # of one gradient, about in cycles, or 0 if that is unknown
     compile_work: float  # of compiling it, likewise
-    angles: np.ndarray  # the coordinates in which it repeats after 2π
 
     @property
     def map(self) -> Map | None:
@@ -124,12 +120,6 @@ class LogDensity(Protocol):
     @property
     def sweeps(self) -> Sweeps | None:
         """The discrete variables that the chain updates, if any."""
-
-    def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
-        """Return the log density, and write its gradient to ``out``."""
-
-    def __call__(self, positions: np.ndarray, out: np.ndarray) -> float:
-        """Do the same by the fastest route, for arrays of one row."""
 
     def unmapped(self) -> Self:
         """Return the density of the model as it was written, given the same other variables."""

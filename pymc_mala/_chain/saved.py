@@ -12,7 +12,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_mala._chain.audit import Audit
+from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.chain import Chain
+from pymc_mala._chain.jumps import Jumps
+from pymc_mala._chain.modes import Modes
 from pymc_mala._chain.plain import check_keys, check_nested_keys, from_plain, to_plain
 from pymc_mala._chain.protocols import LogDensity
 from pymc_mala._chain.statistics import WarmupStats, stuck_names
@@ -22,7 +25,7 @@ from pymc_mala._kernel.kernel import Kernel, Tuning
 
 _PARTS = """
     generator points current draw transition retry waiting tuning maps map_parameters centre
-    stages_off discrete statistics warmup scratch
+    stages_off discrete modes jumps statistics warmup scratch
 """
 _ROWS = {
     "position": records.POSITION,
@@ -72,6 +75,8 @@ def save(chain: Chain[_Density]) -> dict[str, Any]:
             "centre": chain.centre,
             "stages_off": density.stages_off(),
             "discrete": density.sweeps.save() if density.sweeps else {},
+            "modes": chain.modes,
+            "jumps": chain.jumps and chain.jumps.save(),
             "statistics": chain.warmup_stats,
             "warmup": warmup and warmup.progress,
             "scratch": {
@@ -118,9 +123,13 @@ def restore(saved: Mapping[str, Any], density: _Density) -> Chain[_Density]:
         density.map.parameters[:] = saved["map_parameters"]
     chain = Chain(kernel, density, None, dict(saved["statistics"]), Audit(), saved["centre"])
 
+    chain.modes = saved["modes"] and from_plain(Modes, saved["modes"])
+    with one_blas_thread():
+        chain.jumps = saved["jumps"] and Jumps.restore(saved["jumps"], density)
+
     if saved["warmup"] is not None:
         progress = from_plain(WarmupProgress, saved["warmup"])
-        chain.warmup = Warmup.resumed(progress, kernel.tuning, density)
+        chain.warmup = Warmup.resumed(progress, kernel.tuning, chain.surface(progress.settings))
     if (scratch := saved["scratch"]) is not None and scratch.get("source", SOURCE) == SOURCE:
         _take_scratch(chain, scratch)
     elif chain.warmup is None:
@@ -130,7 +139,7 @@ def restore(saved: Mapping[str, Any], density: _Density) -> Chain[_Density]:
             record, names = _NUMBERS[part]
             records.fill(getattr(kernel.state, record), dict.fromkeys(names.split(), 0))
         kernel.state.caller.stale = saved["waiting"]["stale"]
-        chain.retune(chain.warmup.begin(kernel.tuning, density))
+        chain.retune(chain.warmup.begin(kernel.tuning, chain.surface(chain.warmup.settings)))
     return chain
 
 

@@ -22,6 +22,7 @@ class Settings(NamedTuple):
     damping: float | None  # infinite for MALA
     reparam: bool = False  # whether warm-up learns a change of variables
     retries: int | None = 0  # the most further tries of a transition; None for "auto"
+    multistart: int | None = 0  # the starts of the search for modes; None for "auto"
 
     @property
     def is_kinetic(self) -> bool:

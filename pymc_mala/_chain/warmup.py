@@ -25,7 +25,7 @@ from pymc_mala._chain.remapping import NO_MAP, MapUpdate
 from pymc_mala._chain.schedule import Mixing, WarmupStatus, WindowPlan
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.step_size import StepSize
-from pymc_mala._chain.window import NO_WINDOW, Reading, Summary, Window
+from pymc_mala._chain.window import NO_WINDOW, Reading, Summary, Window, unwind
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.kernel import Adaptation, Tuning
 from pymc_mala._kernel.records import Counts
@@ -38,6 +38,8 @@ _AMPLE_STEPS, _FEWEST_STEPS = 150, 16
 _MISSED_ACCEPTANCE = 0.2
 # At an acceptance rate of 0.574, this many rejections in a row have a chance of 1e-37.
 _SHORTEST_STALL = 100
+# A chain settles in its mode for this many draws. Any other mode is a gain on a dispersed start.
+_BEFORE_JUMPS = 16
 
 
 class Retuning(NamedTuple):
@@ -46,6 +48,18 @@ class Retuning(NamedTuple):
     tuning: Tuning
     adaptation: Adaptation | None  # None once warm-up has ended
     map_parameters: np.ndarray | None = None  # if they change
+
+
+class Surface(NamedTuple):
+    """What warm-up needs to know of the density on which the kernel runs."""
+
+    mapped: LogDensity | None  # the density itself, if it has a map to learn
+    is_conditional: bool
+    work: float  # of a gradient
+    angles: np.ndarray
+    discrete: int  # the number of discrete values, of which a mode's label is one
+    sweep_period: int
+    has_jumps: bool = False
 
 
 class WarmupProgress(NamedTuple):
@@ -67,28 +81,25 @@ class _FinishedWindow(NamedTuple):
     map: np.ndarray | None
 
     @classmethod
-    def of(cls, seen: Reading, tuning: Tuning, density: LogDensity) -> "_FinishedWindow":
+    def of(cls, seen: Reading, tuning: Tuning, surface: Surface) -> "_FinishedWindow":
         steps, acceptance = (
             seen.counts.transitions,
             seen.counts.acceptance / seen.counts.transitions,
         )
-        parameters = None if density.map is None else density.map.parameters.copy()
+        chain_map = surface.mapped.map if surface.mapped else None
+        parameters = None if chain_map is None else chain_map.parameters.copy()
         return cls(tuning.factor, tuning.step_size, steps, acceptance, seen.summary, parameters)
 
 
-def initial_tuning(settings: Settings, grad: np.ndarray, density: LogDensity) -> Tuning:
+def initial_tuning(settings: Settings, grad: np.ndarray) -> Tuning:
     """Return what the user gave, and first guesses at the rest from the gradient at the start."""
-    given, relaxation = (
-        settings.preconditioner,
-        schedule.normal_time(grad.size, settings.is_kinetic),
-    )
+    given = settings.preconditioner
     return Tuning(
         factor=given if isinstance(given, Factor) else geometry.initial_factor(grad),
         step_size=StepSize.initial(settings, grad.size).value,
         damping=settings.damping or damping.INITIAL,
         retries=funnel.most_retries(settings),
         failure_margin=1 + step_size.energy_error(settings.target_accept),
-        sweep_period=density.sweeps.period(relaxation) if density.sweeps else 0,
     )
 
 
@@ -105,15 +116,15 @@ class Warmup:
     last: _FinishedWindow | None = None
 
     @classmethod
-    def initial(cls, settings: Settings, size: int, density: LogDensity) -> "Warmup":
-        mixing = Mixing.initial(size, settings.is_kinetic, density.is_conditional)
+    def initial(cls, settings: Settings, size: int, surface: Surface) -> "Warmup":
+        mixing = Mixing.initial(size, settings.is_kinetic, surface.is_conditional)
         return cls(settings, mixing, Funnel.initial(settings))
 
     @classmethod
-    def resumed(cls, progress: WarmupProgress, tuning: Tuning, density: LogDensity) -> "Warmup":
+    def resumed(cls, progress: WarmupProgress, tuning: Tuning, surface: Surface) -> "Warmup":
         """Return one that has no window open, and is yet to ``begin`` again."""
         (settings, draws, time), size = progress, len(tuning.factor.scales)
-        mixing = Mixing(time, size, settings.is_kinetic, density.is_conditional)
+        mixing = Mixing(time, size, settings.is_kinetic, surface.is_conditional)
         so_far = Funnel(FUNNEL if tuning.in_funnel else NO_FUNNEL, 1.0, tuning.retry_interval)
         plan = WindowPlan(0, draws, tuning.steps_per_draw) if draws else None
         return cls(settings, mixing, so_far, draws, plan)
@@ -128,28 +139,28 @@ class Warmup:
         """The draws until the window is full."""
         return self.plan.end - self.draws if self.plan else 0
 
-    def begin(self, tuning: Tuning, density: LogDensity) -> Retuning:
+    def begin(self, tuning: Tuning, surface: Surface) -> Retuning:
         """Open a first window."""
         return self._open_window(
-            tuning, StepSize(tuning.step_size), WarmupStatus.UNSETTLED, density
+            tuning, StepSize(tuning.step_size), WarmupStatus.UNSETTLED, surface
         )
 
     def next_window(
-        self, tuning: Tuning, sign_changes: float, counts: Counts, density: LogDensity
+        self, tuning: Tuning, sign_changes: float, counts: Counts, surface: Surface
     ) -> tuple[Retuning, MapUpdate]:
         """Learn from the full window, and open another."""
         settings, size = self.settings, self.mixing.size
         step, maps = StepSize(tuning.step_size, sign_changes), MapUpdate()
         if not settings.needs_tuning:
-            return self._open_window(tuning, step, WarmupStatus.SETTLED, density), maps
+            return self._open_window(tuning, step, WarmupStatus.SETTLED, surface), maps
 
-        self.window.unwind(counts.recorded, density.angles)
-        if density.map is not None:
+        unwind(self.window.rows[: counts.recorded], surface.angles)
+        if surface.mapped is not None:
             rows, contexts = self.window.filled(counts.recorded)
             draws = self.plan.draws if self.plan else 0
-            maps = remapping.update(density, rows, contexts, draws, self.mixing)
+            maps = remapping.update(surface.mapped, rows, contexts, draws, self.mixing)
         seen = self.window.read(counts, self.mixing.autocorrelation_time)
-        last, parameters = _FinishedWindow.of(seen, tuning, density), None
+        last, parameters = _FinishedWindow.of(seen, tuning, surface), None
         if maps.better is not None:
             parameters, x, g = maps.better
             self.window.centre(x)
@@ -161,7 +172,7 @@ class Warmup:
         self.funnel = self.funnel.update(self._funnel_status(seen, tuning), counts, settings)
         is_funnel = self.funnel.is_tuned_for
         factor = preconditioning.update(
-            tuning.factor, settings, seen, self.mixing, is_funnel, density.work
+            tuning.factor, settings, seen, self.mixing, is_funnel, surface.work
         )
         change = preconditioning.change(tuning.factor, factor, maps.stretch)
         is_settled = not seen.summary.drifting and change < _UNSETTLED_CHANGE
@@ -172,24 +183,24 @@ class Warmup:
         # Without the map, there is no going back to the last window's M.
         self.last = last._replace(factor=factor, map=None) if parameters is NO_MAP else last
         status = WarmupStatus.SETTLED if is_settled else WarmupStatus.UNSETTLED
-        if is_settled and self.mixing.is_good and not density.is_conditional:
+        if is_settled and self.mixing.is_good and not (surface.is_conditional or surface.has_jumps):
             status = WarmupStatus.FINISHED
         del seen  # so that its rows are freed before the next window's are taken
         tuning = tuning._replace(factor=factor, damping=friction)
-        opened = self._open_window(tuning, step, status, density)
+        opened = self._open_window(tuning, step, status, surface)
         return opened._replace(map_parameters=parameters), maps
 
     def freeze(
-        self, tuning: Tuning, counts: Counts, density: LogDensity
+        self, tuning: Tuning, counts: Counts, surface: Surface
     ) -> tuple[Retuning, dict[str, bool]]:
         """End warm-up with a step size that was tuned for the M that is left. Return its flags."""
         settings, last, status = self.settings, self.last, self.funnel.status
         is_learnt, parameters, final = isinstance(settings.preconditioner, str), None, None
         enough = max(_FEWEST_STEPS, min(_AMPLE_STEPS, last.steps / 2) if last else 0)
         if counts.transitions >= enough and counts.recorded >= 2:
-            self.window.unwind(counts.recorded, density.angles)
+            unwind(self.window.rows[: counts.recorded], surface.angles)
             seen = self.window.read(counts, self.mixing.autocorrelation_time)
-            final = _FinishedWindow.of(seen, tuning, density)
+            final = _FinishedWindow.of(seen, tuning, surface)
             if status != FUNNEL and self._funnel_status(seen, tuning) == FUNNEL:
                 status = FUNNEL
         if failed_trial := status == ON_TRIAL:  # its M and ε are given up
@@ -208,12 +219,15 @@ class Warmup:
         is_unsettled = (bool(drifts) and all(drifts)) or self._missed_acceptance(last)
 
         self.funnel = self.funnel.update(status, counts, settings)
-        wanted = self.mixing.steps_per_draw(funnel.TIME_MARGIN if status == FUNNEL else 1)
+        # Like a funnel's ends, a small mode that is far from normal is seldom seen in a window.
+        is_patchy = status == FUNNEL or (surface.has_jumps and not self.mixing.is_good)
+        wanted = self.mixing.steps_per_draw(funnel.TIME_MARGIN if is_patchy else 1)
         most = self.funnel.most_steps(settings)
         tuning = self._with_retries(tuning, settings.steps_per_draw or min(wanted, most))
         if self.draws == 0 and settings.retries is None:  # the step size was never tuned
             tuning = tuning._replace(retries=0)
-        tuning = tuning._replace(stall_limit=_stall_limit(tuning, settings.target_accept))
+        limit = _stall_limit(tuning, settings.target_accept)
+        tuning = tuning._replace(stall_limit=limit, sweep_period=surface.sweep_period)
         is_capped = settings.steps_per_draw is None and wanted > most
         flags = {"reached_max_steps": is_capped, "unsettled": bool(is_unsettled)}
         return Retuning(tuning, None, parameters), flags
@@ -239,9 +253,11 @@ class Warmup:
         )
 
     def _open_window(
-        self, tuning: Tuning, step: StepSize, status: WarmupStatus, density: LogDensity
+        self, tuning: Tuning, step: StepSize, status: WarmupStatus, surface: Surface
     ) -> Retuning:
         settings, kind = self.settings, self.settings.preconditioner
+        is_held = surface.has_jumps and self.draws < _BEFORE_JUMPS
+        tuning = tuning._replace(sweep_period=0 if is_held else surface.sweep_period)
         most = self.funnel.most_steps(settings, schedule.WARMUP_SHARE)
         capped = settings._replace(max_steps_per_draw=most)
         plan = schedule.plan_window(capped, self.plan, self.mixing, status)
@@ -251,14 +267,13 @@ class Warmup:
         self.plan, self.window = plan, NO_WINDOW  # which frees the old one first
         if settings.needs_tuning:
             dense = isinstance(kind, str) and geometry.may_be_dense(kind, self.mixing.size)
-            discrete = len(density.sweeps.arrays.moves) if density.sweeps else 0
-            self.window = Window.for_plan(plan, self.mixing, discrete, dense)
+            self.window = Window.for_plan(plan, self.mixing, surface.discrete, dense)
         adaptation = Adaptation(
             0 if settings.step_size else step_size.gain(settings.target_accept),
             *self.funnel.acceptances(settings),
             step.sign_changes,
             self.window.stride,
-            record_starts=density.is_conditional,
+            record_starts=surface.is_conditional,
         )
         tuning = self._with_retries(tuning._replace(step_size=step.value), plan.steps_per_draw)
         return Retuning(tuning, adaptation)

@@ -99,13 +99,6 @@ class Window(NamedTuple):
             contexts[:, -self.discrete :] = values
         return rows, contexts
 
-    def unwind(self, recorded: int, angles: np.ndarray) -> None:
-        """Bring each angle within π of its mean direction. Whole turns are no part of mixing."""
-        if angles.size:
-            x = self.rows[:recorded, angles]
-            mean = np.angle(np.exp(1j * x).sum(axis=0))
-            self.rows[:recorded, angles] = x - 2 * np.pi * np.rint((x - mean) / (2 * np.pi))
-
     def centre(self, rows: np.ndarray) -> np.ndarray:
         """Centre contiguous rows in place, and return them as (draw, row, column) paths."""
         paths = rows.reshape(-1, self.group or len(rows), rows.shape[1])
@@ -142,6 +135,14 @@ class Window(NamedTuple):
 
 
 NO_WINDOW = Window(np.zeros((0, 0)), 0, 0)
+
+
+def unwind(rows: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Bring each angle within π of its mean direction, and return those. Turns are not mixing."""
+    x = rows[:, angles]
+    mean = np.angle(np.exp(1j * x).sum(axis=0))
+    rows[:, angles] = x - 2 * np.pi * np.rint((x - mean) / (2 * np.pi))
+    return mean
 
 
 def _in_order(ring: np.ndarray, written: int) -> np.ndarray:

@@ -47,6 +47,8 @@ __all__ = [
     "check_numba",
     "compiled",
     "float_to_bits",
+    "floats_at",
+    "integers_at",
     "jit_in_order",
     "jit_inline",
     "jit_without_allocation",
@@ -92,35 +94,38 @@ def compiled(function: Callable[..., object]) -> Dispatcher:
 
 
 class CFunction:
-    """A function of pointers: one to int64, and then to float64. It is compiled when first used.
+    """A function of pointers, which is compiled when first used and cached on disk.
 
-    Python calls it with contiguous arrays. It is cached on disk.
+    The one at ``integers`` points to int64, and the others to float64. Python calls it with
+    contiguous arrays.
     """
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., object], what: str, integers: int) -> None:
         options = {**_NO_ALLOCATION, "no_cfunc_wrapper": False, "no_cpython_wrapper": True}
         self._dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(function))
-        self._count = len(inspect.signature(function).parameters)
+        places, self._what = range(len(inspect.signature(function).parameters)), what
+        kinds = (types.int64 if place == integers else types.float64 for place in places)
+        self._kinds = tuple(map(types.CPointer, kinds))
 
     @functools.cached_property
     def address(self) -> int:
         """Where its machine code is."""
-        kinds = types.CPointer(types.int64), *[types.CPointer(types.float64)] * (self._count - 1)
-        with announcing("Compiling the filter for time series, once for this installation."):
-            self._dispatcher.compile(kinds)
-        return _WithAddress(self._dispatcher.overloads[kinds]).__wrapper_address__()
+        with announcing(f"Compiling {self._what}, once for this installation."):
+            self._dispatcher.compile(self._kinds)
+        return _WithAddress(self._dispatcher.overloads[self._kinds]).__wrapper_address__()
 
     @functools.cached_property
-    def _call(self) -> Callable[..., None]:
-        return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * self._count)(self.address)
+    def _call(self) -> Callable[..., float]:
+        pointers = [ctypes.c_void_p] * len(self._kinds)
+        return ctypes.CFUNCTYPE(ctypes.c_double, *pointers)(self.address)
 
-    def __call__(self, *arrays: np.ndarray) -> None:
-        self._call(*[x.ctypes.data for x in arrays])
+    def __call__(self, *arrays: np.ndarray) -> float:
+        return self._call(*[x.ctypes.data for x in arrays])
 
 
 def c_function(function: Callable[..., None]) -> CFunction:
     """Make a function one that compiled models can call by address."""
-    return CFunction(function)
+    return CFunction(function, "the filter for time series", integers=0)
 
 
 @contextlib.contextmanager
@@ -152,6 +157,33 @@ def call_density(_: object, function: Type, position: Type, grad: Type, table: T
         return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), pointers)
 
     return types.float64(*[types.int64] * 4), generate
+
+
+def _array_at(dtype: Type) -> Callable[..., Any]:
+    """Make ``array(address or pointer, shape)``. numba's ``carray`` needs its allocator."""
+
+    def array(_: object, address: Type, shape: Type) -> _Intrinsic:
+        kind = types.Array(dtype, len(shape), "C")
+
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
+            result, count = _struct_proxy(kind)(context, builder), ir.IntType(64)(1)
+            result.itemsize, result.shape, strides = count.type(8), args[1], result.strides
+            for axis in reversed(range(kind.ndim)):
+                strides = builder.insert_value(strides, builder.mul(count, count.type(8)), axis)
+                count = builder.mul(count, builder.extract_value(args[1], axis))
+            result.nitems, result.strides = count, strides
+            is_pointer = isinstance(address, types.CPointer)
+            result.data = args[0] if is_pointer else builder.inttoptr(args[0], result.data.type)
+            return result._getvalue()
+
+        return kind(address, types.UniTuple(types.int64, kind.ndim)), generate
+
+    return intrinsic(array)
+
+
+floats_at, integers_at = _array_at(types.float64), _array_at(types.int64)
 
 
 @intrinsic

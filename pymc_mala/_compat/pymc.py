@@ -27,6 +27,7 @@ _find_constants = private("pymc.backends.arviz.find_constants")
 _by_variable = private("pymc.initial_point.convert_str_to_rv_dict")
 _initial_expression = private("pymc.initial_point.make_initial_point_expression")
 _initial_function = private("pymc.initial_point.make_initial_point_fn")
+_default_transform = private("pymc.distributions.transforms._default_transform")
 _SAMPLE_CODE = inspect.unwrap(pm.sample).__code__
 
 
@@ -42,6 +43,15 @@ def density_terms(model: pm.Model) -> list[Variable]:
     """
     variables = [variable for variable in model.basic_RVs if variable in model.rvs_to_values]
     return list(dict.fromkeys(variables + model.potentials))
+
+
+def has_default_transform(model: pm.Model, variable: Variable) -> bool:
+    """Return whether a variable has the transform that PyMC gives it unasked, or none."""
+    own, default = (
+        model.rvs_to_transforms[variable],
+        _default_transform(variable.owner.op, variable),
+    )
+    return own is None or own is default
 
 
 def without_initvals(model: pm.Model) -> pm.Model:

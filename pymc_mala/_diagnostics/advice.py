@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 ESS_PER_CHAIN, LARGEST_R_HAT, FEWEST_DRAWS = 100, 1.01, 100  # PyMC's, from arXiv:1903.08008
 
-MODES, WARMUP = "The chains are in different modes", "Warm-up did not tune the chains"
+MODES, WARMUP = "The posterior has several modes", "Warm-up did not tune the chains"
 NARROW, DISCRETE = "A part of the posterior is too narrow", "A discrete variable is stuck"
 SLOW = "The chains mix slowly"
 # Each cause may bring about the findings below it, so the first that a run shows is the likeliest.
 CAUSES = {
     "pymc-mala has a fault": ("disagrees",),
-    MODES: ("poor_mode",),
+    MODES: ("several_modes", "poor_mode"),
     "The model's arithmetic fails": ("invalid", "imprecise", "unjudged"),
     WARMUP: ("never_moved", "unsettled", "acceptance", "nonfinite"),
     NARROW: ("stalled", "out_of_tries", "diverging"),
@@ -32,7 +32,15 @@ _ADVICE = {
         "The draws may miss a part of the posterior. Please report this fault in pymc-mala. Run "
         "again with {more_tuning}, so that it is found in warm-up, or compare with NUTS."
     ),
-    "poor_mode": "Start every chain near a draw of the best one, with `initvals`.",
+    "several_modes": (
+        "Pooled summaries may weigh the modes wrongly, so read them by `sample_stats['mode']`. Run "
+        "again with {more_tuning} and `multistart=2000`, or rule out the modes that you do not "
+        "believe in with a narrower prior."
+    ),
+    "poor_mode": (
+        "Start every chain near a draw of the best one, with `initvals`, or search further with "
+        "`multistart=1000`."
+    ),
     "invalid": (
         "The chain treats such points as impossible, so the draws may miss a part of the "
         "posterior. Look in that term for a log, root or ratio that is out of its domain, also in "

@@ -21,6 +21,7 @@ from pymc_mala._diagnostics.advice import (
     looks_given,
 )
 from pymc_mala._diagnostics.causes import by_cause, poor_mode_findings
+from pymc_mala._diagnostics.modes import mode_findings, mode_remarks, mode_reports
 from pymc_mala._diagnostics.monitor import are_often_invalid, ran_out_of_tries
 from pymc_mala._diagnostics.parameters import measure_parameters
 from pymc_mala._diagnostics.report import ChainReport, Finding, Report, Worst
@@ -52,8 +53,8 @@ def diagnose(idata: InferenceData, var_names: str | Sequence[str] | None = None)
     Returns
     -------
     Report
-        Print it, or read its fields: ``ok``, ``findings``, ``remarks``, ``chains``, ``ess_bulk``,
-        ``ess_tail``, ``r_hat``, ``ess_per_gradient`` and ``ess_per_second``.
+        Print it, or read its fields: ``ok``, ``findings``, ``remarks``, ``chains``, ``modes``,
+        ``ess_bulk``, ``ess_tail``, ``r_hat``, ``ess_per_gradient`` and ``ess_per_second``.
 
     Raises
     ------
@@ -107,7 +108,11 @@ def diagnose(idata: InferenceData, var_names: str | Sequence[str] | None = None)
     seconds = float(posterior.attrs.get("sampling_time") or math.nan)
     run = _facts(posterior, sample_stats, stats)
     divergences = _other_divergences(sample_stats, stats)
+    modes = mode_reports(
+        posterior if var_names is None else posterior[np.atleast_1d(var_names)], stats
+    )
     findings = [
+        *mode_findings(stats, labels, modes, run),
         *poor_mode_findings(sample_stats),
         *_chain_findings(stats, labels, run),
         *stuck_findings(posterior, sample_stats),
@@ -123,7 +128,8 @@ def diagnose(idata: InferenceData, var_names: str | Sequence[str] | None = None)
         ess_per_gradient=ess.value / reading.gradients(posterior, sample_stats),
         ess_per_second=ess.value / seconds,
         findings=tuple(by_cause(findings)),
-        remarks=tuple(_unlike_tuning(chains)),
+        remarks=(*mode_remarks(stats, labels), *_unlike_tuning(chains)),
+        modes=tuple(modes),
     )
 
 

@@ -1,10 +1,13 @@
 """The warnings about a chain that are given while it runs, each once."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_mala._chain.modes import ModeStatus
 from pymc_mala._diagnostics.advice import DISAGREES, FLAGS, RunFacts, advice, looks_given
+from pymc_mala._diagnostics.modes import LEFT_START, ONE_COPY, TROUBLES
 
 # A chain that accepts none of this many first proposals has not moved.
 _NEVER_MOVED = 25
@@ -42,9 +45,14 @@ class ChainMonitor:
         self, stats: Mapping[str, Any], draws: int = 1, tune: int | None = None
     ) -> list[str]:
         """Take the statistics of a draw, or of ``draws`` summed, and return what is new."""
-        found = []
+        found, status = [], 0 if self.proposals else stats.get("mode_status", 0)
         if self.proposals == 0:
             found = [(kind, text) for kind, text in FLAGS.items() if stats[kind]]
+        if troubles := [text for flag, text in TROUBLES.items() if status & flag]:
+            found.append(("several_modes", ", and ".join(troubles)))
+        notes = [LEFT_START] if status & ModeStatus.LEFT_START else []
+        if status & ModeStatus.ONE_COPY:
+            logging.getLogger("pymc.mala").info("A chain %s", ONE_COPY)
         self.proposals += stats["n_steps"]
         self.moved = self.moved or stats["n_accepted"] > 0
         if not self.stalled:
@@ -70,7 +78,7 @@ class ChainMonitor:
             self.disagreed = True
             found.append(("disagrees", DISAGREES))
         if not found:
-            return []
+            return notes
         run = RunFacts(
             is_kinetic="damping" in stats,
             step_size_given=looks_given(stats["mala_step_size"]),
@@ -79,4 +87,4 @@ class ChainMonitor:
             steps_per_draw=stats["n_steps"] // draws,
             tune=tune,
         )
-        return [f"{text}. {advice(kind, run)}" for kind, text in found]
+        return notes + [f"{text}. {advice(kind, run)}" for kind, text in found]

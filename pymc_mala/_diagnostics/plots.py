@@ -7,13 +7,16 @@ import numpy as np
 
 from pymc_mala._compat.arviz import InferenceData, plot_parameter
 from pymc_mala._diagnostics import reading
+from pymc_mala._diagnostics.modes import mode_reports
 from pymc_mala._diagnostics.parameters import measure_parameters
+from pymc_mala._diagnostics.report import ModeReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PARAMETERS = 3  # with warm-up's row, as many as fit on a screen
+_MODES = 20
 _FEWEST_TO_PLOT = 20  # draws, below which a density or an autocorrelation shows nothing
 # Acceptance in warm-up is averaged over this many stretches, since single draws are noisy.
 _STRETCHES = 40
@@ -22,7 +25,7 @@ _STRETCHES = 40
 def plot_diagnostics(
     idata: InferenceData, var_names: str | Sequence[str] | None = None
 ) -> "Figure":
-    """Plot the three parameters with the lowest ESS, and the course of warm-up.
+    """Plot the three parameters with the lowest ESS, any modes, and the course of warm-up.
 
     Each parameter has its density, trace, autocorrelation and ESS growth. The acceptance rate and
     step size through warm-up are shown if warm-up was kept (``discard_tuned_samples=False``). A NaN
@@ -38,7 +41,7 @@ def plot_diagnostics(
     Returns
     -------
     matplotlib.figure.Figure
-        One row for each parameter, and one for warm-up.
+        One row for each parameter, one for the modes if there are several, and one for warm-up.
 
     Raises
     ------
@@ -74,7 +77,10 @@ def plot_diagnostics(
     warmup = reading.group(idata, "warmup_sample_stats")
     stats = None if warmup is None else reading.own_statistics(warmup)
 
-    rows = len(slowest) + (stats is not None)
+    after = reading.own_statistics(reading.required_group(idata, "sample_stats"))
+    modes = mode_reports(posterior.drop_vars(list(posterior)), after)
+
+    rows = len(slowest) + bool(modes) + (stats is not None)
     figure = plt.figure(figsize=(14, 2.6 * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 4)
     for row, index in enumerate(slowest):
@@ -85,9 +91,26 @@ def plot_diagnostics(
         _label(axes[1], f"{name}: trace", "draw")
         _label(axes[2], f"{name}: autocorrelation", "lag")
         _label(axes[3], f"{name}: ESS growth", "draws in all chains")
+    if modes:
+        row = len(slowest)
+        _plot_modes(
+            modes, after, figure.add_subplot(grid[row, :2]), figure.add_subplot(grid[row, 2:])
+        )
     if stats is not None:
         _plot_warmup(stats, figure.add_subplot(grid[-1, :2]), figure.add_subplot(grid[-1, 2:]))
     return figure
+
+
+def _plot_modes(
+    modes: Sequence[ModeReport], stats: dict[str, np.ndarray], shares: "Axes", visits: "Axes"
+) -> None:
+    shown, labels = modes[:_MODES], stats["mode"][..., 0]
+    shares.bar([str(mode.label) for mode in shown], [mode.share for mode in shown], color="0.8")
+    for chain, own in enumerate(labels):
+        shares.plot([np.mean(own == mode.label) for mode in shown], ".", color=f"C{chain}")
+        visits.plot(own + 0.6 * (chain / len(labels) - 0.5), ".", color=f"C{chain}", markersize=1)
+    _label(shares, "modes: share of the mass, and of each chain's draws", "mode")
+    _label(visits, "mode of each draw", "draw")
 
 
 def _plot_warmup(stats: dict[str, np.ndarray], acceptance: "Axes", step_size: "Axes") -> None:

@@ -66,7 +66,14 @@ def own_statistics(stats: xr.Dataset) -> dict[str, np.ndarray]:
         )
     found["n_steps"] = steps = found["n_accepted"] + found["n_rejected"]
     # Earlier releases did not store these.
-    later = "reparameterised", "n_out_of_tries", "n_invalid", "invalid_term", "disagrees"
+    later: tuple[str, ...] = (
+        "reparameterised",
+        "n_out_of_tries",
+        "n_invalid",
+        "invalid_term",
+        "disagrees",
+    )
+    later += "mode", "mode_table", "mode_status"
     defaults = dict.fromkeys(later, np.zeros_like(steps)) | {"n_gradients": steps}
     for name, default in defaults.items():
         stored = statistic(stats, name)

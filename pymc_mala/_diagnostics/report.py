@@ -4,7 +4,11 @@ import html
 import itertools
 import re
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
+
+_SHOWN = 8  # the most modes in a printed report
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,18 @@ class ChainReport:
     n_nonfinite: int
     longest_stall: int
     lp: float  # the mean log density
+
+
+@dataclass(frozen=True)
+class ModeReport:
+    """One mode that the search found."""
+
+    label: int  # as in ``sample_stats["mode"]``
+    share: float  # of the mass: by the draws if chains moved freely, and else by Laplace's method
+    lp: float  # at its peak
+    draws: int
+    # Where it lies: each variable's mean over those draws. It is empty if there are none.
+    mean: dict[str, np.ndarray] = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -53,6 +69,7 @@ class Report:
     ess_per_second: float
     findings: tuple[Finding, ...]
     remarks: tuple[str, ...] = ()
+    modes: tuple[ModeReport, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -88,6 +105,20 @@ class Report:
             for chain in self.chains
         ]
 
+    def _mode_table(self) -> list[list[str]]:
+        """List the largest modes, with the parameter whose mean varies most between them."""
+        shown = self.modes[:_SHOWN]
+        rows = [[str(x.label), f"{x.share:.3g}", f"{x.lp:,.1f}", str(x.draws)] for x in shown]
+        header, visited = ["mode", "share", "peak lp", "draws"], [x.mean for x in shown if x.mean]
+        if len(visited) > 1:
+            spreads = {name: np.std([x[name] for x in visited], axis=0) for name in visited[0]}
+            name = max(spreads, key=lambda name: np.max(spreads[name], initial=0))
+            place = np.unravel_index(np.argmax(spreads[name]), np.shape(spreads[name]))
+            header.append(name + (str([int(i) for i in place]) if place else ""))
+            for row, mode in zip(rows, shown, strict=True):
+                row.append(f"{mode.mean[name][place]:.4g}" if mode.mean else "")
+        return [header, *rows]
+
     def _overall_table(self) -> list[list[str]]:
         return [
             ["worst bulk ESS", f"{self.ess_bulk.value:,.0f}", self.ess_bulk.variable or ""],
@@ -99,6 +130,7 @@ class Report:
 
     def __repr__(self) -> str:
         parts = [self._verdict(), _text(self._chain_table()), _text(self._overall_table())]
+        parts += [_text(self._mode_table())] if self.modes else []
         for cause, lines in self._causes().items():
             parts.append("\n".join([f"{cause}:", *map(_bullet, lines)]))
         return "\n\n".join(parts)
@@ -106,6 +138,7 @@ class Report:
     def _repr_html_(self) -> str:
         parts = [f"<p><b>{self._verdict()}</b></p>", _html(self._chain_table(), header=True)]
         parts.append(_html(self._overall_table(), header=False))
+        parts += [_html(self._mode_table(), header=True)] if self.modes else []
         for cause, lines in self._causes().items():
             items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
             parts.append(f"<p><b>{html.escape(cause)}</b></p><ul>{items}</ul>")

@@ -42,6 +42,9 @@ from pymc_mala._kernel.retries import ACCEPTED, OUT_OF_TRIES, REJECTED, UNDECIDE
 # Why ``run`` returned, unless it is a sweep's reason.
 FINISHED, PAUSED, NEEDS_DENSITY, NEEDS_REFRESH = range(4)
 
+# What a jump between modes returns. It fails if Python raised.
+NO_JUMP, JUMP_REJECTED, JUMP_MOVED, JUMP_FAILED = 0, 1, 2, -1
+
 # From this many dimensions, noise is costly, and small refreshments of the momentum are gathered
 # into fewer that each take this share of it.
 _LONG_NOISE, _LEAST_REFRESH = 128, 0.2
@@ -183,6 +186,22 @@ def _record(state: State, point: PhasePoint, discrete: Vector, window: Matrix) -
 
 
 @jit_without_allocation
+def _jump(
+    state: State, here: PhasePoint, address: int, table: Integers, generator: BitGenerator
+) -> int:
+    """Try to change the mode. Return whether that moved, or a negative number if it failed."""
+    given = here[SCRATCH]
+    given[0] = state.transition.logp
+    for i in range(1, 4):
+        given[i] = standard_uniform(generator)
+    outcome = call_density(
+        address, here[POSITION].ctypes.data, given.ctypes.data, table.ctypes.data
+    )
+    state.transition.n_gradients += outcome > NO_JUMP
+    return JUMP_FAILED if outcome == JUMP_FAILED else int(outcome == JUMP_MOVED)
+
+
+@jit_without_allocation
 def _report(state: State, stats: DrawStats) -> None:
     now = state.transition
     stats.acceptance_rate = now.acceptance_sum / now.n_steps
@@ -223,15 +242,16 @@ def run(
 ) -> int:
     """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` leapfrog steps.
 
-    ``addresses`` holds the density's (0 if it has none), then the three of the bit generator.
-    ``table`` is passed to the density, which sets its first entry if it failed. On
+    ``addresses`` holds the density's (0 if it has none), the three of the bit generator, and
+    that of the jump between modes, which takes the place of sweeps. ``table`` is passed to the
+    density, which sets its first entry if it failed. On
     ``NEEDS_DENSITY``, set the gradient at the step's end and ``caller.proposal_logp``, and call
     again. On ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
     """
     state = states[0]
     now, tuned, adaptation, call = state.transition, state.tuning, state.adaptation, state.caller
     factor = (scales, basis, stretch)
-    density = addresses[0]
+    density, jump = addresses[0], addresses[4]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
     values = discrete.values[sweep.ACCEPTED]
 
@@ -239,7 +259,10 @@ def run(
         here, there = points[now.here], points[1 - now.here]
         if tuned.sweep_period > 0 and now.n_sweeps * tuned.sweep_period == now.n_steps:
             mode = sweep.TUNE if adaptation.is_on else sweep.SAMPLE
-            moved = sweep.sweep(discrete, here[POSITION], mode, generator)
+            if jump:
+                moved = _jump(state, here, jump, table, generator)
+            else:
+                moved = sweep.sweep(discrete, here[POSITION], mode, generator)
             call.stale |= moved != 0
             if moved < 0:
                 return moved
@@ -306,5 +329,6 @@ def run(
             _copy(points[now.here, POSITION], draws[call.draw, : scales.size])
             _copy(values, draws[call.draw, scales.size :])
             _report(state, stats[call.draw])
+            stats[call.draw].mode = values[0] if jump else 0
             call.draw += 1
     return FINISHED

@@ -61,6 +61,8 @@ class DrawStats(ctypes.Structure):
     n_nonfinite: int
     n_invalid: int
     invalid_term: int  # which the chain fills in
+    mode: int
+    mode_table: int  # likewise
     longest_stall: int
     stall_limit: int
     n_sweeps: int

@@ -77,7 +77,8 @@ class DensityCheck:
     def along_chain(self, density: Density, kept: Kept) -> tuple[Fault | None, str]:
         """Return a stage that disagrees at a chain's points, and PyMC's term that is invalid."""
         here = self._probe(density, kept.here)
-        floor = kept.logp - _OUT_OF_REACH - _FOR_EACH_ROOT * math.sqrt(kept.here.size)
+        level = density(kept.here[None], np.empty((1, kept.here.size)))
+        floor = level - _OUT_OF_REACH - _FOR_EACH_ROOT * math.sqrt(kept.here.size)
         outside, invalid = (
             [self._probe(density, z, floor, here.point) for z in proposals]
             for proposals in (kept.outside, kept.invalid)

@@ -19,6 +19,7 @@ from pymc_mala._model.density import Density
 from pymc_mala._model.form import UNMAPPED, Form
 from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.initial_point import InitialPoint
+from pymc_mala._model.multistart import Multistart
 from pymc_mala._model.variables import angles_of, check_declared_size, check_size, is_discrete
 
 
@@ -76,6 +77,13 @@ class Target:
     def check(self) -> DensityCheck:
         """What compares a density with PyMC's."""
         return DensityCheck(self.model, self.compiler.pymcs_terms(), self.continuous, self.discrete)
+
+    @functools.cached_property
+    def multistart(self) -> Multistart | None:
+        """What searches for modes, unless discrete variables or other steps rule that out."""
+        is_alone = self.continuous.size and not (self.discrete.size or self.compiler.others)
+        with compiling():
+            return Multistart(self) if is_alone else None
 
     @functools.cached_property
     def data(self) -> list[SharedVariable]:

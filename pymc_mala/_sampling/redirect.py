@@ -60,7 +60,7 @@ def redirect(
     shared = {
         name: value
         for name, value in settings.items()
-        if name not in {"step", "target_accept", *_OF_COMPILER, *_OF_SAMPLE_ALONE}
+        if name not in {"step", "target_accept", "multistart", *_OF_COMPILER, *_OF_SAMPLE_ALONE}
     }
     options: dict[str, Any] = shared | call
     own: dict[str, Any] = {name: settings[name] for name in _OF_SAMPLE_ALONE & settings.keys()}
@@ -115,6 +115,8 @@ def redirect(
         options["var_names"] = _stored_names(model, options)
     if own.get("store") is not None and _is_called_by_bambi():
         warnings.warn(_BAMBI_STORE, stacklevel=3)
+    if "multistart" in settings:  # also for a step that the call names
+        options.setdefault("multistart", settings["multistart"])
     options = {"tune": None, "chains": None} | options | own  # with None, it chooses as PyMC does
     return sample(**{name: options[name] for name in options.keys() - dropped - _OF_COMPILER})
 
@@ -168,7 +170,8 @@ def _covers(step: object, model: pm.Model) -> bool:
 def _default_step(model: pm.Model, options: Mapping[str, Any], discrete: bool) -> KineticMALA:
     backend = {"backend": options.get("backend")}
     _, compile_kwargs = take_keywords(backend, options.get("compile_kwargs"))
-    given = {name: options[name] for name in ["target_accept"] if options.get(name) is not None}
+    names = "target_accept", "multistart"
+    given = {name: options[name] for name in names if options.get(name) is not None}
     try:
         return KineticMALA(model=model, discrete=discrete, compile_kwargs=compile_kwargs, **given)
     except (ValueError, TypeError):

@@ -15,7 +15,7 @@ from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._compat.pymc import InitVals
 from pymc_mala._sampling import prepare
 from pymc_mala._sampling.interrupts import CtrlC
-from pymc_mala._sampling.keywords import quietly, take_keywords
+from pymc_mala._sampling.keywords import is_same, quietly, take_keywords
 from pymc_mala._sampling.outcome import carry_out
 from pymc_mala._sampling.progress import ProgressBar
 from pymc_mala._sampling.results import ResultBuilder
@@ -50,6 +50,7 @@ def sample(
     min_ess: float | None = None,
     max_draws: int | None = None,
     target_accept: float | None = None,
+    multistart: int | str | bool = "auto",
     idata_kwargs: Mapping[str, Any] | None = None,
     quiet: bool = False,
     compile_kwargs: Mapping[str, object] | None = None,
@@ -103,6 +104,9 @@ def sample(
         of 10,000, ``10 * draws`` and ``100 * min_ess / chains``.
     target_accept : float, optional
         The acceptance rate of the default step. A step that you pass has its own.
+    multistart : int, False or "auto", default "auto"
+        The number of starts from which to search for modes, or False for no search. By default,
+        that of the step.
     idata_kwargs : dict, optional
         ``log_likelihood``, ``log_prior``, ``coords``, ``dims``, ``include_transformed`` and
         ``save_warmup``, as in ``pm.to_inference_data``.
@@ -180,8 +184,13 @@ def sample(
 
             opened = stack.enter_context(closing(Store(store)))
         stored = {} if opened is None else opened.settings
+        if stored and "multistart" not in stored:  # an earlier release wrote it
+            multistart = False
+        if not is_same(multistart, "auto"):
+            compiled = compiled._replace(sampler=compiled.sampler.with_multistart(multistart))
         if tune is None:
             tune = stored.get("tune", TUNE)
+        compiled.sampler.check_warms_up(tune > 0)
         if chains is None:
             chains = stored.get("chains", _CHAINS if cores is None else max(2, cores))
         if random_seed is None and stored:

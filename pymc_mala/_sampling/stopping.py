@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from pymc_mala._arguments import positive_number, whole_number
+from pymc_mala._chain.modes import ModeStatus
 from pymc_mala._compat.arviz import InferenceData, datasets
 from pymc_mala._diagnostics.advice import LARGEST_R_HAT
 from pymc_mala._sampling.measures import BULK, R_HAT, TAIL, WorstCoordinate, measure
@@ -62,6 +63,11 @@ def run_until(rule: StoppingRule, run: Run, names: Sequence[str]) -> str | None:
         run.advance(length)
         if run.errors:
             return None
+        if length == rule.draws and _has_several_modes(run.result()):
+            return (
+                f"Sampling stopped without regard to min_ess={rule.ess:g}, since more draws would "
+                "not weigh the posterior's modes rightly. See what `diagnose` finds."
+            )
         worst = _judge(rule, run.trace, names, length, list(worst.values()))
         if worst:
             reached = f"ESS {_least_ess(worst).value:.0f} of {rule.ess:g}"
@@ -105,6 +111,11 @@ def _judge(
         measured = measure(trace.posterior(names, draws), (BULK, TAIL, R_HAT), is_bad, suspects)
         trace.checks[draws] = measured
     return measured.worst
+
+
+def _has_several_modes(idata: InferenceData) -> bool:
+    statuses = datasets(idata)["sample_stats"].get("mode_status")  # an older store has none
+    return statuses is not None and bool((statuses.values & int(ModeStatus.SEVERAL_MODES)).any())
 
 
 def _every_chain_moved(idata: InferenceData) -> bool:

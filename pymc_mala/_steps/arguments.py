@@ -25,9 +25,10 @@ def build_sampler(method: str, given: Mapping[str, Any]) -> Sampler:
     jitter = flag("jitter", given["jitter"])
     target = Target(model, variables, given["initial_point"], given["compile_kwargs"])
     settings = _settings(given, target.continuous)
+    sampler = Sampler(target, settings, jitter).with_multistart(given["multistart"])
     if mapped := target.compile(MAPPED if settings.reparam else UNMAPPED):
         _log.info("%s learns the parameterisation of %s", method, ", ".join(mapped))
-    return Sampler(target, settings, jitter)
+    return sampler
 
 
 def _settings(given: Mapping[str, Any], layout: Layout) -> Settings:

@@ -102,10 +102,13 @@ class LangevinStep(StepBase):
         """
         target, settings, _ = self._sampler
         chain = self._progress.chain
-        chain_map = chain and chain.density.map
-        factor = settings.preconditioner if chain is None else chain.kernel.tuning.factor
-        if chain and chain_map and chain.centre is not None and not isinstance(factor, str):
-            factor = in_model(factor, chain_map, chain.centre, str(settings.preconditioner))
+        factor = settings.preconditioner
+        if chain is not None:
+            factor, centre = chain.kernel.tuning.factor, chain.centre
+            if chain.jumps is not None:
+                factor, centre = chain.jumps.factor_in_best_mode(factor)
+            if chain.density.map is not None and centre is not None:
+                factor = in_model(factor, chain.density.map, centre, str(settings.preconditioner))
         return (
             None
             if isinstance(factor, str) or not target.continuous.size

@@ -57,6 +57,10 @@ class MALA(LangevinStep):
         pay. With a given ``step_size`` it gives none.
     jitter : bool, default True
         Disperse the starts of variables that were given no initial value.
+    multistart : int, False or "auto", default "auto"
+        The number of starts from which to search for modes before warm-up. If several modes matter,
+        every chain moves between them. ``"auto"`` takes 24, or 256 if those disagree, and is off
+        with a given ``step_size``, a fixed ``preconditioner``, ``jitter=False`` or no warm-up.
     reparam : bool, default True
         Learn a change of variables for hierarchies, funnels and time series. A given
         ``step_size`` or a fixed ``preconditioner`` turns it off.
@@ -112,6 +116,7 @@ class MALA(LangevinStep):
         max_steps_per_draw: int = 1024,
         retries: int | str = "auto",
         jitter: bool = True,
+        multistart: int | str | bool = "auto",
         reparam: bool = True,
         discrete: bool = False,
         model: pm.Model | None = None,
@@ -157,6 +162,8 @@ class KineticMALA(LangevinStep):
         How many times a transition that fails badly may be tried again with shorter steps.
     jitter : bool, default True
         Whether to disperse the chains' starts, where no initial value was given.
+    multistart : int, False or "auto", default "auto"
+        How many starts the search for modes has. False turns it off.
     reparam : bool, default True
         Whether to learn a change of variables, if the step size and preconditioner are tuned.
     discrete : bool, default False
@@ -208,6 +215,7 @@ class KineticMALA(LangevinStep):
         max_steps_per_draw: int = 1024,
         retries: int | str = "auto",
         jitter: bool = True,
+        multistart: int | str | bool = "auto",
         reparam: bool = True,
         discrete: bool = False,
         model: pm.Model | None = None,

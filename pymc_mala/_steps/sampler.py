@@ -1,10 +1,13 @@
 """A compiled model with its settings, which starts and resumes chains for a step or ``sample``."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_mala._arguments import whole_number
+from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._chain.chain import Chain
 from pymc_mala._chain.descent import descend
 from pymc_mala._chain.plain import check_keys
@@ -16,6 +19,8 @@ from pymc_mala._model.start import find_start
 from pymc_mala._model.target import Target
 from pymc_mala._steps.maps import bind_same_maps
 from pymc_mala._steps.old_maps import maps_of_format_2
+
+_log = logging.getLogger("pymc.mala")
 
 
 class Sampler(NamedTuple):
@@ -40,7 +45,49 @@ class Sampler(NamedTuple):
         start = find_start(self.target, density, position, jitter_mask, rng)
         if warms_up and self.settings.step_size is None:
             start = descend(density, start)
-        return Chain.start(self.settings, density, start, rng)
+        self.check_warms_up(warms_up)
+        found, search = None, self.target.multistart if self.settings.multistart != 0 else None
+        with one_blas_thread():
+            if search is not None and warms_up:
+                is_given = not jitter_mask.all()
+                found = search.for_chain(
+                    density, self.settings.multistart, start.position, is_given, rng
+                )
+            chain = Chain.start(self.settings, density, start, rng)
+            if found is not None:
+                chain.modes, modes = found
+                chain.go_to(chain.modes.begin(density, modes, rng))
+        return chain
+
+    def check_warms_up(self, warms_up: bool) -> None:
+        """Refuse a number of starts for a run that has no warm-up."""
+        if self.settings.multistart and not warms_up:
+            raise ValueError(
+                f"`multistart={self.settings.multistart}` cannot go with `tune=0`. Leave one out."
+            )
+
+    def with_multistart(self, given: object) -> "Sampler":
+        """Return the sampler with a user's ``multistart``, unless its settings rule that out."""
+        settings, count = self.settings, None
+        if given is False or given is np.False_:
+            count = 0
+        elif not (given is True or (isinstance(given, str) and given == "auto")):
+            if isinstance(given, str):
+                raise ValueError(f'`multistart` must be "auto", False or a number, not {given!r}.')
+            count = whole_number("multistart", given)
+        conflicts = {
+            "a given `step_size`": settings.step_size is not None,
+            "a fixed `preconditioner`": not isinstance(settings.preconditioner, str),
+            "`jitter=False`": not self.jitter,
+        }
+        if conflict := next((name for name, is_so in conflicts.items() if is_so), None):
+            if count:
+                raise ValueError(f"`multistart={count}` cannot go with {conflict}. Leave one out.")
+            count = 0
+        is_ruled_out = count != 0 and self.target.multistart is None
+        if count and is_ruled_out:
+            _log.warning("`multistart` is not used: discrete variables or other steps rule it out.")
+        return self._replace(settings=settings._replace(multistart=count))
 
     def resume(self, saved: dict[str, Any]) -> Chain[Density]:
         """Return the chain that ``save`` saved.

@@ -10,7 +10,7 @@ Format 2 left out each field that was None, and did not name its maps. Their lis
 ``_steps/old_maps.py`` rebuilds it from the model. It had no retries, so its chains go on with none.
 
 Formats 1 to 3 held all the working state of warm-up. It is left behind, so a chain that was in
-warm-up begins its window again.
+warm-up begins its window again. They had no search for modes, and go on with none.
 """
 
 import re
@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = 4
+_NO_SEARCH = {"multistart": 0}
 
 
 class OldTuple(tuple[object, ...]):
@@ -96,7 +97,8 @@ def _same(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _step_3(state: dict[str, Any]) -> dict[str, Any]:
-    return _state_3(state) | {"recipe": _renamed(state["recipe"], sealed="target")}
+    recipe = _renamed(state["recipe"], sealed="target")
+    return _state_3(state) | {"recipe": recipe | {"settings": recipe["settings"] | _NO_SEARCH}}
 
 
 def _state_3(fields: dict[str, Any]) -> dict[str, Any]:
@@ -113,6 +115,7 @@ def _chain_3(old: dict[str, Any]) -> dict[str, Any]:
     chain = _renamed(old, labels="statistics")
     record, warmup, is_tuning = chain.pop("record"), chain["warmup"], chain["tuning"]
     warmup = _renamed(warmup, time="autocorrelation_time")
+    warmup["settings"] = warmup["settings"] | _NO_SEARCH
     del chain["factor_is_current"]
     now = _renamed(record["transition"], window_steps="count")
     tuned = _renamed(record["warmup"], shortfall="failure_margin", period="sweep_period")
@@ -132,7 +135,9 @@ def _chain_3(old: dict[str, Any]) -> dict[str, Any]:
         "map_parameters": warmup["map"],
         "centre": warmup["centre"],
         "stages_off": {"TALL": False, "DISCRETE": False, "BACK_END": False},
-        "statistics": chain["statistics"] | {"disagrees": False},
+        "statistics": chain["statistics"] | {"disagrees": False, "mode_status": 0},
+        "modes": None,
+        "jumps": None,
         "warmup": _only(warmup, "settings draws autocorrelation_time") if is_tuning else None,
         "scratch": None,
     }

@@ -221,6 +221,7 @@ except ImportError as error:
 def test_only_the_documented_names_are_public():
     public = {name for name in vars(pymc_mala) if not name.startswith("_")} - {"blackjax"}
     functions = {"as_default", "as_model", "diagnose", "plot_diagnostics", "sample"}
+    functions.add("log_marginal_likelihood")
     assert public == set(pymc_mala.__all__) == {"MALA", "KineticMALA", "Preconditioner"} | functions
 
 

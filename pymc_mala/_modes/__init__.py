@@ -1,0 +1,1 @@
+"""Find the modes of a density, weigh them, and move between them."""

@@ -1,0 +1,109 @@
+"""The search for modes: a few climbs, and hundreds once they disagree."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_mala._modes import copies, laplace
+from pymc_mala._modes.calls import Differentiable
+from pymc_mala._modes.climb import CONVERGED, UNFINISHED, Peak
+from pymc_mala._modes.laplace import Mode
+from pymc_mala._modes.peaks import Peaks, matters
+
+# The climbs that must all agree for one mode, and those that are made otherwise. The second figure
+# finds a mode that draws 3% of the starts, with a chance of 99.96%.
+FEW_STARTS, MANY_STARTS = 24, 256
+# After this many climbs, a search with one peak or none gives up if under this share have ended.
+_FIRST_JUDGED, _LEAST_FINISHED = 6, 0.3
+# Starts at which the density is not finite cost one gradient, so this many times more are tried.
+_TRIES = 4
+# The most modes that are kept, and the most copies of one that are counted.
+MOST_MODES, _MOST_COPIES = 64, 1024
+
+
+class Found(NamedTuple):
+    """What a search found. With fewer than two peaks, it has fitted no modes."""
+
+    peaks: list[Peak]
+    modes: tuple[Mode, ...] = ()  # labelled in order of mass
+    families: tuple[int, ...] = ()  # for each, the label of the first of its copies
+    copies: int = 1  # of the best mode, whether they are all kept or not
+    is_incomplete: bool = False  # whether modes that matter may well be missing
+    highest: np.ndarray | None = None  # if it gave up, the best place that a climb got to
+
+
+def search(
+    density: Differentiable,
+    starts: Iterator[np.ndarray],
+    fewest: int,
+    most: int,
+    simplexes: Sequence[np.ndarray],
+) -> Found:
+    """Climb from the ``fewest`` starts, and from the ``most`` if those reach several peaks."""
+    first = next(starts)
+    peaks = Peaks(density, first.size)
+    for start in itertools.chain([first], itertools.islice(starts, _TRIES * most)):
+        peaks.climb(start)
+        is_single = len(peaks.distinct()) < 2
+        is_futile = (
+            peaks.climbs >= _FIRST_JUDGED and peaks.finished < _LEAST_FINISHED * peaks.climbs
+        )
+        if is_single and is_futile:
+            return Found([], highest=best.position if (best := peaks.best_unfinished) else None)
+        if peaks.climbs >= (fewest if is_single else most):
+            break
+    if len(peaks.distinct()) < 2:
+        return Found([peaks.peaks[i] for i in peaks.distinct()])
+
+    if (
+        peaks.best_unfinished and peaks.best_unfinished.ending == UNFINISHED
+    ):  # the mass may be there
+        peaks.add(peaks.best_unfinished)
+    fitted = {i: laplace.fit(density, peaks.peaks[i], i) for i in peaks.distinct()}
+    modes = sorted(fitted.values(), key=lambda mode: -mode.log_mass)
+    important = list(itertools.compress(modes, matters(modes)))
+    symmetries = copies.find_symmetries(density, important, simplexes)
+    count = len(copies.copies_of(modes[0].centre, symmetries, _MOST_COPIES))
+    families = _families(density, modes, important, symmetries)
+    visits = [sum(peaks.visits[x.label] for x in family if x.label >= 0) for family in families]
+    is_major = [family[0].label in [x.label for x in important] for family in families]
+    is_incomplete = 1 in itertools.compress(visits, is_major) or count > _MOST_COPIES
+    if sum(map(len, itertools.compress(families, is_major))) > MOST_MODES:
+        families = [family[:1] for family in families]
+        is_incomplete |= sum(is_major) > MOST_MODES
+
+    firsts = np.cumsum([0, *map(len, families)])
+    kept = [mode for family in families for mode in family][:MOST_MODES]
+    return Found(
+        peaks.peaks + [Peak(x.centre, x.logp, CONVERGED, 0) for x in kept if x.label < 0],
+        tuple(mode._replace(label=label) for label, mode in enumerate(kept)),
+        tuple(np.repeat(firsts[:-1], np.diff(firsts))[:MOST_MODES].tolist()),
+        count,
+        is_incomplete,
+    )
+
+
+def _families(
+    density: Differentiable,
+    modes: list[Mode],
+    important: list[Mode],
+    symmetries: list[copies.Symmetry],
+) -> list[list[Mode]]:
+    """Group the modes with their copies. Those of one that matters are added, with the label −1."""
+    if not symmetries:
+        return [[mode] for mode in modes]
+    families, centres, left = [], [mode.centre for mode in modes], set(range(len(modes)))
+    for index, mode in enumerate(modes):
+        if index not in left:
+            continue
+        family = []
+        for x in copies.copies_of(mode.centre, symmetries, MOST_MODES):
+            if (known := copies.index_of(x, centres)) in left:
+                left.remove(known)
+                family.append(modes[known])
+            elif known is None and any(mode is each for each in important):
+                family.append(laplace.fit(density, Peak(x, mode.logp, CONVERGED, 0), -1))
+        families.append(family or [mode])
+    return families
