@@ -266,12 +266,8 @@ class Chain(Generic[_Density]):
 
     def _run(self, draws: np.ndarray, stats: np.ndarray) -> int:
         """Enter the kernel once, and serve what it returns for."""
-        kernel, state, jumps, sweeps = (
-            self.kernel,
-            self.kernel.state,
-            self.jumps,
-            self.density.sweeps,
-        )
+        kernel, state = self.kernel, self.kernel.state
+        jumps, sweeps = self.jumps, self.density.sweeps
         density, owner = jumps or self.density, jumps or sweeps
         calls = density.address, jumps.jump_address if jumps else 0, density.table
         window = NO_WINDOW if self.warmup is None else self.warmup.window

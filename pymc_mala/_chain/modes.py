@@ -15,7 +15,6 @@ import numpy as np
 from pymc_mala._chain.descent import Start
 from pymc_mala._chain.protocols import LogDensity
 from pymc_mala._modes import laplace
-from pymc_mala._modes.calls import Link
 from pymc_mala._modes.climb import Climber
 from pymc_mala._modes.laplace import Mode
 from pymc_mala._modes.peaks import LARGE_SHARE, NEGLIGIBLE, Peaks, log_shares, matters
@@ -87,7 +86,7 @@ class Modes:
         labels = np.array([mode.label for mode in found.modes])
         arrays = labels, np.array(found.families), positions, logps, log_shares(found.modes), widths
         status = ModeStatus.INCOMPLETE * found.is_incomplete
-        status |= ModeStatus.ONE_COPY * (found.copies > found.families.count(0))
+        status |= ModeStatus.ONE_COPY * found.omits_copies
         return cls(*arrays, number, has_given_start, status, found.copies)
 
     @classmethod
@@ -121,10 +120,7 @@ class Modes:
         """
         if self.task == MIRROR:
             return self._mirror(density, here)
-        best_copies = self.labels[self.families == self.families[self.log_shares.argmax()]]
-        if self.task == TRY_COPIES and np.isin(best_copies, entered).sum() >= min(
-            2, len(best_copies)
-        ):
+        if self.task == TRY_COPIES and self._crosses_copies(entered):
             self.task = NOTHING
             return None
         modes, present = self._weigh(density, here)
@@ -154,10 +150,14 @@ class Modes:
             self.status |= ModeStatus.NO_CROSSING
         self.task = NOTHING
 
+    def _crosses_copies(self, entered: np.ndarray) -> bool:
+        copies = self.labels[self.families == self.families[self.log_shares.argmax()]]
+        return bool(np.isin(copies, entered).sum() >= min(2, len(copies)))
+
     def _mirror(self, density: LogDensity, here: np.ndarray) -> Move | None:
         """Change each set of signs that is the wrong way round, if a valley lies in between."""
         self.task, self.copies, z = NOTHING, 1, here
-        climber = Climber(Link(density, z.size), z.size)
+        climber = Climber(density, z.size)
         for mirror in () if self.mirrors is None else self.mirrors:
             x = z if density.map is None else density.map.positions(z[None], None)[0]
             image = np.where(mirror, -x, x)
@@ -200,6 +200,8 @@ class Modes:
         kept = list(itertools.compress(modes, matters(modes)))
         has_copies = len({family[mode.label] for mode in kept}) < len(kept)
         stays = present if self.has_given_start else None
+        if stays and self.status & ModeStatus.ONE_COPY:  # there were too many to list
+            kept, has_copies = [stays], False
         if has_copies and (self.has_given_start or self.task == TRY_COPIES):
             # Of each family, the copy that is nearest to where the chain is to stay.
             near = (stays or min(kept, key=lambda mode: mode.label)).centre

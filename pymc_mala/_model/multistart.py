@@ -104,6 +104,8 @@ class Multistart:
 
 
 def _new_peaks(density: "Density", found: Found, points: list[np.ndarray]) -> list[Peak]:
+    if found.omits_copies:  # which a new peak would most likely be
+        return []
     peaks = Peaks(density, points[0].size, found.peaks)
     for point in points:
         peaks.climb(point)

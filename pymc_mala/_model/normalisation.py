@@ -11,10 +11,10 @@ from pymc_mala._compat.pymc import as_tensor, has_default_transform
 from pymc_mala._compat.threads import compiling
 from pymc_mala._model.variables import is_discrete
 
-# Distributions by the names of their Ops: those with no finite mass, and those whose density in
+# Distributions by their Ops' classes: those with no finite mass, and those whose density in
 # PyMC may lack its constant.
-_IMPROPER = {"flat", "half_flat", "icar"}
-_UNSCALED = {"car", "lkjcorr", "_lkjcholeskycov"}
+_IMPROPER = {"Flat", "HalfFlat", "ICAR"}
+_UNSCALED = {"CAR", "LKJCorr", "LKJCholeskyCov"}
 _DRAWS = 400
 
 
@@ -49,7 +49,7 @@ def _distributions(model: pm.Model, variable: Variable) -> set[str]:
     """Return the names of a variable's own Op, and of the unnamed distributions inside it."""
     others = {x for x in model.basic_RVs if x is not variable}
     inside = (x for x in ancestors([variable], blockers=others) if x.owner and x not in others)
-    return {str(getattr(x.owner.op, "name", "")).lower() for x in inside}
+    return {type(x.owner.op).__name__.strip("_").removesuffix("RV") for x in inside}
 
 
 def _cuts_prior(model: pm.Model, variable: Variable) -> bool:

@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import exclusive, own_warnings
+from pymc_mala._faults import report_fault
 from pymc_mala._graph.evaluation import UnreadableError, evaluate, inlined
 from pymc_mala._layout import Layout
 
@@ -41,7 +42,7 @@ class PriorDraws:
             where, _, _ = layout.parts[model.rvs_to_values[variable].name]
             is_root = free.isdisjoint(ancestors(variable.owner.inputs))
             if is_root and 0 < where.stop - where.start <= _LARGEST:
-                with contextlib.suppress(NotImplementedError, TypeError):  # it cannot be resized
+                with _unless_it_cannot_be_drawn():
                     self._graphs.append((where, _unconstrained_draws(model, variable)))
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray:
@@ -49,11 +50,20 @@ class PriorDraws:
         for where, graph in self._graphs:
             generators = [x for x in graph_inputs([graph]) if isinstance(x.type, RandomType)]
             known = dict(zip(generators, rng.spawn(len(generators)), strict=True))
-            # NumPy and SciPy refuse parameters at which PyMC still has a density.
-            refusals = contextlib.suppress(UnreadableError, NotImplementedError, ValueError)
-            with exclusive(), own_warnings("ignore", Warning), refusals:
+            with exclusive(), own_warnings("ignore", Warning), _unless_it_cannot_be_drawn():
                 rows[:, where] = np.reshape(evaluate(graph, known), (_BATCH, -1))
         return rows
+
+
+@contextlib.contextmanager
+def _unless_it_cannot_be_drawn() -> Iterator[None]:
+    """A prior may have only a density, or no other size, or parameters that NumPy refuses."""
+    try:
+        yield
+    except (UnreadableError, NotImplementedError, TypeError, ValueError):
+        pass
+    except Exception as error:
+        report_fault("The search for modes takes no draws from a variable's prior", error)
 
 
 def _unconstrained_draws(model: pm.Model, variable: Variable) -> Variable:

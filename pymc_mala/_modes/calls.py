@@ -29,9 +29,18 @@ class Differentiable(Protocol):
 
 
 class Link:
-    """Fills the first entries of ``table``, with which ``evaluate`` calls a density."""
+    """Fills the first entries of ``table``, with which ``evaluate`` calls a density.
 
-    def __init__(self, density: Differentiable, size: int, table: np.ndarray | None = None) -> None:
+    A search ``explores`` where no chain would go, so a model's error only rules a point out.
+    """
+
+    def __init__(
+        self,
+        density: Differentiable,
+        size: int,
+        table: np.ndarray | None = None,
+        explores: bool = False,
+    ) -> None:
         own = self.table = np.zeros(LINK, np.int64) if table is None else table
         errors = self._errors = list[BaseException]()
 
@@ -40,8 +49,9 @@ class Link:
                 x, grad = (np.ctypeslib.as_array(each, (size,)) for each in (position, out))
                 return density.through_python(x, grad)
             except BaseException as error:
-                own[RAISED] = 1
-                errors.append(error)
+                if not (explores and isinstance(error, Exception)):
+                    own[RAISED] = 1
+                    errors.append(error)
                 return np.nan
 
         self.density, self._callback = density, _CALLBACK(call)

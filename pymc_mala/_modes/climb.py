@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_mala._compat.numba import compiled, jit_without_allocation
 from pymc_mala._kernel.records import Integers, Matrix, Vector
-from pymc_mala._modes.calls import LINK, Link, evaluate
+from pymc_mala._modes.calls import LINK, Differentiable, Link, evaluate
 
 # How a climb ends: with no gradient left; at an edge or a kink; out of gradients; or where it is
 # too steep to go on, as in a funnel's neck. Or the density is not finite at its start.
@@ -41,21 +41,21 @@ class Peak(NamedTuple):
 class Climber:
     """Climbs on one density."""
 
-    def __init__(self, link: Link, size: int) -> None:
-        self.link = link
+    def __init__(self, density: Differentiable, size: int) -> None:
+        self._link = Link(density, size, explores=True)
         self._work, self._numbers = np.empty((_PAST + 2 * _MEMORY, size)), np.empty((2, _MEMORY))
 
     def climb(self, start: np.ndarray, most_gradients: int, limits: np.ndarray | float) -> Peak:
         """Return the peak above a start. No step moves a coordinate by more than its limit."""
         x, self._work[_LIMITS] = np.array(start, dtype=float), limits
-        peak = Peak(x, *_climb(self.link.table, x, self._work, self._numbers, most_gradients))
-        self.link.raise_any_error()
+        peak = Peak(x, *_climb(self._link.table, x, self._work, self._numbers, most_gradients))
+        self._link.raise_any_error()
         return peak
 
     def on_one_hill(self, start: np.ndarray, offset: np.ndarray, lower: float) -> bool:
         """Return whether a line has no valley below the ``lower`` of its ends' log densities."""
-        is_level = _stays_above(self.link.table, start, offset, self._work, lower - _SHALLOW)
-        self.link.raise_any_error()
+        is_level = _stays_above(self._link.table, start, offset, self._work, lower - _SHALLOW)
+        self._link.raise_any_error()
         return bool(is_level)
 
 

@@ -16,6 +16,7 @@ from pymc_mala._modes.laplace import Mode
 # Copies agree to within the first figure in height, in nats, and the second in each coordinate.
 _HEIGHT, _PLACE = 1e-3, 5e-3
 _TRIALS, _NUDGE = 3, 0.1
+_MOST_SYMMETRIES = 8  # a few permutations nearly always give all the others
 _MOST_MIRRORED = 12  # variables
 
 
@@ -38,9 +39,10 @@ def find_symmetries(
     density: Differentiable, modes: Sequence[Mode], simplexes: Sequence[np.ndarray]
 ) -> list[Symmetry]:
     """Return enough verified symmetries to take the first mode to each of its copies."""
-    first, found, reached = modes[0], list[Symmetry](), [modes[0].centre]
+    first, found, reached = modes[0], list[Symmetry](), modes[0].centre[None]
     for mode in modes[1:]:
-        if abs(mode.logp - first.logp) < _HEIGHT and index_of(mode.centre, reached) is None:
+        is_new = len(found) < _MOST_SYMMETRIES and not is_among(mode.centre, reached)
+        if is_new and abs(mode.logp - first.logp) < _HEIGHT:
             symmetry = _matching(first.centre, mode.centre, simplexes)
             if symmetry is not None and _holds(density, symmetry, first):
                 found.append(symmetry)
@@ -67,20 +69,30 @@ def find_mirrors(
     return mirrors
 
 
-def copies_of(x: np.ndarray, symmetries: Sequence[Symmetry], most: int) -> list[np.ndarray]:
-    """Return a point and all its images, or else one more than the ``most``."""
-    points = [x]
-    for point in points:
-        for image in (symmetry(point) for symmetry in symmetries):
-            if len(points) <= most and index_of(image, points) is None:
-                points.append(image)
-    return points
+def copies_of(x: np.ndarray, symmetries: Sequence[Symmetry], most: int) -> np.ndarray:
+    """Return a point and all its images as rows, or else one more than the ``most``."""
+    points, done = x[None], 0
+    while done < len(points) <= most:
+        for image in (symmetry(points[done]) for symmetry in symmetries):
+            points = points if is_among(image, points) else np.vstack([points, image])
+        done += 1
+    return points[: most + 1]
 
 
-def index_of(x: np.ndarray, points: Sequence[np.ndarray]) -> int | None:
-    """Return which of the points is at this place, if any."""
-    distances = np.abs(np.array(points) - x).max(axis=1)
-    return int(distances.argmin()) if distances.min() < _PLACE * (1 + np.abs(x).max()) else None
+def families_of(modes: Sequence[Mode], simplexes: Sequence[np.ndarray]) -> list[list[Mode]]:
+    """Group the modes that have one height, and the same coordinates but for order and signs."""
+    sizes = np.sort(np.abs([_extended(mode.centre, simplexes) for mode in modes]))
+    families: dict[int, list[Mode]] = {}
+    for i, mode in enumerate(modes):
+        level = (j for j in families if abs(modes[j].logp - mode.logp) < _HEIGHT)
+        first = next((j for j in level if is_among(sizes[i], sizes[j, None])), i)
+        families.setdefault(first, []).append(mode)
+    return list(families.values())
+
+
+def is_among(x: np.ndarray, points: np.ndarray) -> bool:
+    """Return whether any of the rows is at this place."""
+    return bool(np.abs(points - x).max(axis=1).min() < _PLACE * (1 + np.abs(x).max()))
 
 
 def _matching(x: np.ndarray, y: np.ndarray, simplexes: Sequence[np.ndarray]) -> Symmetry | None:

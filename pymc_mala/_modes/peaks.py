@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_mala._modes.calls import Differentiable, Link
+from pymc_mala._modes.calls import Differentiable
 from pymc_mala._modes.climb import CONVERGED, IMPOSSIBLE, LOST, STALLED, UNFINISHED, Climber, Peak
 from pymc_mala._modes.laplace import Mode
 
@@ -21,7 +21,7 @@ class Peaks:
     """Each hill's highest point so far, and the number of climbs that ended on it."""
 
     def __init__(self, density: Differentiable, size: int, known: Sequence[Peak] = ()) -> None:
-        self._climber, self._angles = Climber(Link(density, size), size), density.angles
+        self._climber, self._angles = Climber(density, size), density.angles
         self.peaks, self.visits = list(known), [0] * len(known)
         self.climbs = 0  # from starts that were possible
         self._lengths: list[int] = []  # of those that ended by themselves

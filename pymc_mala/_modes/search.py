@@ -20,7 +20,7 @@ _FIRST_JUDGED, _LEAST_FINISHED = 6, 0.3
 # Starts at which the density is not finite cost one gradient, so this many times more are tried.
 _TRIES = 4
 # The most modes that are kept, and the most copies of one that are counted.
-MOST_MODES, _MOST_COPIES = 64, 1024
+MOST_MODES, MOST_COPIES = 64, 1024
 
 
 class Found(NamedTuple):
@@ -32,6 +32,11 @@ class Found(NamedTuple):
     copies: int = 1  # of the best mode, whether they are all kept or not
     is_incomplete: bool = False  # whether modes that matter may well be missing
     highest: np.ndarray | None = None  # if it gave up, the best place that a climb got to
+
+    @property
+    def omits_copies(self) -> bool:
+        """Whether there were so many copies that each mode has just one listed."""
+        return self.copies > max(1, self.families.count(0))
 
 
 def search(
@@ -65,14 +70,14 @@ def search(
     modes = sorted(fitted.values(), key=lambda mode: -mode.log_mass)
     important = list(itertools.compress(modes, matters(modes)))
     symmetries = copies.find_symmetries(density, important, simplexes)
-    count = len(copies.copies_of(modes[0].centre, symmetries, _MOST_COPIES))
-    families = _families(density, modes, important, symmetries)
-    visits = [sum(peaks.visits[x.label] for x in family if x.label >= 0) for family in families]
-    is_major = [family[0].label in [x.label for x in important] for family in families]
-    is_incomplete = 1 in itertools.compress(visits, is_major) or count > _MOST_COPIES
-    if sum(map(len, itertools.compress(families, is_major))) > MOST_MODES:
+    count = len(copies.copies_of(modes[0].centre, symmetries, MOST_COPIES))
+    families = copies.families_of(modes, simplexes) if symmetries else [[x] for x in modes]
+    major = list(itertools.compress(families, matters([family[0] for family in families])))
+    visits = [sum(peaks.visits[mode.label] for mode in family) for family in major]
+    for family in major[: MOST_MODES // count] if symmetries else ():
+        family += _missing_copies(density, family, symmetries)
+    if count > MOST_MODES or sum(map(len, major)) > MOST_MODES:
         families = [family[:1] for family in families]
-        is_incomplete |= sum(is_major) > MOST_MODES
 
     firsts = np.cumsum([0, *map(len, families)])
     kept = [mode for family in families for mode in family][:MOST_MODES]
@@ -81,29 +86,15 @@ def search(
         tuple(mode._replace(label=label) for label, mode in enumerate(kept)),
         tuple(np.repeat(firsts[:-1], np.diff(firsts))[:MOST_MODES].tolist()),
         count,
-        is_incomplete,
+        is_incomplete=1 in visits or len(major) > MOST_MODES,
     )
 
 
-def _families(
-    density: Differentiable,
-    modes: list[Mode],
-    important: list[Mode],
-    symmetries: list[copies.Symmetry],
-) -> list[list[Mode]]:
-    """Group the modes with their copies. Those of one that matters are added, with the label −1."""
-    if not symmetries:
-        return [[mode] for mode in modes]
-    families, centres, left = [], [mode.centre for mode in modes], set(range(len(modes)))
-    for index, mode in enumerate(modes):
-        if index not in left:
-            continue
-        family = []
-        for x in copies.copies_of(mode.centre, symmetries, MOST_MODES):
-            if (known := copies.index_of(x, centres)) in left:
-                left.remove(known)
-                family.append(modes[known])
-            elif known is None and any(mode is each for each in important):
-                family.append(laplace.fit(density, Peak(x, mode.logp, CONVERGED, 0), -1))
-        families.append(family or [mode])
-    return families
+def _missing_copies(
+    density: Differentiable, family: list[Mode], symmetries: list[copies.Symmetry]
+) -> list[Mode]:
+    """Return the copies of a mode that no climb reached, with the label −1."""
+    first, known = family[0], np.array([mode.centre for mode in family])
+    images = copies.copies_of(first.centre, symmetries, MOST_MODES)
+    missing = (x for x in images if not copies.is_among(x, known))
+    return [laplace.fit(density, Peak(x, first.logp, CONVERGED, 0), -1) for x in missing]

@@ -19,6 +19,7 @@ from pymc_mala._diagnostics.modes import TROUBLES
 from pymc_mala._diagnostics.monitor import are_often_invalid, ran_out_of_tries
 from pymc_mala._kernel.records import DRAW
 from pymc_mala._model.normalisation import check_proper, unnormalised
+from pymc_mala._modes.search import MOST_COPIES
 from pymc_mala._sampling.keywords import quietly
 from pymc_mala._sampling.prepare import resolve_step
 from pymc_mala._steps.langevin import MALA, KineticMALA, sampler_of
@@ -165,6 +166,9 @@ def _troubles(chain: Chain, stats: np.ndarray) -> Iterator[str]:
     tests = {
         "stayed in one copy each of several modes, which may not have equally many": (
             status & ModeStatus.ONE_COPY and status & ModeStatus.JUMPS
+        ),
+        f"stayed in one of over {MOST_COPIES:,} copies of a mode, and the rest are not counted": (
+            chain.modes is not None and chain.modes.copies > MOST_COPIES
         ),
         DISAGREES: flags["disagrees"],
         "stalled, so it may have missed a narrow part of the posterior": (

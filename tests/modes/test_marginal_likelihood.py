@@ -8,6 +8,7 @@ from scipy import stats
 from benchmarks import exact, hard, multimodal
 from pymc_mala import MALA, log_marginal_likelihood
 from pymc_mala._chain.bridge import bridge
+from pymc_mala._model.normalisation import unnormalised
 from tests.harness import SEED, STANDARD_ERRORS
 from tests.modes.models import opposite_skews, two_normals_step
 
@@ -81,6 +82,14 @@ def test_an_ordered_prior_is_not_normalised():
     assert not result.ok
     assert "'x' rules out a part of its prior" in str(result)
     assert abs(result.value + np.log(6)) < STANDARD_ERRORS * result.se
+
+
+def test_a_prior_that_may_lack_its_constant_is_named():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))
+        pm.CAR("field", np.zeros(2), 1 - np.eye(2), 0.5, 1)
+        pm.Normal("x", model["field"])
+    assert [text.split("'")[2] for text in unnormalised(model)] == ["root", "field"]
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,28 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 from benchmarks import multimodal
-from pymc_mala import MALA, KineticMALA, as_default, diagnose, plot_diagnostics
+from pymc_mala import (
+    MALA,
+    KineticMALA,
+    as_default,
+    diagnose,
+    log_marginal_likelihood,
+    plot_diagnostics,
+)
 from pymc_mala._chain.modes import ModeStatus
-from tests.harness import QUIET, SEED, assert_mean, drive, run, run_fast
+from tests.harness import (
+    QUIET,
+    SEED,
+    STANDARD_ERRORS,
+    assert_mean,
+    drive,
+    python_normal,
+    run,
+    run_fast,
+)
 from tests.modes.models import kinds, opposite_skews, two_normals, two_normals_step
 from tests.sampling.runs import assert_same_run
 
@@ -131,6 +148,34 @@ def test_modes_at_hard_edges_are_found():
     np.testing.assert_allclose([mode.share for mode in report.modes], [0.75, 0.25], atol=0.01)
     assert kinds(report)[0] == "several_modes"  # each is cut off on the other's side
     assert is_low(idata).mean(axis=1).tolist() == [0, 1, 0, 1]
+
+
+def test_an_error_where_no_chain_would_go_only_rules_that_start_out():
+    def hook(x):
+        if np.abs(x).max() > 7:
+            raise KeyError("out of the table")
+
+    idata = run_fast(KineticMALA(model=python_normal(hook, 1), multistart=100), 20, tune=20)
+    assert idata.posterior["x"].std() > 0
+
+
+@pytest.mark.slow(pymc=5)
+def test_chains_stay_in_one_of_very_many_copies():
+    with pm.Model():
+        means = pm.Normal("means", 0, 3, shape=5)
+        data = np.repeat([-4, -2, 0, 2, 4], 8) + np.tile(np.linspace(-0.2, 0.2, 8), 5)
+        pm.NormalMixture("y", np.full(5, 0.2), means, 0.3, observed=data)
+        step = KineticMALA()
+    for initvals in None, {"means": [2.0, -4, 4, 0, -2]}:
+        idata = run_fast(step, 20, tune=100, initvals=initvals)
+        orders = np.unique(np.concatenate(idata.posterior["means"].values.argsort()), axis=0)
+        assert statuses(idata) == {ModeStatus.ONE_COPY}
+        assert len(orders) == 1
+    assert orders[0].tolist() == [1, 4, 3, 0, 2]
+    evidence = log_marginal_likelihood(step=step, random_seed=SEED)
+    groups = [stats.multivariate_normal(cov=9 + 0.09 * np.eye(8)).logpdf(data.reshape(5, 8))]
+    truth = np.sum(groups) + 40 * np.log(0.2) + np.log(120)
+    assert abs(evidence.value - truth) < STANDARD_ERRORS * np.hypot(evidence.se, 1e-4)
 
 
 def test_a_short_warmup_says_that_modes_are_unweighed():
