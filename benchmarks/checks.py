@@ -15,8 +15,9 @@ from benchmarks.report import number, table
 from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._model.outputs import Outputs
 
-# These take minutes.
-MODELS = [name for name in POSTERIORS if name not in ("tall_logistic", "spike_slab marginalised")]
+_SLOW = "tall_logistic", "spike_slab marginalised", "discoveries centred", "discoveries non-centred"
+# A few models have two names.
+MODELS = list({model: name for name, model in POSTERIORS.items() if name not in _SLOW}.values())
 
 
 @contextmanager

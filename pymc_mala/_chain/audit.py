@@ -78,7 +78,8 @@ class Audit:
             wants_culprit=not (tuning or self.culprit) and counts.invalid >= KEPT_ROWS,
         )
         verdict = Verdict(True, None, "")
-        if not is_imprecise(density, now.logp):  # which is reported, and would blur the check
+        has_points = kept.checks_here or counts.outside or counts.invalid
+        if has_points and not is_imprecise(density, now.logp):  # which would blur the check
             with one_blas_thread():
                 verdict = density.audit(kept, may_change=tuning)
         counts.outside = counts.invalid = 0

@@ -6,14 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pymc as pm
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_mala._compat.pymc import compile_for_model
 from pymc_mala._compat.pytensor import lowered, with_default_rewrites
 from pymc_mala._compat.threads import compiling, exclusive, own_warnings
 from pymc_mala._faults import report_fault
-from pymc_mala._graph.evaluation import inlined, with_scans_rebuilt
+from pymc_mala._graph.evaluation import inlined, is_foreign, substitute, with_scans_rebuilt
 from pymc_mala._graph.rounding import OtherRounding
 
 _Function = Callable[..., list[np.ndarray]]
@@ -73,7 +75,8 @@ class Reference:
             return self._rounding.after_each_step(outputs) if rounds else outputs
 
         def graphs() -> list[Variable]:
-            return prepared(lowered([self._outputs[i] for i in which]))
+            outputs = prepared(lowered([self._outputs[i] for i in which]))
+            return outputs if rounds else _folded(outputs)
 
         function = self._function((which, rewrite, rounds), graphs, _IN_PYTHON)
         return self._evaluated(function, point)
@@ -110,3 +113,24 @@ class Reference:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_functions": {}}
+
+
+def _folded(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return graphs with their work on constants done now, by each Op's own Python code.
+
+    That is about half of a log density's nodes. PyTensor's own rewrite would compile each of them.
+    """
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        op, inputs = node.op, [new.get(x, x) for x in node.inputs]
+        known = [x.data if isinstance(x, Constant) else None for x in inputs]
+        if isinstance(op, CheckAndRaise) and all(known[1:]):
+            new[node.outputs[0]] = substitute(node.inputs, new)[0]
+        elif not (any(x is None for x in known) or is_foreign(op) or isinstance(op, HasInnerGraph)):
+            copy, cells = node.clone(), [[None] for _ in node.outputs]
+            with contextlib.suppress(Exception):  # which each evaluation then raises
+                op.prepare_node(copy, None, None, "py")
+                op.perform(copy, known, cells)
+                for x, [value] in zip(node.outputs, cells, strict=True):
+                    new[x] = x.type.make_constant(value)
+    return substitute(outputs, new)
