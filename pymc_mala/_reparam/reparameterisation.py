@@ -87,24 +87,24 @@ class Reparameterisation:
         for x in self.others:
             x[...] = context[start : (start := start + x.size)].reshape(x.shape)
 
-    def _each_context(self, contexts: np.ndarray | None, rows: int) -> Iterator[slice]:
-        """Yield the rows of each context, while it is in force."""
+    def _fill(
+        self, function: Gradient, z: np.ndarray, out: np.ndarray, contexts: np.ndarray | None
+    ) -> np.ndarray:
+        """Evaluate each row of z into ``out``, in its own context, and return that."""
         if contexts is None:
-            yield slice(None)
-            return
-        present, group = self.context(), rows // len(contexts)
+            function(z, out)
+            return out
+        present, group = self.context(), len(z) // len(contexts)
         try:
             for i, context in enumerate(contexts):
                 self._enter(context)
-                yield slice(i * group, (i + 1) * group)
+                function(z[i * group : (i + 1) * group], out[i * group : (i + 1) * group])
         finally:
             self._enter(present)
+        return out
 
     def _evaluate(self, z: np.ndarray, contexts: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty((len(z), self.width))
-        for rows in self._each_context(contexts, len(z)):
-            self.quantities(z[rows], out[rows])
-        return out
+        return self._fill(self.quantities, z, np.empty((len(z), self.width)), contexts)
 
     def latent_parameters(self) -> list[np.ndarray]:
         """Return where each latent variable's parameters lie."""
@@ -142,9 +142,8 @@ class Reparameterisation:
             rows[where, : self._size] = evaluated[:, : self._size]
             logp[where] -= evaluated[:, self._size]
             for each in self.placements:
-                terms = each.block.log_scales(each.quantities(evaluated)).reshape(
-                    len(evaluated), -1
-                )
+                terms = each.block.log_scales(each.quantities(evaluated))
+                terms = terms.reshape(len(evaluated), -1)
                 logp[where] -= terms.sum(axis=1) * (each.places.size // terms.shape[1])
 
     def from_model(
@@ -221,15 +220,8 @@ class Reparameterisation:
         return parameters, self._translated(z, evaluated, parameters, contexts)
 
     def gradients(
-        self,
-        density: Gradient,
-        z: np.ndarray,
-        parameters: np.ndarray,
-        contexts: np.ndarray | None,
+        self, density: Gradient, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
     ) -> np.ndarray:
         """Return a density's gradient at each row of z, under other parameters."""
-        grad = np.empty_like(z)
         with self._under(parameters):
-            for rows in self._each_context(contexts, len(z)):
-                density(z[rows], grad[rows])
-        return grad
+            return self._fill(density, z, np.empty_like(z), contexts)
