@@ -33,7 +33,7 @@ def mode_reports(posterior: xr.Dataset, stats: dict[str, np.ndarray]) -> list[Mo
     tables = [table for chain in stats["mode_table"] if (table := numbers_as_modes(chain))]
     labels, statuses = stats["mode"][..., 0], stats["mode_status"][:, -1]
     is_counted = (statuses == ModeStatus.JUMPS).all()  # the draws then give the shares exactly
-    fits = labels.shape == (posterior.sizes["chain"], posterior.sizes["draw"])
+    fits = labels.shape == (posterior.sizes.get("chain"), posterior.sizes.get("draw"))
     reports = []
     for label in sorted(set().union(*tables)):
         share, lp = np.mean([table[label] for table in tables if label in table], axis=0)

@@ -374,7 +374,10 @@ def check(build, parameters):
             assert_same(gradient[0, np.isfinite(wanted)], wanted[np.isfinite(wanted)], 1e-9)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [x if x in CONTINUOUS | COUNTING else pytest.param(x, marks=pytest.mark.slow) for x in MODELS],
+)
 def test_distribution(name):
     check(MODELS[name], Free())
 

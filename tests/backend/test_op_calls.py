@@ -44,7 +44,7 @@ def test_python_op_that_holds_a_lock_is_called_once_a_transition(method, monkeyp
             calls.append(None)
 
     with python_normal(hook):
-        step = method()
+        step = method(multistart=False)
         calls.clear()  # those of the check against PyMC
         idata = run(step, discard_tuned_samples=False)
         gradients = (

@@ -83,7 +83,7 @@ def test_every_kind_of_bound_at_one_call_a_gradient(method, monkeypatch):
 
     lower, upper = np.array([[0, -np.inf], [-1, -np.inf]]), np.array([[np.inf, 0.5], [2, np.inf]])
     model = as_model(counted, [[1, 0], [0, 1000]], lower=lower, upper=upper, name="theta")
-    step = method(model=model)
+    step = method(model=model, multistart=False)
     calls.clear()
     idata = run_fast(step, chains=2, discard_tuned_samples=False)
     assert (

@@ -20,7 +20,7 @@ def test_chains_find_both_modes_and_r_hat_shows_it(method):
     with pm.Model():
         x = pm.Flat("x")
         pm.Potential("modes", -((abs(x) - 1) ** 2) / (2 * 0.01**2))
-        idata = run(method(), 100, tune=100, chains=24)
+        idata = run(method(multistart=False), 100, tune=100, chains=24)
     assert set(np.sign(idata.posterior["x"].mean("draw")).to_numpy()) == {-1, 1}
     assert "high_r_hat" in [finding.kind for finding in diagnose(idata).findings]
 
@@ -128,7 +128,8 @@ def counts():
 @pytest.mark.slow(pymc=5)
 @pytest.mark.parametrize("initvals", [None, {"b": 0.5}], ids=["jittered", "given"])
 def test_no_chain_is_lost_far_out_and_two_modes_still_show(method, counts, initvals):
-    idata = run_fast(method(model=counts), 50, tune=100, chains=16, initvals=initvals, cores=1)
+    step = method(model=counts, multistart=False)
+    idata = run_fast(step, 50, tune=100, chains=16, initvals=initvals, cores=1)
     assert far.lost_chains(idata) == 0
     assert set(np.sign(idata.posterior["side"].mean("draw")).to_numpy()) == {-1, 1}
 

@@ -218,7 +218,7 @@ def interrupted_after(count):
         if len(calls) >= count:
             time.sleep(0.01)
 
-    return MALA(model=python_normal(hook), steps_per_draw=1, retries=0)
+    return MALA(model=python_normal(hook), steps_per_draw=1, retries=0, multistart=False)
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
