@@ -2,6 +2,7 @@
 
 Run ``python -m tests.data.write_all`` on PyMC 6, and then with ``--add`` on PyMC 5, which adds the
 pickled steps that only its PyTensor reads. Once a release has shipped a format, leave its files.
+``write_store`` is run only when the store itself gains a format.
 """
 
 import runpy
@@ -15,7 +16,7 @@ if __name__ == "__main__":
     if "--add" not in sys.argv:
         shutil.rmtree(FOLDER, ignore_errors=True)
         FOLDER.mkdir()
-        scripts += ["write_preconditioners", "write_store"]
+        scripts += ["write_preconditioners", "write_modes"]
     for script in scripts:
         sys.modules.pop(f"tests.data.{script}", None)
         runpy.run_module(f"tests.data.{script}", run_name="__main__")

@@ -22,6 +22,7 @@ from pymc_mala import (
     plot_diagnostics,
 )
 from pymc_mala._chain.modes import ModeStatus
+from tests.data import write_modes
 from tests.harness import (
     QUIET,
     SEED,
@@ -221,11 +222,7 @@ def test_a_seed_gives_the_same_draws_however_it_is_run(tmp_path):
 
 @pytest.mark.parametrize("draws", [30, 70, 300])
 def test_a_chain_with_maps_and_modes_may_be_saved_at_any_stage(draws):
-    with pm.Model() as model:
-        mean = pm.NormalMixture("mean", [0.4, 0.6], [-6, 6], [0.5, 1])
-        x = pm.Normal("x", 0, pm.HalfNormal("scale"), shape=4)
-        pm.Normal("y", x + 0.01 * mean, 1, observed=[0.3, -1, 2, 0.5])
-        step = KineticMALA(rng=SEED)
+    model, step = write_modes.build_step()
     point = drive(step, model.initial_point(), draws)[0]
     if draws == 300:
         step.stop_tuning()

@@ -25,12 +25,13 @@ from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
 from pymc_mala._storage import migrations
-from tests.data import write_fewer_maps, write_maps
+from tests.data import write_fewer_maps, write_maps, write_modes
 from tests.harness import assert_mean, drive, ess, normals, run_fast
 from tests.sampling.runs import assert_same_run
 
-FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parents[1] / f"data/format-{n}" for n in (1, 2, 3))
-FOLDERS = pytest.mark.parametrize("folder", [FORMAT_2, FORMAT_3], ids=lambda path: path.name)
+FORMATS = [Path(__file__).parents[1] / f"data/format-{n + 1}" for n in range(migrations.FORMAT)]
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = FORMATS
+FOLDERS = pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda path: path.name)
 FORMS = pytest.mark.parametrize(
     "form", ["centred", pytest.param("non-centred", marks=pytest.mark.slow)]
 )
@@ -128,7 +129,7 @@ def test_states_with_every_kind_of_map(form):
     step = write_maps.build_step(form == "centred")
     assert {"x", "pairs", "level", "beta"} <= set(step._sampler.target.compile(MAPPED))
     named = load(f"maps-{form}-tuned", FORMAT_3)[0].progress["chain"]["maps"]
-    for folder, stage in itertools.product([FORMAT_2, FORMAT_3], ["warmup", "tuned"]):
+    for folder, stage in itertools.product(FORMATS[1:], ["warmup", "tuned"]):
         step.sampling_state, point, expected = load(f"maps-{form}-{stage}", folder)
         np.testing.assert_equal(step.sampling_state.progress["chain"]["maps"], named)
         assert_goes_on(step, point, expected)
@@ -174,6 +175,15 @@ def test_a_state_goes_on_with_the_maps_that_its_release_found():
     np.testing.assert_array_equal(drive(other, point, 300)[1], drive(step, point, 300)[1])
 
 
+def test_state_of_a_chain_that_jumps_between_modes():
+    _, step = write_modes.build_step()
+    step.sampling_state, point, expected = load("modes", FORMAT_4)
+    point, found, _ = drive(step, point, len(expected))
+    # PyMC 6 wrote it, and PyMC 5 works out some constants in float32. The draws have an SD near 1.
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
+    assert {row["mode"] for row in drive(step, point, 50)[2]} == {0, 1}
+
+
 def test_state_from_before_the_first_windows_end():
     state, point, expected = load("state-early")
     step = KineticMALA(model=normals([0, 5], [0.1, 10]))
@@ -196,16 +206,20 @@ def test_another_release_begins_the_window_again_and_repeats_a_tuned_chain(model
         point = assert_ends_like_a_new_chain(step, assert_goes_on(step, point, expected))
 
 
-def test_the_manual_has_the_whole_schema(running):
+def test_the_manual_has_the_whole_schema():
     def keys(data):
         for key, value in data.items():
             yield key
             if isinstance(value, dict) and key not in ("scratch", "generator"):
                 yield from keys(value)
 
+    model, step = write_modes.build_step()
+    drive(step, model.initial_point(), 150)
+    progress = step.sampling_state.progress
+    assert None not in (progress["chain"]["warmup"], progress["chain"]["jumps"])
     manual = (Path(__file__).parents[2] / "docs/stored-state.md").read_text()
-    missing = {key for key in keys(running[0].sampling_state.progress) if f"`{key}`" not in manual}
-    assert missing == {"0", "1"}  # the maps' numbers
+    missing = {key for key in keys(progress) if f"`{key}`" not in manual}
+    assert missing == set(progress["chain"]["maps"])  # their numbers
 
 
 def test_pickled_graphs_of_format_1():
@@ -220,7 +234,7 @@ def test_pickled_graphs_of_format_1():
     assert step.step(point)[1][0]["lp"] < -100
 
 
-@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2, FORMAT_3], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
 def test_preconditioners(folder):
     stored, potential = load("preconditioners", folder)
     for preconditioner, kind, matrix in stored:
