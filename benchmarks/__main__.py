@@ -15,6 +15,7 @@ from benchmarks import (
     contests,
     costs,
     everyday,
+    evidence_peers,
     far,
     growth,
     libraries,
@@ -45,6 +46,7 @@ _STUDIES = [
     "far",
     "modes",
     "evidence",
+    "evidence-peers",
     "search",
     "store",
     "coverage",
@@ -143,6 +145,8 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return modes.study(
                 args.study, names, database, seeds(3 if args.study == "search" else 20)
             )
+        case "evidence-peers":
+            return evidence_peers.study(args.cap)
         case "store":
             return store.study(args.quick)
         case "coverage":

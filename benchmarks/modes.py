@@ -74,10 +74,16 @@ def _sample(seed: int, **options: Any) -> Any:
     return pymc_mala.sample(random_seed=seed, cores=1, quiet=True, **options)
 
 
+def _renew_search(step: pymc_mala.KineticMALA) -> None:
+    """Make a step's next run search for itself, as on a new model."""
+    vars(step._sampler.target)["multistart"] = Multistart(step._sampler.target)
+
+
 def _answers(name: str, database: PosteriorDB | None, seeds: int) -> list[str]:
     model, check, rows = MODELS[name].build(database), _check(name, database), []
-    for seed in range(seeds):  # each with its own search, but with the model compiled
-        step = pymc_mala.KineticMALA(model=model)
+    step = pymc_mala.KineticMALA(model=model)
+    for seed in range(seeds):
+        _renew_search(step)
         idata, seconds = _timed(partial(_sample, seed, step=step))
         report, (series, truth, error) = pymc_mala.diagnose(idata), check(idata.posterior)
         z = np.abs(series.mean(axis=(0, 1)) - truth) / np.hypot(_errors(series), error)
@@ -126,8 +132,7 @@ def _cost(name: str, database: PosteriorDB | None, seeds: int) -> list[float]:
         model = POSTERIORS[name].build(database)
         step, building = _timed(partial(pymc_mala.KineticMALA, model=model, multistart=False))
         first, again = (_timed(partial(_sample, seed, step=step))[1] for _ in range(2))
-        search, preparing = _timed(partial(Multistart, step._sampler.target))
-        vars(step._sampler.target)["multistart"] = search
+        preparing = _timed(partial(_renew_search, step))[1]
         searching = _timed(partial(_sample, seed, step=step, multistart=True))[1] - again
         shares.append([(preparing + searching) / (building + first), searching / again])
     return list(1 + np.median(shares, axis=0))
