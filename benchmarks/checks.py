@@ -16,8 +16,8 @@ from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._model.outputs import Outputs
 
 _SLOW = "tall_logistic", "spike_slab marginalised", "discoveries centred", "discoveries non-centred"
-# A few models have two names.
-MODELS = list({model: name for name, model in POSTERIORS.items() if name not in _SLOW}.values())
+_FIRST_NAMES = {model: name for name, model in reversed(POSTERIORS.items())}  # a few have two
+MODELS = [name for name in POSTERIORS if name in _FIRST_NAMES.values() and name not in _SLOW]
 
 
 @contextmanager
