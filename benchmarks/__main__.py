@@ -141,10 +141,9 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "far":
             return far.study(seeds(20))
         case "modes" | "evidence" | "search":
-            names = args.models or (["eggbox", "pima"] if args.quick else None)
-            return modes.study(
-                args.study, names, database, seeds(3 if args.study == "search" else 20)
-            )
+            wanted = args.models or (["eggbox", "pima"] if args.quick else None)
+            count = seeds(3 if args.study == "search" else 20)
+            return modes.study(args.study, wanted, database, count)
         case "evidence-peers":
             return evidence_peers.study(args.cap)
         case "store":

@@ -111,8 +111,9 @@ def _integrate(chain: Chain, draws: int, rng: np.random.Generator) -> tuple[Esti
     places = stats["mode"] if jumps else np.zeros(draws, int)
     link, middles, last = Link(density, size), unwind(z, density.angles), int(places[-1])
     counts = np.bincount(places[:first], minlength=len(jumps.modes) if jumps else 1)
-    chances = counts + (jumps is not None and bool(chain.kernel.tuning.sweep_period))
-    chances = chances / chances.sum()
+    # A mode that the first draws missed may still be reached, unless the chain is held in one.
+    visits = counts + (jumps is not None and bool(chain.kernel.tuning.sweep_period))
+    chances = visits / visits.sum()
 
     def enter(place: int) -> None:
         if jumps is not None:

@@ -13,6 +13,7 @@ from pymc_mala._diagnostics.report import Finding
 # A chain is in a poor mode if its log densities lie below the best chain's by this many nats, and
 # by more than the range of either. A funnel, or a chain that still climbs, has a wide range.
 _POOR_NATS, _RANGE = 10, (0.05, 0.95)
+_FEWEST_DRAWS = 20  # that show a range
 _LEAST_ACCEPTANCE = 0.1  # below this, a chain is held by its step size and not by a mode
 
 
@@ -21,7 +22,7 @@ def poor_mode_findings(sample_stats: xr.Dataset) -> Iterator[Finding]:
     lp, accepted, rejected = (
         reading.statistic(sample_stats, name) for name in ("lp", "n_accepted", "n_rejected")
     )
-    if lp is None or accepted is None or rejected is None:
+    if lp is None or accepted is None or rejected is None or lp.shape[1] < _FEWEST_DRAWS:
         return
     moving = accepted.sum(axis=(1, 2)) > _LEAST_ACCEPTANCE * (accepted + rejected).sum(axis=(1, 2))
     means, (low, high) = lp.mean(axis=(1, 2)), np.quantile(lp, _RANGE, axis=(1, 2))
