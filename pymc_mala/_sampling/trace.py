@@ -1,6 +1,8 @@
 """Where a run's draws go: the interface, and the trace that keeps them in memory."""
 
+import gc
 import math
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from typing import Protocol
@@ -155,6 +157,8 @@ def _lengthen(arrays: Point, name: str, rows: int, grows_again: bool) -> None:
     if not grows_again:  # unlike `resize`, this takes memory only as it is filled
         arrays[name] = np.empty((chains, rows, *rest), arrays[name].dtype)
         return
+    if sys.getrefcount(arrays[name]) > 2:
+        gc.collect()  # a result that was only looked at may linger, since a DataTree has cycles
     try:
         arrays[name].resize((chains, rows, *rest))
     except ValueError:  # a view of it is still alive

@@ -201,7 +201,7 @@ def test_type_error_reaches_the_user(route):
 
 def test_chain_that_goes_on_after_an_error_rejects_that_proposal():
     model = failing_model("python", TypeError)
-    step, point, errors = MALA(model=model, rng=0), model.initial_point(), 0
+    step, point, errors = MALA(model=model, rng=0, multistart=False), model.initial_point(), 0
     for _ in range(200):
         try:
             point, [row] = step.step(point)

@@ -197,7 +197,8 @@ def test_step_size_recovers_from_50_nan_densities(method, first, retries):
         return np.nan if first <= len(calls) < first + 50 else None
 
     with python_normal(hook):
-        idata = run(method(retries=retries), chains=1, tune=1000, discard_tuned_samples=False)
+        step = method(retries=retries, multistart=False)
+        idata = run(step, chains=1, tune=1000, discard_tuned_samples=False)
     rejected = idata.warmup_sample_stats["n_nonfinite"].sum()
     assert 0 < rejected <= 50 if retries else rejected == 50  # a retry may meet several
     assert_moments(idata.posterior["x"], 0, 1)

@@ -69,7 +69,7 @@ def test_several_modes():
 @pytest.mark.slow(pymc=6)
 def test_modes_that_jumps_cannot_join(weight):
     truth = 81 * stats.norm.logpdf(0, 0, 100) - (64.25 + 80 * 4) / 2e4
-    result = log_marginal_likelihood(opposite_skews(weight), random_seed=SEED, draws=200)
+    result = log_marginal_likelihood(opposite_skews(weight), random_seed=SEED, draws=600)
     assert result.se < np.log(2) / 10  # so a lost mode or copy would show
     assert abs(result.value - truth) < STANDARD_ERRORS * result.se
 

@@ -197,7 +197,7 @@ def test_ctrl_c_in_a_warmup_that_is_not_kept(path, monkeypatch):
         stop(runner)
 
     monkeypatch.setattr(ThreadRunner, "stop", announce)
-    step = KineticMALA(model=python_normal(pause), steps_per_draw=2)
+    step = KineticMALA(model=python_normal(pause), steps_per_draw=2, multistart=False)
     call = {"tune": 300, "chains": 1}
     with pytest.raises(KeyboardInterrupt, match="goes on from here"):
         run_fast(step, 20, store=path, **call)
@@ -245,7 +245,8 @@ def test_a_dead_dask_workers_chain_goes_on_from_its_last_save(client, tmp_path, 
                 os.kill(os.getpid(), signal.SIGKILL)
 
     monkeypatch.setattr(trace, "_SEGMENT_VALUES", 20 * 20)  # about 20 draws
-    step, call = KineticMALA(model=python_normal(die_once), steps_per_draw=1), CALL | {"chains": 1}
+    step = KineticMALA(model=python_normal(die_once), steps_per_draw=1, multistart=False)
+    call = CALL | {"chains": 1}
     found = run_fast(step, 300, store=tmp_path / "run", executor=client, **call)
     assert marker.exists()
     assert 420 < log.stat().st_size < 420 + 50
