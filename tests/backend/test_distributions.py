@@ -382,6 +382,7 @@ def test_distribution(name):
     check(MODELS[name], Free())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [x for x in TRANSFORMS if hasattr(transforms, x)])
 def test_transform(name):
     check(lambda f: TRANSFORMS[name](f, getattr(transforms, name)), Free())

@@ -52,6 +52,7 @@ def test_report_of_a_good_run(good):
         assert report.ess_bulk.variable in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 @pytest.mark.parametrize("sampler", [run, run_fast])
 def test_chain_that_never_moves(method, sampler, cores, caplog):
@@ -105,6 +106,7 @@ def calls(text):
     return re.findall(r"`([^`]*=[^`]*)`", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [run, run_fast])
 def test_advice_fits_the_run_and_its_call_helps(method, sampler, caplog):
     names = {"MALA": MALA, "KineticMALA": KineticMALA, "sampler": sampler}

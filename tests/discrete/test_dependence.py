@@ -60,6 +60,7 @@ def steps(rng, z, k):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(120))
 def test_generated_graphs(seed):
     rng = np.random.default_rng(seed)

@@ -106,6 +106,7 @@ def test_new_data_renew_the_proof(ring):
         pm.set_data({"partner": [1, 2, 3, 0]}, model=ring)
 
 
+@pytest.mark.slow
 def test_spike_and_slab_by_enumeration():
     with pm.Model():
         mixed.spike_slab({}, False)
@@ -126,6 +127,7 @@ def test_spike_and_slab_by_enumeration():
     assert_mean(included[..., open_], truth[open_])
 
 
+@pytest.mark.slow
 def test_with_a_learnt_map_and_a_bound_that_moves(method):
     with pm.Model():
         s = pm.Gamma("s", 4, 4)
@@ -296,6 +298,7 @@ def test_no_size_comes_from_a_value_that_the_prior_rules_out():
     assert_mean(idata.posterior["counts"], weights @ states / weights.sum())
 
 
+@pytest.mark.slow
 def test_many_scalars_are_swept_as_one():
     y = np.linspace(-1, 2, 10)
     with pm.Model() as model:

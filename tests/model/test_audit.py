@@ -20,6 +20,8 @@ from pymc_mala._model import compiler, tall
 from pymc_mala._reparam import priors
 from tests.harness import assert_moments, drive, run, run_fast, skip_checks
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _without_compilers():
@@ -74,7 +76,6 @@ def cut_map(monkeypatch):
     return model, "change of variables"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cut", [cut_rule, cut_reduction, cut_map])
 def test_a_stage_that_cuts_off_a_tail_is_turned_off(monkeypatch, cut):
     model, stage = cut(monkeypatch)
@@ -196,7 +197,6 @@ def test_text_in_a_statistic(text):
     assert numbers_as_text(np.r_[0, text_as_numbers(text, np.arange(0, 3000, 5))]) == text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "consequence"),
     [

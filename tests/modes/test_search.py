@@ -200,6 +200,7 @@ def test_new_data_are_searched_again():
     assert is_low(run_fast(step, 20, tune=50)).all()
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_however_it_is_run(tmp_path):
     step, call = two_normals_step(), {"tune": 100, "chains": 2}
     model = step._sampler.target.model
@@ -220,6 +221,7 @@ def test_a_seed_gives_the_same_draws_however_it_is_run(tmp_path):
         assert not diagnose(pm.sample(40, model=model, **call, **QUIET)).modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [30, 70, 300])
 def test_a_chain_with_maps_and_modes_may_be_saved_at_any_stage(draws):
     model, step = write_modes.build_step()

@@ -16,6 +16,8 @@ from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._reparam import find
 from pymc_mala._reparam.compose import compose
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 GROUP, Y, X = np.arange(20) % 5, RNG.normal(size=20), RNG.normal(size=(20, 5))
 

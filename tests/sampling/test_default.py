@@ -23,6 +23,8 @@ from pymc_mala._sampling import redirect
 from tests.harness import QUIET, SEED, assert_moments, normals
 from tests.sampling.runs import assert_same_run
 
+pytestmark = pytest.mark.slow
+
 ORIGINAL = pm.sample
 SHORT = {"tune": 20, "chains": 1, "cores": 1, "random_seed": SEED, **QUIET}
 

@@ -16,6 +16,8 @@ from pymc_mala._sampling.run import Run
 from tests.harness import SEED, python_normal, run, run_fast
 from tests.sampling.runs import CALL, assert_same_run, groups
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_keyword_is_known_and_its_default_is_taken(step, whole):
     parameters = inspect.signature(pm.sample).parameters.values()

@@ -191,6 +191,7 @@ def test_dask_worker_killed_mid_run(client, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["threads", "dask"])
 def test_failed_chain_is_named_and_the_rest_are_kept(where, request):
     def fail_far_out(x):
@@ -298,6 +299,7 @@ def test_chains_that_a_pool_cancels_are_errors():
     assert caught.value.idata.posterior["x"].shape == (1, 20, 2)
 
 
+@pytest.mark.slow
 def test_initvals_may_hold_whatever_pm_sample_takes(model):
     with model:
         step = MALA(step_size=1e-9, preconditioner="identity", steps_per_draw=1)

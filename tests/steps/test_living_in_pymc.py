@@ -64,6 +64,7 @@ def test_statistics(method):
     np.testing.assert_array_equal(stayed, counts["n_accepted"][:, 1:] == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [run, run_fast])
 def test_set_data_under_a_reused_step(method, sampler):
     with pm.Model():
@@ -170,6 +171,7 @@ def test_float32_is_kept_and_lost_precision_is_handled_or_reported(method, caplo
     assert "lost precision" in caplog.text
 
 
+@pytest.mark.slow
 def test_large_constant_in_float64(method):
     with pm.Model():
         pm.Normal("x", 1, 2)
