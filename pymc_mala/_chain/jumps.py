@@ -12,7 +12,7 @@ from pymc_mala._kernel.records import DRAW
 from pymc_mala._modes import warp
 from pymc_mala._modes.calls import Differentiable, Link
 from pymc_mala._modes.laplace import Mode
-from pymc_mala._modes.peaks import LARGE_SHARE, log_shares
+from pymc_mala._modes.peaks import LARGE_SHARE, are_large, log_shares
 
 # This share of the jumps is proposed evenly, so that an underrated mode is still tried.
 _EVENLY = 0.25
@@ -66,7 +66,7 @@ class Jumps:
     @property
     def are_working(self) -> bool:
         """Whether the chain has both entered and left each mode with a large share of the mass."""
-        return bool(self.moves[:, self.weights >= LARGE_SHARE / (1 + LARGE_SHARE)].all())
+        return bool(self.moves[:, are_large(self.modes)].all())
 
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         """Return the log density, and write its gradient. What the model raised is raised here."""

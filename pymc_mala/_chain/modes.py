@@ -16,8 +16,9 @@ from pymc_mala._chain.descent import Start
 from pymc_mala._chain.protocols import LogDensity
 from pymc_mala._modes import laplace
 from pymc_mala._modes.climb import Climber
+from pymc_mala._modes.copies import are_level
 from pymc_mala._modes.laplace import Mode
-from pymc_mala._modes.peaks import LARGE_SHARE, NEGLIGIBLE, Peaks, log_shares, matters
+from pymc_mala._modes.peaks import LARGE_SHARE, NEGLIGIBLE, Peaks, are_large, log_shares, matters
 from pymc_mala._modes.search import MOST_MODES, Found
 
 # What is due next: to weigh the modes, to weigh them after learning the maps in a better one, to
@@ -70,6 +71,7 @@ class Modes:
     widths: np.ndarray  # the SDs of the coordinates that are not latent, and infinite for the rest
     number: int  # of the chain, which spreads chains over the modes
     has_given_start: bool
+    picks_copy: bool  # whether that start tells the copies apart
     status: int
     copies: int = 1  # of the best mode
     mirrors: np.ndarray | None = None  # see ``mirroring``
@@ -78,26 +80,26 @@ class Modes:
     due: int = _AT_GIVEN_START  # the warm-up draw for that
 
     @classmethod
-    def listing(
-        cls, density: LogDensity, found: Found, number: int, has_given_start: bool
-    ) -> "Modes":
-        """List the modes that a search has found."""
+    def listing(cls, density: LogDensity, found: Found, number: int, given: np.ndarray) -> "Modes":
+        """List what a search has found, for a start that is ``given`` in some coordinates."""
         positions, logps, widths = _described(density, found.modes)
         labels = np.array([mode.label for mode in found.modes])
         arrays = labels, np.array(found.families), positions, logps, log_shares(found.modes), widths
         status = ModeStatus.INCOMPLETE * found.is_incomplete
         status |= ModeStatus.ONE_COPY * found.omits_copies
-        return cls(*arrays, number, has_given_start, status, found.copies)
+        starts = bool(given.any()), bool((given & found.differs).any())
+        return cls(*arrays, number, *starts, status, found.copies)
 
     @classmethod
-    def mirroring(cls, mirrors: np.ndarray, has_given_start: bool) -> "Modes":
+    def mirroring(cls, mirrors: np.ndarray, given: np.ndarray) -> "Modes":
         """List no modes, for a density that has no peak but is the same under changes of sign.
 
         Each row of ``mirrors`` is 0 where a sign stays, and elsewhere points to the side to take.
         """
         labels, rows, none = np.zeros(0, int), mirrors[:0], np.zeros(0)
         arrays = labels, labels, rows, none, none, rows
-        return cls(*arrays, 0, has_given_start, 0, 1, mirrors, task=MIRROR, due=_TO_LEARN_MAPS)
+        starts = bool(given.any()), bool(mirrors[:, given].any())
+        return cls(*arrays, 0, *starts, 0, 1, mirrors, task=MIRROR, due=_TO_LEARN_MAPS)
 
     def begin(
         self, density: LogDensity, modes: Sequence[Mode], rng: np.random.Generator
@@ -162,9 +164,11 @@ class Modes:
             x = z if density.map is None else density.map.positions(z[None], None)[0]
             image = np.where(mirror, -x, x)
             image = image if density.map is None else density.map.from_model(image, z)
-            if not climber.on_one_hill(z, image - z, Start.at(density, z).logp):
+            own, other = (Start.at(density, each).logp for each in (z, image))
+            is_copy = are_level(own, other, density.resolution)
+            if is_copy and not climber.on_one_hill(z, image - z, own):
                 self.status, self.copies = ModeStatus.ONE_COPY, 2 * self.copies
-                z = image if mirror @ x < 0 and not self.has_given_start else z
+                z = image if mirror @ x < 0 and not self.picks_copy else z
         return None if z is here else Move(z, [])
 
     def _weigh(self, density: LogDensity, here: np.ndarray) -> tuple[list[Mode], Mode | None]:
@@ -196,28 +200,53 @@ class Modes:
         rng: np.random.Generator,
     ) -> Move:
         """Choose among the weighed modes, for a chain in the ``present`` one, or in none."""
-        family = dict(zip(self.labels, self.families, strict=True))
         kept = list(itertools.compress(modes, matters(modes)))
-        has_copies = len({family[mode.label] for mode in kept}) < len(kept)
         stays = present if self.has_given_start else None
-        if stays and self.status & ModeStatus.ONE_COPY:  # there were too many to list
-            kept, has_copies = [stays], False
-        if has_copies and (self.has_given_start or self.task == TRY_COPIES):
-            # Of each family, the copy that is nearest to where the chain is to stay.
-            near = (stays or min(kept, key=lambda mode: mode.label)).centre
-            kept.sort(key=lambda mode: -np.linalg.norm(mode.centre - near))
-            kept, has_copies = list({family[mode.label]: mode for mode in kept}.values()), False
-            self.status |= ModeStatus.ONE_COPY
+        if self.status & ModeStatus.ONE_COPY and self.task != TRY_COPIES:  # too many to list
+            kept = [mode for mode in kept if mode.label < MOST_MODES] or kept
+            if stays and self.picks_copy:  # whose neighbours are then unknown
+                self.status |= ModeStatus.UNWEIGHED * bool(are_large(kept).sum() > 1)
+                kept = [stays]
+        if self.picks_copy or self.task == TRY_COPIES:
+            kept = self._one_copy(kept, stays if self.picks_copy else None)
         kept.sort(key=lambda mode: mode.label)
-        self.task, self.due = TRY_COPIES if has_copies else NOTHING, _TO_TRY_COPIES
+        may_give_up = self.task != TRY_COPIES and len(self._families(kept)) < len(kept)
+        self.task, self.due = TRY_COPIES if may_give_up else NOTHING, _TO_TRY_COPIES
 
-        is_large = (log_shares(kept) >= np.log(LARGE_SHARE)) | [x.is_doubtful for x in kept]
-        large = list(itertools.compress(kept, is_large))
-        chosen = stays or large[self.number % len(large)]
+        large = list(itertools.compress(kept, are_large(kept)))
+        chosen = next((mode for mode in kept if mode is stays), large[self.number % len(large)])
         self.status &= ~int(ModeStatus.JUMPS)
         self.status |= ModeStatus.JUMPS * (len(kept) > 1)
         self.home = chosen.label
         return Move(_around(density, chosen, rng), kept)
+
+    def _families(self, modes: Sequence[Mode]) -> list[list[Mode]]:
+        first, families = (
+            dict(zip(self.labels, self.families, strict=True)),
+            dict[int, list[Mode]](),
+        )
+        for mode in modes:
+            families.setdefault(first[mode.label], []).append(mode)
+        return list(families.values())
+
+    def _one_copy(self, modes: list[Mode], own: Mode | None) -> list[Mode]:
+        """Keep each mode's copy that is nearest to the chain's own, or else to the first mode.
+
+        That keeps the modes' weights only if they have equally many copies. One that has not is
+        left out if it is small, and otherwise all copies are kept.
+        """
+        families, total = self._families(modes), np.logaddexp.reduce([x.log_mass for x in modes])
+        shares = [len(family) * np.exp(family[0].log_mass - total) for family in families]
+        count = len(families[np.argmax(shares)])
+        is_even = np.array([len(family) == count for family in families])
+        if count == 1 or np.sum(shares, where=~is_even) >= LARGE_SHARE:
+            return modes
+        self.status |= ModeStatus.ONE_COPY
+        near = (own or min(modes, key=lambda mode: mode.label)).centre
+        return [
+            min(family, key=lambda mode: np.linalg.norm(mode.centre - near))
+            for family in itertools.compress(families, is_even)
+        ]
 
 
 def _has_latent_maps(density: LogDensity) -> bool:

@@ -60,7 +60,7 @@ class Multistart:
         density: "Density",
         count: int | None,
         start: np.ndarray,
-        is_given: bool,
+        given: np.ndarray,
         rng: np.random.Generator,
     ) -> _Known | None:
         """Return what a chain knows of the modes, or None if there is no sign of more than one.
@@ -69,9 +69,7 @@ class Multistart:
         """
         found = self.shared(density, count or FEW_STARTS, count or MANY_STARTS)
         if not found.peaks:
-            return (
-                None if found.highest is None else self._mirrored(density, found.highest, is_given)
-            )
+            return None if found.highest is None else self._mirrored(density, found.highest, given)
         own_rng = np.random.default_rng(copy.deepcopy(rng).integers(2**63))
         points = [start, start + own_rng.uniform(-_OWN_WIDTH, _OWN_WIDTH, start.size)]
         new = _new_peaks(density, found, points)
@@ -87,13 +85,13 @@ class Multistart:
         own = (laplace.fit(density, *each) for each in zip(new, labels, strict=True))
         modes = found.modes or (laplace.fit(density, found.peaks[0], 0),)
         found = found._replace(modes=(*modes, *own), families=(found.families or (0,)) + labels)
-        return Modes.listing(density, found, number, is_given), found.modes
+        return Modes.listing(density, found, number, given), found.modes
 
-    def _mirrored(self, density: "Density", z: np.ndarray, is_given: bool) -> _Known | None:
+    def _mirrored(self, density: "Density", z: np.ndarray, given: np.ndarray) -> _Known | None:
         variables = [where for where, _, _ in self._target.continuous.parts.values()]
         if mirrors := find_mirrors(density, z, variables):
             x = z if density.map is None else density.map.positions(z[None], None)[0]
-            return Modes.mirroring(np.where(mirrors, x, 0), is_given), ()
+            return Modes.mirroring(np.where(mirrors, x, 0), given), ()
         return None
 
     def __getstate__(self) -> dict[str, object]:

@@ -5,17 +5,17 @@ the density is also the same at random points and at their images.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._modes.calls import Differentiable
+from pymc_mala._modes.calls import Differentiable, Link
 from pymc_mala._modes.laplace import Mode
 
 # Copies agree to within the first figure in height, in nats, and the second in each coordinate.
 _HEIGHT, _PLACE = 1e-3, 5e-3
-_TRIALS, _NUDGE = 3, 0.1
+_WIDTHS = 0.001, 0.1, 0.1, 1, 1, 3, 3  # of the noise at which a symmetry is tried
 _MOST_SYMMETRIES = 8  # a few permutations nearly always give all the others
 _MOST_MIRRORED = 12  # variables
 
@@ -43,8 +43,8 @@ def find_symmetries(
     for mode in modes[1:]:
         is_new = len(found) < _MOST_SYMMETRIES and not is_among(mode.centre, reached)
         if is_new and abs(mode.logp - first.logp) < _HEIGHT:
-            symmetry = _matching(first.centre, mode.centre, simplexes)
-            if symmetry is not None and _holds(density, symmetry, first):
+            guesses = _matchings(first.centre, mode.centre, simplexes)
+            if symmetry := next((x for x in guesses if _holds(density, x, first.centre)), None):
                 found.append(symmetry)
                 reached = copies_of(first.centre, found, 2 * len(modes))
     return found
@@ -58,12 +58,11 @@ def find_mirrors(
     This needs no peak, which a factor model may lack. Each is x where the sign changes, and else 0.
     """
     mirrors, taken = [], np.zeros(x.size, bool)
-    around = Mode(0, x, 0.0, np.full((1, x.size), 1 / _NUDGE), True)
     for first, second in itertools.combinations_with_replacement(variables[:_MOST_MIRRORED], 2):
         signs = np.ones(x.size)
         signs[first] = signs[second] = -1
         symmetry = Symmetry(np.arange(x.size), signs, ())
-        if not taken[signs < 0].any() and _holds(density, symmetry, around):
+        if not taken[signs < 0].any() and _holds(density, symmetry, x):
             mirrors.append(x * (signs < 0))
             taken |= signs < 0
     return mirrors
@@ -95,21 +94,28 @@ def is_among(x: np.ndarray, points: np.ndarray) -> bool:
     return bool(np.abs(points - x).max(axis=1).min() < _PLACE * (1 + np.abs(x).max()))
 
 
-def _matching(x: np.ndarray, y: np.ndarray, simplexes: Sequence[np.ndarray]) -> Symmetry | None:
-    """Return a signed permutation that takes x to y, and moves no coordinate that it need not."""
+def _matchings(x: np.ndarray, y: np.ndarray, simplexes: Sequence[np.ndarray]) -> Iterator[Symmetry]:
+    """Yield a plain and a signed permutation that take x to y, and move no more than they must."""
     x, y = _extended(x, simplexes), _extended(y, simplexes)
-    order, tolerance = np.arange(x.size), _PLACE * np.abs(x) + _PLACE / 10
-    moved = np.flatnonzero(np.abs(np.abs(x) - np.abs(y)) > tolerance)
-    order[moved[np.argsort(np.abs(y[moved]))]] = moved[np.argsort(np.abs(x[moved]))]
-    signs = np.where(x[order] * y < 0, -1.0, 1.0)
-    is_close = (np.abs(signs * x[order] - y) <= tolerance[order]).all()
-    return Symmetry(order, signs, simplexes) if is_close else None
+    tolerance = _PLACE * np.abs(x) + _PLACE / 10
+    for is_signed, (old, new) in enumerate([(x, y), (np.abs(x), np.abs(y))]):
+        order, moved = np.arange(x.size), np.flatnonzero(np.abs(old - new) > tolerance)
+        order[moved[np.argsort(new[moved])]] = moved[np.argsort(old[moved])]
+        signs = np.where(is_signed * x[order] * y < 0, -1.0, 1.0)
+        if (np.abs(signs * x[order] - y) <= tolerance[order]).all():
+            yield Symmetry(order, signs, simplexes)
 
 
-def _holds(density: Differentiable, symmetry: Symmetry, mode: Mode) -> bool:
-    rng, grad = np.random.default_rng(0), np.empty((1, mode.centre.size))
-    for x in (mode.at(z) for z in rng.standard_normal((_TRIALS, mode.centre.size))):
-        here, there = density(x[None], grad), density(symmetry(x)[None], grad)
-        if not abs(here - there) <= 1e6 * density.resolution * (1 + abs(here)):
-            return False
-    return True
+def are_level(first: float, second: float, resolution: float) -> bool:
+    """Return whether two log densities are the same, but for rounding."""
+    return abs(first - second) <= _HEIGHT + 1000 * resolution * min(abs(first), abs(second))
+
+
+def _holds(density: Differentiable, symmetry: Symmetry, centre: np.ndarray) -> bool:
+    """Try points near and far. Clusters that lie far apart each have symmetries of their own."""
+    rng, link = np.random.default_rng(0), Link(density, centre.size, explores=True)
+    points = centre + np.array([rng.normal(0, width, centre.size) for width in _WIDTHS])
+    here, there = (link.log_densities(x) for x in (points, np.array([symmetry(x) for x in points])))
+    either = np.isfinite(here) | np.isfinite(there)
+    pairs = zip(here[either], there[either], strict=True)
+    return bool(either.any()) and all(are_level(*pair, density.resolution) for pair in pairs)

@@ -13,6 +13,8 @@ from pymc_mala._modes.climb import CONVERGED, Peak
 _DENSE_SIZE, _DIRECTIONS = 400, 32
 # A direction that has no curvature is given this much, which is an SD of 10.
 _LEAST_CURVATURE = 1e-2
+# A fit is far too wide if the log density falls this many times further, in most of a few trials.
+_FAR, _TRIALS = 10, 5
 _HUGE = 1e100  # a gradient whose square is still far from overflowing
 
 
@@ -82,3 +84,11 @@ def fit(density: Differentiable, peak: Peak, label: int) -> Mode:
         values = np.maximum(np.abs(values), max(_LEAST_CURVATURE, 1e-12 * values[-1]))
         cholesky = np.linalg.cholesky((vectors * values) @ vectors.T)
     return Mode(label, x, peak.logp, np.ascontiguousarray(cholesky), is_doubtful or bool(failed))
+
+
+def is_far_too_wide(density: Differentiable, mode: Mode) -> bool:
+    """Return whether the density at a fit's own draws is far lower than it expects."""
+    size, grad = mode.centre.size, np.empty((1, mode.centre.size))
+    draws = np.random.default_rng(0).standard_normal((_TRIALS, size))
+    sides = [[density(mode.at(side * z)[None], grad) for side in (1, -1)] for z in draws]
+    return not np.median(np.fmax.reduce(sides, axis=1)) > mode.logp - _FAR * (size / 2 + 1)

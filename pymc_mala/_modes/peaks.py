@@ -11,8 +11,8 @@ from pymc_mala._modes.laplace import Mode
 
 # A mode matters if its mass is within this many nats of the best one's.
 NEGLIGIBLE = 10.0
-# A chain must reach each mode that has this share of the mass. A doubtful one is taken to have it.
-LARGE_SHARE = 0.01
+# A chain must reach each mode that has this share of the mass, or the second if that is in doubt.
+LARGE_SHARE, SMALL_SHARE = 0.01, 0.001
 # The most gradients of a climb. Once a few have ended, it gets this many times their median.
 _MOST_GRADIENTS, _FEW, _PATIENCE, _FEWEST_GRADIENTS = 400, 4, 4, 100
 
@@ -81,3 +81,10 @@ def matters(modes: Sequence[Mode]) -> np.ndarray:
     """Return which modes matter. A doubtful one has twice the margin."""
     masses = np.array([mode.log_mass for mode in modes])
     return masses > masses.max() - NEGLIGIBLE * np.array([1 + mode.is_doubtful for mode in modes])
+
+
+def are_large(modes: Sequence[Mode]) -> np.ndarray:
+    """Return which modes a chain must reach. A diagonal fit cannot show that one is small."""
+    shares = np.exp(log_shares(modes))
+    is_diagonal = len(modes[0].cholesky) < modes[0].centre.size
+    return is_diagonal | (shares >= [SMALL_SHARE if x.is_doubtful else LARGE_SHARE for x in modes])

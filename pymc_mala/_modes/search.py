@@ -10,7 +10,7 @@ from pymc_mala._modes import copies, laplace
 from pymc_mala._modes.calls import Differentiable
 from pymc_mala._modes.climb import CONVERGED, UNFINISHED, Peak
 from pymc_mala._modes.laplace import Mode
-from pymc_mala._modes.peaks import Peaks, matters
+from pymc_mala._modes.peaks import LARGE_SHARE, SMALL_SHARE, Peaks, matters
 
 # The climbs that must all agree for one mode, and those that are made otherwise. The second figure
 # finds a mode that draws 3% of the starts, with a chance of 99.96%.
@@ -21,6 +21,8 @@ _FIRST_JUDGED, _LEAST_FINISHED = 6, 0.3
 _TRIES = 4
 # The most modes that are kept, and the most copies of one that are counted.
 MOST_MODES, MOST_COPIES = 64, 1024
+_MOST_COUNTED = 8  # the modes whose copies are counted
+_APART = 0.01
 
 
 class Found(NamedTuple):
@@ -30,6 +32,7 @@ class Found(NamedTuple):
     modes: tuple[Mode, ...] = ()  # labelled in order of mass
     families: tuple[int, ...] = ()  # for each, the label of the first of its copies
     copies: int = 1  # of the best mode, whether they are all kept or not
+    differs: np.ndarray | bool = False  # for each coordinate, between those copies
     is_incomplete: bool = False  # whether modes that matter may well be missing
     highest: np.ndarray | None = None  # if it gave up, the best place that a climb got to
 
@@ -68,15 +71,25 @@ def search(
         peaks.add(peaks.best_unfinished)
     fitted = {i: laplace.fit(density, peaks.peaks[i], i) for i in peaks.distinct()}
     modes = sorted(fitted.values(), key=lambda mode: -mode.log_mass)
+    if _is_ridge(density, modes, simplexes):
+        return Found([])
     important = list(itertools.compress(modes, matters(modes)))
     symmetries = copies.find_symmetries(density, important, simplexes)
-    count = len(copies.copies_of(modes[0].centre, symmetries, MOST_COPIES))
     families = copies.families_of(modes, simplexes) if symmetries else [[x] for x in modes]
     major = list(itertools.compress(families, matters([family[0] for family in families])))
-    visits = [sum(peaks.visits[mode.label] for mode in family) for family in major]
-    for family in major[: MOST_MODES // count] if symmetries else ():
+    shares = np.exp([family[0].log_mass - modes[0].log_mass for family in major])
+    visits = np.array([sum(peaks.visits[mode.label] for mode in family) for family in major])
+    is_incomplete = 1 in visits[shares > SMALL_SHARE] or len(major) > MOST_MODES
+    images = copies.copies_of(modes[0].centre, symmetries, MOST_COPIES)
+    for family in major[: MOST_MODES // len(images)] if symmetries else ():
         family += _missing_copies(density, family, symmetries)
-    if count > MOST_MODES or sum(map(len, major)) > MOST_MODES:
+    if symmetries and max(len(images), sum(map(len, major))) > MOST_MODES:
+        # The copy that is nearest to the best mode stands for all, if each mode has as many.
+        for family, share in zip(major[1:_MOST_COUNTED], shares[1:], strict=False):
+            own = copies.copies_of(family[0].centre, symmetries, MOST_COPIES)
+            is_incomplete |= len(own) != len(images) and share > LARGE_SHARE
+            nearest = own[np.linalg.norm(own - modes[0].centre, axis=1).argmin()]
+            family[0] = laplace.fit(density, Peak(nearest, family[0].logp, CONVERGED, 0), -1)
         families = [family[:1] for family in families]
 
     firsts = np.cumsum([0, *map(len, families)])
@@ -85,9 +98,18 @@ def search(
         peaks.peaks + [Peak(x.centre, x.logp, CONVERGED, 0) for x in kept if x.label < 0],
         tuple(mode._replace(label=label) for label, mode in enumerate(kept)),
         tuple(np.repeat(firsts[:-1], np.diff(firsts))[:MOST_MODES].tolist()),
-        count,
-        is_incomplete=1 in visits or len(major) > MOST_MODES,
+        len(images),
+        np.ptp(images, axis=0) > _APART,
+        bool(is_incomplete),
     )
+
+
+def _is_ridge(density: Differentiable, modes: list[Mode], simplexes: Sequence[np.ndarray]) -> bool:
+    """Return whether the highest peaks are points of one curved crest, as rotations give."""
+    top = max(modes, key=lambda mode: mode.logp)
+    level = [x for x in modes if copies.are_level(top.logp, x.logp, density.resolution)]
+    is_varied = len(copies.families_of(level, simplexes)) > 2
+    return is_varied and (top.is_doubtful or laplace.is_far_too_wide(density, top))
 
 
 def _missing_copies(

@@ -164,9 +164,6 @@ def _troubles(chain: Chain, stats: np.ndarray) -> Iterator[str]:
     yield from (text for kind, text in FLAGS.items() if flags[kind])
     yield from (text for kind, text in TROUBLES.items() if status & kind)
     tests = {
-        "stayed in one copy each of several modes, which may not have equally many": (
-            status & ModeStatus.ONE_COPY and status & ModeStatus.JUMPS
-        ),
         f"stayed in one of over {MOST_COPIES:,} copies of a mode, and the rest are not counted": (
             chain.modes is not None and chain.modes.copies > MOST_COPIES
         ),

@@ -49,9 +49,8 @@ class Sampler(NamedTuple):
         found, search = None, self.target.multistart if self.settings.multistart != 0 else None
         with one_blas_thread():
             if search is not None and warms_up:
-                is_given = not jitter_mask.all()
                 found = search.for_chain(
-                    density, self.settings.multistart, start.position, is_given, rng
+                    density, self.settings.multistart, start.position, ~jitter_mask, rng
                 )
             chain = Chain.start(self.settings, density, start, rng)
             if found is not None:

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from benchmarks import multimodal
+from benchmarks import exact, hard, multimodal
 from pymc_mala import (
     MALA,
     KineticMALA,
@@ -124,6 +124,43 @@ def test_chains_stay_in_one_copy_if_jumps_fail_or_they_were_started_there():
         idata = run_fast(step, 20, tune=50, chains=2, initvals=start)
         assert statuses(idata) == {ModeStatus.ONE_COPY}
         assert (is_low(idata, "side") == (side < 0)).all()
+
+
+@pytest.mark.parametrize("initvals", [{"x": 6.0}, {"other": 0.1}])
+def test_a_mode_with_fewer_copies_keeps_its_weight(initvals):
+    with pm.Model():
+        pm.NormalMixture("x", [0.4, 0.2, 0.4], [-6, 0, 6], 0.5)
+        pm.Normal("other")
+        idata = run_fast(KineticMALA(), tune=300, initvals=initvals)
+    assert statuses(idata) == {ModeStatus.JUMPS}
+    assert_mean(abs(idata.posterior["x"]) < 3, 0.2)
+
+
+def test_a_start_that_picks_none_of_very_many_copies_loses_no_mode():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", 0, 3, shape=7) ** 2, 0.5, observed=np.arange(4.0, 11))
+        pm.NormalMixture("b", [0.9, 0.1], [-4, 5], 0.5)
+        idata = run_fast(KineticMALA(), 500, tune=300, initvals={"b": 5.0})
+    assert statuses(idata) == {ModeStatus.JUMPS | ModeStatus.ONE_COPY}
+    assert len(np.unique(np.concatenate(idata.posterior["x"].values > 0), axis=0)) == 1
+    assert_mean(is_low(idata, "b"), 0.9)
+
+
+def test_factors_that_can_rotate_are_sampled_as_without_a_search():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(12, 2)) @ rng.normal(size=(2, 4)) + rng.normal(0, 0.7, (12, 4))
+    with pm.Model():
+        mean = pm.Normal("scores", shape=(12, 2)) @ pm.Normal("loadings", shape=(2, 4))
+        pm.Normal("y", mean, 0.7, observed=data)
+        step, call = KineticMALA(), {"tune": 100, "chains": 1}
+    assert_same_run(run_fast(step, 20, **call), run_fast(step, 20, multistart=False, **call))
+
+
+def test_a_funnel_has_no_copy_with_other_signs():
+    with pm.Model():
+        hard.schools(exact.SCHOOLS, centred=True)
+        idata = run_fast(KineticMALA(reparam=False, max_steps_per_draw=16), 20, tune=100)
+    assert statuses(idata) == {0}
 
 
 def test_signs_agree_where_there_is_no_peak():
