@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._chain.descent import Start
 from pymc_mala._chain.protocols import LogDensity
 from pymc_mala._modes import laplace
+from pymc_mala._modes.calls import explore
 from pymc_mala._modes.climb import Climber
 from pymc_mala._modes.copies import are_level
 from pymc_mala._modes.laplace import Mode
@@ -164,7 +164,7 @@ class Modes:
             x = z if density.map is None else density.map.positions(z[None], None)[0]
             image = np.where(mirror, -x, x)
             image = image if density.map is None else density.map.from_model(image, z)
-            own, other = (Start.at(density, each).logp for each in (z, image))
+            own, other = explore(density, np.array([z, image]))[0]
             is_copy = are_level(own, other, density.resolution)
             if is_copy and not climber.on_one_hill(z, image - z, own):
                 self.status, self.copies = ModeStatus.ONE_COPY, 2 * self.copies
@@ -266,7 +266,8 @@ def _around(density: LogDensity, mode: Mode, rng: np.random.Generator) -> np.nda
     """Return an overdispersed start, nearer in if the density falls much faster than a normal's."""
     z = _DISPERSION * rng.standard_normal(mode.centre.size)
     least = mode.logp - z @ z - 2
-    for share in 0.5 ** np.arange(20):
-        if (start := Start.at(density, mode.at(share * z))).is_valid() and start.logp > least:
-            return start.position
+    for x in (mode.at(z * 0.5**halvings) for halvings in range(20)):
+        [logp], grad = explore(density, x[None])
+        if least < logp < np.inf and np.isfinite(grad).all():
+            return x
     return mode.centre.copy()

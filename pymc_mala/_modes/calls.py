@@ -45,13 +45,14 @@ class Link:
         errors = self._errors = list[BaseException]()
 
         def call(position: ctypes.Array, out: ctypes.Array, _: object) -> float:
+            x, grad = (np.ctypeslib.as_array(each, (size,)) for each in (position, out))
             try:
-                x, grad = (np.ctypeslib.as_array(each, (size,)) for each in (position, out))
                 return density.through_python(x, grad)
             except BaseException as error:
                 if not (explores and isinstance(error, Exception)):
                     own[RAISED] = 1
                     errors.append(error)
+                grad[:] = np.nan
                 return np.nan
 
         self.density, self._callback = density, _CALLBACK(call)
@@ -62,9 +63,10 @@ class Link:
         """Take up the density's present address and table, which new data may change."""
         self.table[[_ADDRESS, _TABLE]] = self.density.address, self.density.table.ctypes.data
 
-    def log_densities(self, rows: np.ndarray) -> np.ndarray:
-        """Return the log density at each row."""
-        _evaluate_rows(self.table, rows, np.empty(rows.shape[1]), out := np.empty(len(rows)))
+    def log_densities(self, rows: np.ndarray, grads: np.ndarray | None = None) -> np.ndarray:
+        """Return the log density at each row, and write the gradients if they are wanted."""
+        grads = np.empty((1, rows.shape[1])) if grads is None else grads
+        _evaluate_rows(self.table, rows, grads, out := np.empty(len(rows)))
         self.raise_any_error()
         return out
 
@@ -73,6 +75,12 @@ class Link:
         if self._errors:
             self.table[RAISED] = 0
             raise self._errors.pop()
+
+
+def explore(density: Differentiable, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log density and gradient at each row, or NaN where the model raises an error."""
+    rows, link = np.ascontiguousarray(rows), Link(density, rows.shape[1], explores=True)
+    return link.log_densities(rows, grads := np.empty_like(rows)), grads
 
 
 @jit_in_order
@@ -89,6 +97,6 @@ def evaluate(link: Integers, position: Vector, grad: Vector) -> float:
 
 
 @compiled
-def _evaluate_rows(link: Integers, rows: Matrix, grad: Vector, out: Vector) -> None:
+def _evaluate_rows(link: Integers, rows: Matrix, grads: Matrix, out: Vector) -> None:
     for row in range(len(rows)):
-        out[row] = evaluate(link, rows[row], grad)
+        out[row] = evaluate(link, rows[row], grads[row % len(grads)])

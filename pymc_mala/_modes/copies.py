@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._modes.calls import Differentiable, Link
+from pymc_mala._modes.calls import Differentiable, explore
 from pymc_mala._modes.laplace import Mode
 
 # Copies agree to within the first figure in height, in nats, and the second in each coordinate.
@@ -113,9 +113,11 @@ def are_level(first: float, second: float, resolution: float) -> bool:
 
 def _holds(density: Differentiable, symmetry: Symmetry, centre: np.ndarray) -> bool:
     """Try points near and far. Clusters that lie far apart each have symmetries of their own."""
-    rng, link = np.random.default_rng(0), Link(density, centre.size, explores=True)
+    rng = np.random.default_rng(0)
     points = centre + np.array([rng.normal(0, width, centre.size) for width in _WIDTHS])
-    here, there = (link.log_densities(x) for x in (points, np.array([symmetry(x) for x in points])))
+    here, there = (
+        explore(density, x)[0] for x in (points, np.array([symmetry(x) for x in points]))
+    )
     either = np.isfinite(here) | np.isfinite(there)
     pairs = zip(here[either], there[either], strict=True)
     return bool(either.any()) and all(are_level(*pair, density.resolution) for pair in pairs)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_mala._modes.calls import Differentiable
+from pymc_mala._modes.calls import Differentiable, explore
 from pymc_mala._modes.climb import CONVERGED, Peak
 
 # Beyond this size only the diagonal of the curvature is used, from this many random directions.
@@ -62,7 +62,7 @@ def fit(density: Differentiable, peak: Peak, label: int) -> Mode:
     is_dense, rng = size <= _DENSE_SIZE, np.random.default_rng(0)
     directions = np.eye(size) if is_dense else rng.choice([-1.0, 1.0], (_DIRECTIONS, size))
     points = np.vstack([x + steps * directions, x - steps * directions, x])
-    density(points, grads := np.empty_like(points))
+    _, grads = explore(density, points)
     (ahead, behind), grad = np.split(grads[:-1], 2), np.clip(grads[-1], -_HUGE, _HUGE)
     changes = (behind - ahead) / 2
     is_sound = np.abs(changes) < _HUGE
@@ -88,7 +88,7 @@ def fit(density: Differentiable, peak: Peak, label: int) -> Mode:
 
 def is_far_too_wide(density: Differentiable, mode: Mode) -> bool:
     """Return whether the density at a fit's own draws is far lower than it expects."""
-    size, grad = mode.centre.size, np.empty((1, mode.centre.size))
+    size = mode.centre.size
     draws = np.random.default_rng(0).standard_normal((_TRIALS, size))
-    sides = [[density(mode.at(side * z)[None], grad) for side in (1, -1)] for z in draws]
-    return not np.median(np.fmax.reduce(sides, axis=1)) > mode.logp - _FAR * (size / 2 + 1)
+    sides = [explore(density, mode.at(side * draws))[0] for side in (1, -1)]
+    return not np.median(np.fmax(*sides)) > mode.logp - _FAR * (size / 2 + 1)

@@ -55,24 +55,27 @@ def search(
     for start in itertools.chain([first], itertools.islice(starts, _TRIES * most)):
         peaks.climb(start)
         is_single = len(peaks.distinct()) < 2
-        is_futile = (
-            peaks.climbs >= _FIRST_JUDGED and peaks.finished < _LEAST_FINISHED * peaks.climbs
-        )
-        if is_single and is_futile:
+        is_futile = peaks.finished < _LEAST_FINISHED * peaks.climbs
+        if is_single and is_futile and peaks.climbs >= _FIRST_JUDGED:
             return Found([], highest=best.position if (best := peaks.best_unfinished) else None)
         if peaks.climbs >= (fewest if is_single else most):
             break
     if len(peaks.distinct()) < 2:
         return Found([peaks.peaks[i] for i in peaks.distinct()])
 
-    if (
-        peaks.best_unfinished and peaks.best_unfinished.ending == UNFINISHED
-    ):  # the mass may be there
-        peaks.add(peaks.best_unfinished)
+    if (best := peaks.best_unfinished) and best.ending == UNFINISHED:  # the mass may be there
+        peaks.add(best)
     fitted = {i: laplace.fit(density, peaks.peaks[i], i) for i in peaks.distinct()}
     modes = sorted(fitted.values(), key=lambda mode: -mode.log_mass)
     if _is_ridge(density, modes, simplexes):
         return Found([])
+    return _with_copies(density, peaks, modes, simplexes)
+
+
+def _with_copies(
+    density: Differentiable, peaks: Peaks, modes: list[Mode], simplexes: Sequence[np.ndarray]
+) -> Found:
+    """Group and label modes that are in order of mass, and are labelled so far by their peaks."""
     important = list(itertools.compress(modes, matters(modes)))
     symmetries = copies.find_symmetries(density, important, simplexes)
     families = copies.families_of(modes, simplexes) if symmetries else [[x] for x in modes]

@@ -13,6 +13,7 @@ from pymc_mala._chain.descent import descend
 from pymc_mala._chain.plain import check_keys
 from pymc_mala._chain.saved import check, restore
 from pymc_mala._chain.settings import Settings
+from pymc_mala._faults import report_fault
 from pymc_mala._model.density import Density
 from pymc_mala._model.form import MAPPED, SAVED_STAGES, UNMAPPED
 from pymc_mala._model.start import find_start
@@ -46,12 +47,14 @@ class Sampler(NamedTuple):
         if warms_up and self.settings.step_size is None:
             start = descend(density, start)
         self.check_warms_up(warms_up)
-        found, search = None, self.target.multistart if self.settings.multistart != 0 else None
+        search = self.target.multistart if warms_up and self.settings.multistart != 0 else None
+        found, count = None, self.settings.multistart
         with one_blas_thread():
-            if search is not None and warms_up:
-                found = search.for_chain(
-                    density, self.settings.multistart, start.position, ~jitter_mask, rng
-                )
+            try:
+                if search is not None:
+                    found = search.for_chain(density, count, start.position, ~jitter_mask, rng)
+            except Exception as error:
+                report_fault("The search for modes is left out", error)
             chain = Chain.start(self.settings, density, start, rng)
             if found is not None:
                 chain.modes, modes = found

@@ -192,6 +192,8 @@ def test_an_error_where_no_chain_would_go_only_rules_that_start_out():
     def hook(x):
         if np.abs(x).max() > 7:
             raise KeyError("out of the table")
+        if x.max() > 6:  # a poor mode, at that edge
+            return x.max() - 40
 
     idata = run_fast(KineticMALA(model=python_normal(hook, 1), multistart=100), 20, tune=20)
     assert idata.posterior["x"].std() > 0
