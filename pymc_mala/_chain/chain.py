@@ -261,7 +261,7 @@ class Chain(Generic[_Density]):
             return self._prepare()
         if (chain_map := self.density.map) is not None and self.density.is_conditional:
             recorded = self.kernel.state.window.recorded
-            warmup.window = warmup.window.with_context(recorded, chain_map.context())
+            warmup.window = warmup.window.with_condition(recorded, chain_map.condition())
         return warmup.draws_left
 
     def _run(self, draws: np.ndarray, stats: np.ndarray) -> int:

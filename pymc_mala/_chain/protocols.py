@@ -32,7 +32,7 @@ class Map(Protocol):
     def saved_maps(self) -> dict[str, SavedMap]:
         """Return what the parameters belong to."""
 
-    def context(self) -> np.ndarray:
+    def condition(self) -> np.ndarray:
         """Return other steps' variables, on which the map may depend."""
 
     def to_model(self, rows: np.ndarray, logp: np.ndarray) -> None:
@@ -41,7 +41,7 @@ class Map(Protocol):
     def from_model(self, position: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return the z of a position, given one that may already be it."""
 
-    def positions(self, z: np.ndarray, contexts: np.ndarray | None) -> np.ndarray:
+    def positions(self, z: np.ndarray, conditions: np.ndarray | None) -> np.ndarray:
         """Return the model's position at each row of z."""
 
     def latent_parameters(self) -> list[np.ndarray]:
@@ -51,17 +51,21 @@ class Map(Protocol):
         """Return whether other parameters give a scale another shape."""
 
     def translate(
-        self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
+        self, z: np.ndarray, parameters: np.ndarray, conditions: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the same points' z under other parameters."""
 
     def learn(
-        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
+        self, z: np.ndarray, grad: np.ndarray, conditions: np.ndarray | None, settled: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return parameters that suit these rows better, and the rows' z under them."""
 
     def gradients(
-        self, density: Gradient, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
+        self,
+        density: Gradient,
+        z: np.ndarray,
+        parameters: np.ndarray,
+        conditions: np.ndarray | None,
     ) -> np.ndarray:
         """Return a density's gradient at each row of z, under other parameters."""
 

@@ -72,10 +72,10 @@ class MapUpdate(NamedTuple):
 
 
 def update(
-    density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None, draws: int, mixing: Mixing
+    density: LogDensity, rows: np.ndarray, conditions: np.ndarray | None, draws: int, mixing: Mixing
 ) -> MapUpdate:
     """Look for a better map, from the rows of (z, g, log π) of a window of this many draws."""
-    choice = _Choice(density, rows, contexts)
+    choice = _Choice(density, rows, conditions)
     with np.errstate(all="ignore"):
         choice.learn(settled=draws > _FEW_DRAWS)
         if draws >= _MANY_DRAWS:
@@ -92,30 +92,32 @@ def update(
 class _Choice:
     """The best map so far for a window's rows. It counts the gradients spent."""
 
-    def __init__(self, density: LogDensity, rows: np.ndarray, contexts: np.ndarray | None) -> None:
+    def __init__(
+        self, density: LogDensity, rows: np.ndarray, conditions: np.ndarray | None
+    ) -> None:
         assert density.map is not None
         size = rows.shape[1] // 2
-        self._density, self._map, self._contexts = density, density.map, contexts
+        self._density, self._map, self._conditions = density, density.map, conditions
         self._present = Remapped(density.map.parameters, rows[:, :size], rows[:, size:-1])
-        by_row = contexts is None or len(contexts) == len(rows)
+        by_row = conditions is None or len(conditions) == len(rows)
         wanted = min(_ENOUGH_ROWS, max(_FEWEST_ROWS, _MOST_VALUES // size))
         wanted = min(wanted, max(_FEWEST_ROWS // 2, 20 * _MOST_VALUES // density.map.width))
         self._few = slice(None, None, math.ceil(len(rows) / wanted) if by_row else 1)
         self.best: Remapped | None = None  # if it is not the present one
         self.gradients = 0
 
-    def _contexts_of(self, rows: slice) -> np.ndarray | None:
-        return None if self._contexts is None else self._contexts[rows]
+    def _conditions_of(self, rows: slice) -> np.ndarray | None:
+        return None if self._conditions is None else self._conditions[rows]
 
     def _under(self, parameters: np.ndarray, rows: slice, z: np.ndarray | None = None) -> Remapped:
         """Return some of the window's rows under other parameters, given their z if it is known."""
-        density, contexts, old = self._density, self._contexts_of(rows), self._present.z[rows]
+        density, conditions, old = self._density, self._conditions_of(rows), self._present.z[rows]
         if parameters is NO_MAP:
-            z = self._map.positions(old, contexts)
-            grad = self._map.gradients(density.unmapped(), z, self._map.parameters, contexts)
+            z = self._map.positions(old, conditions)
+            grad = self._map.gradients(density.unmapped(), z, self._map.parameters, conditions)
         else:
-            z = self._map.translate(old, parameters, contexts) if z is None else z
-            grad = self._map.gradients(density, z, parameters, contexts)
+            z = self._map.translate(old, parameters, conditions) if z is None else z
+            grad = self._map.gradients(density, z, parameters, conditions)
         self.gradients += len(z)
         return Remapped(parameters, z, grad)
 
@@ -130,7 +132,9 @@ class _Choice:
         """Fit the parameters to the window, and keep them if its points look more normal."""
         (_, z, grad), few = self._present, self._few
         moved = (z[-1] != z[0]).any()
-        fit = self._map.learn(z[few], grad[few], self._contexts_of(few), settled) if moved else None
+        fit = (
+            self._map.learn(z[few], grad[few], self._conditions_of(few), settled) if moved else None
+        )
         if fit is None:
             return
         parameters, new_z = fit

@@ -156,9 +156,9 @@ class Warmup:
 
         unwind(self.window.rows[: counts.recorded], surface.angles)
         if surface.mapped is not None:
-            rows, contexts = self.window.filled(counts.recorded)
+            rows, conditions = self.window.filled(counts.recorded)
             draws = self.plan.draws if self.plan else 0
-            maps = remapping.update(surface.mapped, rows, contexts, draws, self.mixing)
+            maps = remapping.update(surface.mapped, rows, conditions, draws, self.mixing)
         seen = self.window.read(counts, self.mixing.autocorrelation_time)
         last, parameters = _FinishedWindow.of(seen, tuning, surface), None
         if maps.better is not None:

@@ -50,14 +50,14 @@ class Window(NamedTuple):
 
     Under other steps each draw has its own conditional target. A draw then fills ``group`` rows,
     its start among them, and is centred on its own mean. Otherwise ``group`` is 0. A learnt
-    map then also needs the other steps' variables, which ``contexts`` holds for each draw.
+    map then also needs the other steps' variables, which ``conditions`` holds for each draw.
     """
 
     rows: np.ndarray
     stride: int
     group: int
     discrete: int = 0
-    contexts: np.ndarray | None = None
+    conditions: np.ndarray | None = None
 
     @classmethod
     def for_plan(cls, plan: WindowPlan, so_far: Mixing, discrete: int, dense: bool) -> "Window":
@@ -79,25 +79,25 @@ class Window(NamedTuple):
         draws = max(1, min(plan.draws, max(rows, min(affordable, 4 * rows)) // group))
         return cls(np.zeros((draws * group, width)), stride, group, discrete)
 
-    def with_context(self, recorded: int, context: np.ndarray) -> "Window":
+    def with_condition(self, recorded: int, condition: np.ndarray) -> "Window":
         """Note the other steps' variables, for the draw that is about to be recorded."""
-        contexts = self.contexts
-        if contexts is None:
-            contexts = np.zeros((len(self.rows) // self.group, len(context)))
-        contexts[recorded // self.group % len(contexts)] = context
-        return self._replace(contexts=contexts)
+        conditions = self.conditions
+        if conditions is None:
+            conditions = np.zeros((len(self.rows) // self.group, len(condition)))
+        conditions[recorded // self.group % len(conditions)] = condition
+        return self._replace(conditions=conditions)
 
     def filled(self, recorded: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the recorded rows of (x, g, log π) and their contexts, the oldest first."""
+        """Return the recorded rows of (x, g, log π) and their conditions, the oldest first."""
         rows, width = _in_order(self.rows, recorded), self.rows.shape[1] - self.discrete
         rows, values = rows[:, :width], rows[:, width:]
-        if self.contexts is None:
+        if self.conditions is None:
             return rows, values if self.discrete else None
-        contexts = _in_order(self.contexts, recorded // self.group)
-        if self.discrete:  # they end the context, and change from row to row
-            contexts = np.repeat(contexts, self.group, axis=0)
-            contexts[:, -self.discrete :] = values
-        return rows, contexts
+        conditions = _in_order(self.conditions, recorded // self.group)
+        if self.discrete:  # they end the condition, and change from row to row
+            conditions = np.repeat(conditions, self.group, axis=0)
+            conditions[:, -self.discrete :] = values
+        return rows, conditions
 
     def centre(self, rows: np.ndarray) -> np.ndarray:
         """Centre contiguous rows in place, and return them as (draw, row, column) paths."""

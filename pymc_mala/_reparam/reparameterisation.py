@@ -45,9 +45,9 @@ class Placement(NamedTuple):
 class Reparameterisation:
     """The map from z to the model's position, on one chain's data.
 
-    ``others`` are the arrays of the variables that the chain's transitions hold fixed. A *context*
-    is those as one flat vector. Where rows come with ``contexts``, there is one for each of as many
-    equal groups of rows. Compiled code reads ``inputs``, which are those and then the parameters.
+    ``others`` are the arrays of the variables that the chain's transitions hold fixed. As one flat
+    vector they are a *condition*. Where rows come with ``conditions``, there is one for each of as
+    many equal groups of rows. Compiled code reads ``inputs``: those, and then the parameters.
     """
 
     def __init__(
@@ -78,33 +78,33 @@ class Reparameterisation:
             for index, each in enumerate(self.placements)
         }
 
-    def context(self) -> np.ndarray:
-        """Return the present context."""
+    def condition(self) -> np.ndarray:
+        """Return the present condition."""
         return np.concatenate([np.zeros(0), *[x.ravel() for x in self.others]])
 
-    def _enter(self, context: np.ndarray) -> None:
+    def _enter(self, condition: np.ndarray) -> None:
         start = 0
         for x in self.others:
-            x[...] = context[start : (start := start + x.size)].reshape(x.shape)
+            x[...] = condition[start : (start := start + x.size)].reshape(x.shape)
 
     def _fill(
-        self, function: Gradient, z: np.ndarray, out: np.ndarray, contexts: np.ndarray | None
+        self, function: Gradient, z: np.ndarray, out: np.ndarray, conditions: np.ndarray | None
     ) -> np.ndarray:
-        """Evaluate each row of z into ``out``, in its own context, and return that."""
-        if contexts is None:
+        """Evaluate each row of z into ``out``, in its own condition, and return that."""
+        if conditions is None:
             function(z, out)
             return out
-        present, group = self.context(), len(z) // len(contexts)
+        present, group = self.condition(), len(z) // len(conditions)
         try:
-            for i, context in enumerate(contexts):
-                self._enter(context)
+            for i, condition in enumerate(conditions):
+                self._enter(condition)
                 function(z[i * group : (i + 1) * group], out[i * group : (i + 1) * group])
         finally:
             self._enter(present)
         return out
 
-    def _evaluate(self, z: np.ndarray, contexts: np.ndarray | None = None) -> np.ndarray:
-        return self._fill(self.quantities, z, np.empty((len(z), self.width)), contexts)
+    def _evaluate(self, z: np.ndarray, conditions: np.ndarray | None = None) -> np.ndarray:
+        return self._fill(self.quantities, z, np.empty((len(z), self.width)), conditions)
 
     def latent_parameters(self) -> list[np.ndarray]:
         """Return where each latent variable's parameters lie."""
@@ -119,19 +119,19 @@ class Reparameterisation:
         return any((parameters != self.parameters)[x.parameters].any() for x in scales)
 
     def _batches(
-        self, z: np.ndarray, contexts: np.ndarray | None
+        self, z: np.ndarray, conditions: np.ndarray | None
     ) -> Iterator[tuple[slice, np.ndarray | None]]:
-        """Yield batches of rows that have few quantities, each with its contexts."""
-        by_row = contexts is None or len(contexts) == len(z)
+        """Yield batches of rows that have few quantities, each with its conditions."""
+        by_row = conditions is None or len(conditions) == len(z)
         batch = max(1, _BATCH_VALUES // self.width) if by_row else len(z)
         for start in range(0, len(z), batch):
             rows = slice(start, start + batch)
-            yield rows, None if contexts is None else contexts[rows]
+            yield rows, None if conditions is None else conditions[rows]
 
-    def positions(self, z: np.ndarray, contexts: np.ndarray | None) -> np.ndarray:
+    def positions(self, z: np.ndarray, conditions: np.ndarray | None) -> np.ndarray:
         """Return the model's position at each row of z."""
         new = np.array(z, order="C")
-        for rows, own in self._batches(z, contexts):
+        for rows, own in self._batches(z, conditions):
             new[rows] = self._evaluate(new[rows], own)[:, : self._size]
         return new
 
@@ -164,11 +164,11 @@ class Reparameterisation:
         return z[0]
 
     def translate(
-        self, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None = None
+        self, z: np.ndarray, parameters: np.ndarray, conditions: np.ndarray | None = None
     ) -> np.ndarray:
         """Return the same points' z under other parameters."""
         new = np.array(z, order="C")
-        for rows, own in self._batches(z, contexts):
+        for rows, own in self._batches(z, conditions):
             new[rows] = self._translated(new[rows], self._evaluate(new[rows], own), parameters, own)
         return new
 
@@ -186,7 +186,7 @@ class Reparameterisation:
         z: np.ndarray,
         evaluated: np.ndarray,
         parameters: np.ndarray,
-        contexts: np.ndarray | None,
+        conditions: np.ndarray | None,
     ) -> np.ndarray:
         z, level = z.copy(), -1
         for each in self.placements:
@@ -195,7 +195,7 @@ class Reparameterisation:
             if each.block.links:  # its messages change with its children's parameters
                 if each.level > level:
                     with self._under(parameters):
-                        level, renewed = each.level, self._evaluate(np.nan_to_num(z), contexts)
+                        level, renewed = each.level, self._evaluate(np.nan_to_num(z), conditions)
                 quantities = each.quantities(renewed)
             elif np.array_equal(own, self.parameters[each.parameters]):
                 continue
@@ -204,11 +204,11 @@ class Reparameterisation:
         return z
 
     def learn(
-        self, z: np.ndarray, grad: np.ndarray, contexts: np.ndarray | None, settled: bool
+        self, z: np.ndarray, grad: np.ndarray, conditions: np.ndarray | None, settled: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return new parameters from rows of z and their gradients, and the rows' z under them."""
         z = np.ascontiguousarray(z)
-        evaluated, parameters = self._evaluate(z, contexts), self.parameters.copy()
+        evaluated, parameters = self._evaluate(z, conditions), self.parameters.copy()
         for each in (x for x in self.placements if settled or x.block.is_latent or x.block.links):
             own, quantities = parameters[each.parameters], each.quantities(evaluated)
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
@@ -217,11 +217,15 @@ class Reparameterisation:
                     own[:] = learnt
         if np.array_equal(parameters, self.parameters):
             return None
-        return parameters, self._translated(z, evaluated, parameters, contexts)
+        return parameters, self._translated(z, evaluated, parameters, conditions)
 
     def gradients(
-        self, density: Gradient, z: np.ndarray, parameters: np.ndarray, contexts: np.ndarray | None
+        self,
+        density: Gradient,
+        z: np.ndarray,
+        parameters: np.ndarray,
+        conditions: np.ndarray | None,
     ) -> np.ndarray:
         """Return a density's gradient at each row of z, under other parameters."""
         with self._under(parameters):
-            return self._fill(density, z, np.empty_like(z), contexts)
+            return self._fill(density, z, np.empty_like(z), conditions)

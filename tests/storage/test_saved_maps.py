@@ -93,7 +93,7 @@ def test_any_missing_or_unknown_key_is_an_error_and_changes_nothing(running):
     assert {
         "format",
         "step_size",
-        "contexts",
+        "conditions",
         "sweep_period",
         "variable",
         "moves",
