@@ -142,5 +142,5 @@ def test_years_incomes_and_heights(family):
 
 def test_without_the_descent_a_far_chain_is_lost(counts, monkeypatch):
     monkeypatch.setattr(sampler, "descend", lambda _, start: start)
-    step = KineticMALA(model=counts, max_steps_per_draw=32)
+    step = KineticMALA(model=counts, max_steps_per_draw=32, multistart=False)
     assert run_fast(step, 1, tune=100, chains=1, initvals={"b": 0.5}).sample_stats["lp"] < -1e20
