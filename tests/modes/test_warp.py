@@ -31,7 +31,7 @@ def mixture():
 
 def poor_modes(is_diagonal=False):
     rng, modes = np.random.default_rng(0), []
-    for label, (mean, width, logp) in enumerate([(-6.6, 0.9, 0), (0.5, 0.6, -3), (1.5, 1.3, -1)]):
+    for label, (mean, width, logp) in enumerate([(-6.6, 0.9, -4), (0.5, 0.6, 0), (1.5, 1.3, 0)]):
         cholesky = (np.eye(3) + np.tril(rng.uniform(-0.3, 0.3, (3, 3)))) / width
         cholesky = np.diag(cholesky)[None].copy() if is_diagonal else cholesky
         modes.append(Mode(label, np.array([mean, 2.5 + label, mean]), logp, cholesky, False))
