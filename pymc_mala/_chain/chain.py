@@ -73,7 +73,8 @@ class Chain(Generic[_Density]):
         """Describe to warm-up the density that the kernel runs on."""
         density, sweeps = self.density, self.density.sweeps
         if self.jumps is not None:
-            return Surface(None, False, density.work, self.jumps.angles, 1, _JUMP_PERIOD, True)
+            jumps = _JUMP_PERIOD, True, any(mode.is_doubtful for mode in self.jumps.modes)
+            return Surface(None, False, density.work, self.jumps.angles, 1, *jumps)
         mapped, discrete, period = None if density.map is None else density, 0, 0
         if sweeps is not None:
             relaxation = schedule.normal_time(self.kernel.here[GRAD].size, settings.is_kinetic)

@@ -12,10 +12,8 @@ from pymc_mala._kernel.records import DRAW
 from pymc_mala._modes import warp
 from pymc_mala._modes.calls import Differentiable, Link
 from pymc_mala._modes.laplace import Mode
-from pymc_mala._modes.peaks import LARGE_SHARE, are_large, log_shares
+from pymc_mala._modes.peaks import EVENLY, LARGE_SHARE, are_large, log_shares
 
-# This share of the jumps is proposed evenly, so that an underrated mode is still tried.
-_EVENLY = 0.25
 _SAVED = "labels centres logps choleskys is_doubtful place moves"
 
 
@@ -43,7 +41,8 @@ class Jumps:
         )
         own.numbers[warp.LOG_WEIGHT] = np.log(self.weights)
         own.numbers[warp.LOG_VOLUME] = [mode.log_volume for mode in modes]
-        own.numbers[warp.PROPOSAL] = (1 - _EVENLY) * self.weights + _EVENLY / count
+        own.numbers[warp.PROPOSAL] = (1 - EVENLY) * self.weights + EVENLY / count
+        own.numbers[warp.MODE] = self.labels
         own.work[warp.IS_ANGLE, density.angles] = 1
         self.table = np.zeros(warp.MOVES + 2 * count, np.int64)
         addresses = [array.ctypes.data for array in own]
@@ -66,7 +65,8 @@ class Jumps:
     @property
     def are_working(self) -> bool:
         """Whether the chain has both entered and left each mode with a large share of the mass."""
-        return bool(self.moves[:, are_large(self.modes)].all())
+        large = self.labels[are_large(self.modes)]
+        return bool((self.moves @ np.equal.outer(self.labels, large)).all())
 
     def through_python(self, position: np.ndarray, out: np.ndarray) -> float:
         """Return the log density, and write its gradient. What the model raised is raised here."""

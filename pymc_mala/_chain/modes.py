@@ -19,6 +19,7 @@ from pymc_mala._modes.climb import Climber
 from pymc_mala._modes.copies import are_level
 from pymc_mala._modes.laplace import Mode
 from pymc_mala._modes.peaks import LARGE_SHARE, NEGLIGIBLE, Peaks, are_large, log_shares, matters
+from pymc_mala._modes.refit import refit
 from pymc_mala._modes.search import MOST_MODES, Found
 
 # What is due next: to weigh the modes, to weigh them after learning the maps in a better one, to
@@ -218,7 +219,7 @@ class Modes:
         self.status &= ~int(ModeStatus.JUMPS)
         self.status |= ModeStatus.JUMPS * (len(kept) > 1)
         self.home = chosen.label
-        return Move(_around(density, chosen, rng), kept)
+        return Move(_around(density, chosen, rng), refit(density, kept, rng))
 
     def _families(self, modes: Sequence[Mode]) -> list[list[Mode]]:
         first, families = (

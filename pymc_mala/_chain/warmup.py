@@ -60,6 +60,7 @@ class Surface(NamedTuple):
     discrete: int  # the number of discrete values, of which a mode's label is one
     sweep_period: int
     has_jumps: bool = False
+    has_doubtful_modes: bool = False  # which a normal may fit badly
 
 
 class WarmupProgress(NamedTuple):
@@ -220,7 +221,8 @@ class Warmup:
 
         self.funnel = self.funnel.update(status, counts, settings)
         # Like a funnel's ends, a small mode that is far from normal is seldom seen in a window.
-        is_patchy = status == FUNNEL or (surface.has_jumps and not self.mixing.is_good)
+        is_slow = surface.has_jumps and not self.mixing.is_good
+        is_patchy = status == FUNNEL or surface.has_doubtful_modes or is_slow
         wanted = self.mixing.steps_per_draw(funnel.TIME_MARGIN if is_patchy else 1)
         most = self.funnel.most_steps(settings)
         tuning = self._with_retries(tuning, settings.steps_per_draw or min(wanted, most))

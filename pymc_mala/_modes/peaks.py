@@ -13,6 +13,8 @@ from pymc_mala._modes.laplace import Mode
 NEGLIGIBLE = 10.0
 # A chain must reach each mode that has this share of the mass, or the second if that is in doubt.
 LARGE_SHARE, SMALL_SHARE = 0.01, 0.001
+# This share of the jumps is proposed evenly, so that an underrated mode is still tried.
+EVENLY = 0.25
 # The most gradients of a climb. Once a few have ended, it gets this many times their median.
 _MOST_GRADIENTS, _FEW, _PATIENCE, _FEWEST_GRADIENTS = 400, 4, 4, 100
 

@@ -35,8 +35,9 @@ from pymc_mala._modes.calls import LINK, RAISED, evaluate
 COUNT, ROWS, SIZE, ARRAYS = range(LINK, LINK + 4)
 LABEL = ARRAYS + 5
 MOVES = LABEL + 2
-# The rows of ``numbers``: log w_k, log |R_k|, the chance that a jump proposes k, and log r_k.
-LOG_WEIGHT, LOG_VOLUME, PROPOSAL, _LOG_SHARE = range(NUMBERS := 4)
+# The rows of ``numbers``: log w_k, log |R_k|, the chance that a jump proposes k, the mode that k
+# belongs to, since a mode may have two normals, and log r_k.
+LOG_WEIGHT, LOG_VOLUME, PROPOSAL, MODE, _LOG_SHARE = range(NUMBERS := 5)
 # The rows of ``work``. The first is 1 at each angle. From the last on, they are L_kᵀ (x − m_k).
 IS_ANGLE, _X, _GRAD, _SCRATCH, WHITENED = range(5)
 # Another mode with less of a share than this is left out of the gradient, which only steers.
@@ -151,16 +152,16 @@ def _relabel(table: Integers, warp: Warp, z: Vector, uniform: float) -> None:
         if uniform < 0:
             for i in range(z.size if k != table[LABEL] else 0):
                 z[i] = warp.work[WHITENED + k, i]
-            _move(table, k)
+            _move(table, warp, k)
             return
 
 
 @jit_without_allocation
-def _move(table: Integers, k: int) -> None:
-    if k != table[LABEL]:
+def _move(table: Integers, warp: Warp, k: int) -> None:
+    if warp.numbers[MODE, k] != warp.numbers[MODE, table[LABEL]]:
         table[MOVES + k] += 1
         table[MOVES + table[COUNT] + table[LABEL]] += 1
-        table[LABEL] = table[LABEL + 1] = k
+    table[LABEL] = table[LABEL + 1] = k
 
 
 @jit_without_allocation
@@ -184,7 +185,7 @@ def _jump(position: Vector, given: Vector, pointer: Integers) -> float:
         if table[RAISED]:
             return float(JUMP_FAILED)
         if math.isfinite(log_alpha) and math.log(given[2]) < log_alpha:
-            _move(table, new)
+            _move(table, warp, new)
     jumped = table[LABEL]
     if jumped == old:
         _place(warp, old, z)

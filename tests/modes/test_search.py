@@ -66,6 +66,21 @@ def test_every_chain_moves_between_the_modes(method):
     assert "mode of each draw" in [axis.get_title() for axis in plot_diagnostics(idata).axes]
 
 
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_modes_of_a_model_with_named_dimensions():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"k": range(2)}):
+        root = pmd.Normal("x", 1, 3)
+        pmd.Normal("other", 0, pmd.HalfNormal("scale"), dims="k")
+        pmd.Normal("square", root**2, 0.5, observed=pmd.as_xtensor([9.2, 8.7], dims=("k",)))
+        idata = run_fast(KineticMALA(), tune=300)
+    grid = np.linspace(-4, 4, 8000)
+    weights = stats.norm.pdf(grid, 1, 3) * stats.norm.pdf(grid**2, 8.95, 0.5**1.5)
+    assert statuses(idata) == {ModeStatus.JUMPS}
+    assert_mean(is_low(idata), weights[grid < 0].sum() / weights.sum())
+
+
 def test_one_mode_changes_no_draw():
     with pm.Model():
         x = pm.Normal("x", 0, pm.HalfNormal("scale"), shape=3)
@@ -182,10 +197,8 @@ def test_modes_at_hard_edges_are_found():
         inside = pt.logaddexp(-2 * (x + 5), np.log(3) - 2 * (5 - x))
         pm.Potential("walls", pt.where(abs(x) < 5, inside, -np.inf))
         idata = run_fast(KineticMALA(), tune=400)
-    report = diagnose(idata)
-    np.testing.assert_allclose([mode.share for mode in report.modes], [0.75, 0.25], atol=0.01)
-    assert kinds(report)[0] == "several_modes"  # each is cut off on the other's side
-    assert is_low(idata).mean(axis=1).tolist() == [0, 1, 0, 1]
+    assert statuses(idata) == {ModeStatus.JUMPS}  # under Laplace's fit alone, they would fail
+    assert_mean(is_low(idata), 0.25)
 
 
 def test_an_error_where_no_chain_would_go_only_rules_that_start_out():
