@@ -1,6 +1,5 @@
 """The owner of one chain's discrete values, with all that the kernel needs to sweep them."""
 
-import ctypes
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,12 +10,12 @@ from pymc_mala._chain.protocols import Gradient
 from pymc_mala._discrete.conditional import Conditional
 from pymc_mala._discrete.stuck import stuck_elements
 from pymc_mala._kernel import sweep
+from pymc_mala._kernel.callback import Callback
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.sweep import ACCEPTED, TRIAL
 from pymc_mala._kernel.updates import UPDATES, Site
 from pymc_mala._layout import Layout
 
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.POINTER(ctypes.c_double)] * 3)
 _SAVED = "values", "scales", "moves"
 # An impossible start gets this many sweeps, whose moves grow to 2 to this power and begin again.
 _REPAIRS, _LONGEST = 200, 20
@@ -39,7 +38,7 @@ class BoundSweeps:
     ) -> None:
         self._conditionals, self._others = conditionals, others
         self._size, self._to_model = size, to_model
-        self._error: BaseException | None = None
+        self._errors: list[BaseException] = []
         members = [x for each in conditionals for x in each.members]
         members.sort(key=lambda x: x.where.start)
         self.names, self.places = [x.name for x in members], [x.where for x in members]
@@ -57,7 +56,7 @@ class BoundSweeps:
             for conditional, scheme in zip(self._conditionals, schemes, strict=True)
         ]
         self._terms = [scheme.terms for scheme in schemes]
-        self._callbacks: list[object] = []  # which must outlive their addresses
+        self._callbacks: list[Callback] = []  # which must outlive their addresses
         variables = np.zeros(len(schemes), sweep.SweptVariable)
         starts, sites, site_terms, count = [0], [], [], 0
         bound = zip(variables, self._conditionals, self._functions, schemes, strict=True)
@@ -88,21 +87,15 @@ class BoundSweeps:
             position=np.zeros(to_model.out_size if to_model else 0),
         )
 
-    def _addresses(self, function: BoundFunction) -> tuple[int, int | None, int]:
-        """Return the fields of a ``CallTarget``. Its fallback gives 1, or 0 after an error."""
+    def _addresses(self, function: BoundFunction) -> tuple[int, int, int]:
+        """Return the fields of a ``CallTarget``. Its fallback gives 1, unless it fails."""
 
-        def call(position: ctypes.Array, out: ctypes.Array, _: object) -> float:
-            try:
-                x = np.ctypeslib.as_array(position, (self._size,)) if self._size else np.zeros(0)
-                function.through_python(x, np.ctypeslib.as_array(out, (function.out_size,)))
-            except BaseException as error:
-                self._error = error
-                return 0.0
+        def call(position: np.ndarray, out: np.ndarray) -> float:
+            function.through_python(position, out)
             return 1.0
 
-        self._callbacks.append(callback := _CALLBACK(call))
-        fallback = ctypes.cast(callback, ctypes.c_void_p).value
-        return function.address, fallback, function.table.ctypes.data
+        self._callbacks.append(Callback(call, (self._size, function.out_size), self._errors.append))
+        return function.address, self._callbacks[-1].address, function.table.ctypes.data
 
     def save(self) -> dict[str, np.ndarray]:
         """Return the values and what was tuned for them, in arrays that stay shared."""
@@ -185,7 +178,7 @@ class BoundSweeps:
     def fail(self, status: int) -> None:
         """Undo the trial at which a sweep stopped, and raise what stopped it."""
         self.arrays.values[TRIAL] = self.arrays.values[ACCEPTED]
-        error, self._error = self._error, None
+        error = self._errors.pop() if self._errors else None
         if status == sweep.RAISED:
             raise error or KeyboardInterrupt  # ctypes drops one that comes as a call begins
         site = self.arrays.sites[np.argmax(self.arrays.sites["weight"] == np.inf)]

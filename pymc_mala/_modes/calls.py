@@ -1,14 +1,13 @@
 """A density as compiled code calls it: by its address, or else back through Python."""
 
-import ctypes
 from typing import Protocol
 
 import numpy as np
 
 from pymc_mala._compat.numba import call_density, compiled, integers_at, jit_in_order
+from pymc_mala._kernel.callback import Callback
 from pymc_mala._kernel.records import Integers, Matrix, Vector
 
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.POINTER(ctypes.c_double)] * 3)
 # The entries of a link. The first is set once Python has raised.
 RAISED, _ADDRESS, _TABLE, _CALLBACK_ADDRESS = range(LINK := 4)
 
@@ -44,19 +43,14 @@ class Link:
         own = self.table = np.zeros(LINK, np.int64) if table is None else table
         errors = self._errors = list[BaseException]()
 
-        def call(position: ctypes.Array, out: ctypes.Array, _: object) -> float:
-            x, grad = (np.ctypeslib.as_array(each, (size,)) for each in (position, out))
-            try:
-                return density.through_python(x, grad)
-            except BaseException as error:
-                if not (explores and isinstance(error, Exception)):
-                    own[RAISED] = 1
-                    errors.append(error)
-                grad[:] = np.nan
-                return np.nan
+        def failed(error: BaseException) -> None:
+            if not (explores and isinstance(error, Exception)):
+                own[RAISED] = 1
+                errors.append(error)
 
-        self.density, self._callback = density, _CALLBACK(call)
-        own[_CALLBACK_ADDRESS] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        self.density = density
+        self._callback = Callback(density.through_python, (size, size), failed)
+        own[_CALLBACK_ADDRESS] = self._callback.address
         self.bind_data()
 
     def bind_data(self) -> None:
