@@ -6,6 +6,7 @@ Each state or step comes with its point and with the draws that followed.
 """
 
 import contextlib
+import functools
 import gzip
 import itertools
 import pickle
@@ -32,6 +33,7 @@ from tests.sampling.runs import assert_same_run
 FORMATS = [Path(__file__).parents[1] / f"data/format-{n + 1}" for n in range(migrations.FORMAT)]
 FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = FORMATS
 FOLDERS = pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda path: path.name)
+LKJ = "cov_cholesky-cov-packed__"
 FORMS = pytest.mark.parametrize(
     "form", ["centred", pytest.param("non-centred", marks=pytest.mark.slow)]
 )
@@ -69,6 +71,15 @@ def model():
     return model
 
 
+@functools.cache
+def has_the_writers_lkj_density():
+    """PyMC 6.5 wrote the runs with an LKJ prior. Some other versions give it another constant."""
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("cov", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))
+    logp = model.compile_logp(mode="FAST_COMPILE")({LKJ: np.array([0.3, 0.7, -0.4])})
+    return logp == pytest.approx(-3.29481, abs=1e-4)
+
+
 def assert_goes_on(step, point, expected):
     """A tuned chain repeats its draws. One in warm-up has the very density that it had."""
     saved = step.sampling_state.progress["chain"]
@@ -76,8 +87,8 @@ def assert_goes_on(step, point, expected):
         point, found, _ = drive(step, point, len(expected))
         np.testing.assert_allclose(found, expected, rtol=1e-7)
         return point
-    # PyMC 6 wrote them. PyMC 5 has another LKJ density, and works out some constants in float32.
-    if pm.__version__.startswith("6.") or "cov_cholesky-cov-packed__" not in point:
+    # PyMC 6 wrote them, and PyMC 5 works out some constants in float32.
+    if LKJ not in point or has_the_writers_lkj_density():
         logp = step._sampler.resume(saved).refresh()
         assert logp == pytest.approx(saved["current"]["logp"], abs=1e-4)
     point, found, _ = drive(step, point, 50)
@@ -151,7 +162,7 @@ def test_store_with_every_kind_of_map(form, folder, tmp_path):
     before = np.array(zarr.open_array(tmp_path / "warmup_posterior" / "x", mode="r"))
     step = write_maps.build_step(form == "centred")
     options = {"store": tmp_path, "discard_tuned_samples": False, **write_maps.CALL}
-    if pm.__version__.startswith("5."):  # PyMC 6 wrote the store, and has another LKJ density
+    if not has_the_writers_lkj_density():
         with pytest.raises(ValueError, match=r"the log density of \['cov'\] changed"):
             run_fast(step, 20, **options)
         return
