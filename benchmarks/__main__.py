@@ -67,7 +67,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--seeds",
         type=int,
-        help="default: 3; 5 for accuracy; 20 for far, funnels, modes, evidence; 200 for coverage",
+        help="default: 3; 1 for search; 5 for accuracy; 20 for far, funnels, modes, evidence; "
+        "200 for coverage",
     )
     plainer = list(settings.PLAINER)
     add("--against", nargs="+", choices=plainer, default=plainer, help="for the defaults study")
@@ -142,7 +143,7 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return far.study(seeds(20))
         case "modes" | "evidence" | "search":
             wanted = args.models or (["eggbox", "pima"] if args.quick else None)
-            count = seeds(3 if args.study == "search" else 20)
+            count = seeds(1 if args.study == "search" else 20)
             return modes.study(args.study, wanted, database, count)
         case "evidence-peers":
             return evidence_peers.study(args.cap)

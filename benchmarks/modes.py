@@ -1,8 +1,11 @@
 """The answers on posteriors with several modes, marginal likelihoods, and what the search costs."""
 
+import itertools
+import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib.util import find_spec
 from statistics import geometric_mean, median
 from typing import Any
 
@@ -11,8 +14,9 @@ import numpy as np
 import pymc as pm
 
 import pymc_mala
-from benchmarks import multimodal
-from benchmarks.models import POSTERIORS, SUITE, Posterior
+from benchmarks import everyday, multimodal, settings
+from benchmarks.funnels import log_scales
+from benchmarks.models import MIXED, POSTERIORS, Posterior
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
 from pymc_mala._chain.chain import load_kernel
@@ -22,6 +26,8 @@ MODELS = {
     name: Posterior(define, "hudson_lynx_hare" if name == "predators" else None)
     for name, define in multimodal.MODELS.items()
 }
+# Those on which the search is timed. Discrete variables rule it out.
+_SEARCHED = {name: POSTERIORS[name] for name in settings.MODELS if name not in MIXED}
 # From a posterior to series of (chain, draw, series), their exact means, and those means' errors.
 _Check = Callable[[Any], tuple[np.ndarray, Any, Any]]
 
@@ -125,17 +131,60 @@ def _marginal_likelihoods(database: PosteriorDB | None, seeds: int) -> str:
     return f"{table(header, rows)}\n\nTwo standard errors covered {np.mean(covered):.0%}.\n"
 
 
-def _cost(name: str, database: PosteriorDB | None, seeds: int) -> list[float]:
-    """Return the time with the search over that without: for a new model, and for a refit."""
-    shares = []
-    for seed in range(seeds):
-        model = POSTERIORS[name].build(database)
-        step, building = _timed(partial(pymc_mala.KineticMALA, model=model, multistart=False))
-        first, again = (_timed(partial(_sample, seed, step=step))[1] for _ in range(2))
-        preparing = _timed(partial(_renew_search, step))[1]
-        searching = _timed(partial(_sample, seed, step=step, multistart=True))[1] - again
-        shares.append([(preparing + searching) / (building + first), searching / again])
-    return list(1 + np.median(shares, axis=0))
+class _TimedSearch(Multistart):
+    """It counts its own CPU seconds, and notes whether it has changed any chain."""
+
+    seconds, has_acted = 0.0, False
+
+    def for_chain(self, *arguments: Any) -> Any:
+        known, seconds = _timed(partial(super().for_chain, *arguments))
+        self.seconds += seconds
+        self.has_acted |= known is not None
+        return known
+
+
+def _verdict(name: str, idata: Any) -> tuple[float, str, str]:
+    """Return a run's ESS, its findings, and its draws below each log scale's exact 5% point."""
+    report = pymc_mala.diagnose(idata)
+    necks = [f"{np.mean(x.of(idata.posterior) < x.low):.1%}" for x in log_scales(name)]
+    kinds = ", ".join(dict.fromkeys(x.kind for x in report.findings)) or "none"
+    return min(report.ess_bulk.value, report.ess_tail.value), kinds, ", ".join(necks)
+
+
+def _cost(name: str, database: PosteriorDB | None, seed: int) -> tuple[list[float], list[str]]:
+    """Return the times with the search over those without, and what both runs show.
+
+    The times are for a new model, for a refit, and for an effective draw of that. Where the search
+    changes no chain the draws are the same, so its own time is all the difference.
+    """
+    model = POSTERIORS[name].build(database)
+    step, building = _timed(partial(pymc_mala.KineticMALA, model=model))
+    brief = {"draws": 1, "tune": 1, "chains": 1, "compute_convergence_checks": False}
+    building += _timed(partial(_sample, seed, step=step, multistart=False, **brief))[1]
+    search, preparing = _timed(partial(_TimedSearch, step._sampler.target))
+    vars(step._sampler.target)["multistart"] = search
+    idata, seconds = _timed(partial(_sample, seed, step=step))
+    plain = seconds - search.seconds
+    ess, *seen = plain_ess, *plain_seen = _verdict(name, idata)
+    if search.has_acted:
+        idata, plain = _timed(partial(_sample, seed, step=step, multistart=False))
+        plain_ess, *plain_seen = _verdict(name, idata)
+    wait, refit = (building + preparing + seconds) / (building + plain), seconds / plain
+    texts = [text for pair in zip(seen, plain_seen, strict=True) for text in pair]
+    return [wait, refit, refit * plain_ess / ess], ["no" if search.has_acted else "yes", *texts]
+
+
+def _costs(names: Sequence[str], database: PosteriorDB | None, seeds: int) -> str:
+    rows, costs = [], []
+    for name, seed in itertools.product(names, range(seeds)):
+        ratios, texts = _cost(name, database, seed)
+        costs.append(ratios)
+        rows.append([name, *(f"{x:.2f}" for x in ratios), *texts])
+        logging.getLogger(__name__).info(" | ".join(rows[-1]))
+    for title, summary in ("geometric mean", geometric_mean), ("largest", max):
+        rows.append([title, *(f"{summary(x):.2f}" for x in zip(*costs, strict=True)), *[""] * 5])
+    header = ["model", "wait", "refit", "time per ESS", "same draws"]
+    return table([*header, "findings", "without", "in the neck", "without"], rows) + "\n"
 
 
 def study(part: str, names: Sequence[str] | None, database: PosteriorDB | None, seeds: int) -> str:
@@ -146,13 +195,11 @@ def study(part: str, names: Sequence[str] | None, database: PosteriorDB | None, 
         pymc_mala.log_marginal_likelihood(quiet=True)
     if part == "evidence":
         return _marginal_likelihoods(database, seeds)
-    known = MODELS if part == "modes" else SUITE
+    known = MODELS if part == "modes" else _SEARCHED
     names = [x for x in names or known if x in known and (database or not known[x].data)]
-    if part == "modes":
-        header = ["model", "largest error, in standard errors", "least ESS", "runs with a finding"]
-        rows = [_answers(name, database, seeds) for name in names]
-        return table([*header, "seconds", "slowest over median"], rows) + "\n"
-    costs = {name: _cost(name, database, seeds) for name in names}
-    costs["geometric mean"] = [geometric_mean(x) for x in zip(*costs.values(), strict=True)]
-    rows = [[name, *(f"{x:.2f}" for x in ratios)] for name, ratios in costs.items()]
-    return table(["model", "wait", "refit"], rows) + "\n"
+    if part == "search":
+        lacking = [x for x, package in everyday.NEEDS.items() if find_spec(package) is None]
+        return _costs([x for x in names if x not in lacking], database, seeds)
+    header = ["model", "largest error, in standard errors", "least ESS", "runs with a finding"]
+    rows = [_answers(name, database, seeds) for name in names]
+    return table([*header, "seconds", "slowest over median"], rows) + "\n"
