@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from benchmarks import smoothing
 from benchmarks.funnels import log_scales
 from benchmarks.models import POSTERIORS, stiff_covariance
 from benchmarks.posteriordb import PosteriorDB
@@ -73,6 +74,8 @@ def reference_error(name: str, posterior: Any, database: PosteriorDB | None) -> 
     if name == "stiff_gaussian":
         x = posterior["x"].to_numpy() - 1
         return _error(np.dstack([x, x**2 - np.diag(stiff_covariance())]))
+    if name in smoothing.MODELS:
+        return _error(smoothing.exact(smoothing.MODELS[name]).errors(posterior))
     if scales := log_scales(name):
         return _error(np.dstack([scale.errors(posterior) for scale in scales]))
     if (reference := POSTERIORS[name].reference) and database:

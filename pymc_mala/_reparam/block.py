@@ -130,7 +130,7 @@ class Block(ABC):
 
     @property
     def is_latent(self) -> bool:
-        """Whether it replaces its variable's prior. Other blocks only reshape their variable."""
+        """Whether it standardises a latent variable. Other blocks only reshape their variable."""
         return self.tried_in in (Pass.JOINT, Pass.LATENT)
 
     @property

@@ -81,7 +81,7 @@ def compose(
                     columns[name] = slice(column, column := column + math.prod(shape)), shape
                     quantities.append(array)
                 placements.append(Placement(block, level, places[block.index], where, columns))
-            if block.is_latent:
+            if mapped.prior is not None:
                 priors |= dict.fromkeys(variables, pt.constant(0.0))
                 priors[variables[0]] = pt.add(*[x.prior for x in pieces.values()], 0.0)
             first = 0
@@ -98,7 +98,7 @@ def compose(
 
 def _quantities(block: Block, mapped: Mapped) -> dict[str, TensorVariable]:
     arrays = mapped.quantities | {"u": mapped.u}
-    if block.is_latent:
+    if mapped.prior is not None:
         score = pytensor.grad(mapped.prior, mapped.u)
         arrays["prior_score"] = pt.specify_shape(score, [block.index.size] * score.ndim)
     return arrays

@@ -62,17 +62,22 @@ class Effect(NamedTuple):
 
 
 class Tracer:
-    """Finds the effects of one variable."""
+    """Finds the effects of one variable, along the paths that avoid the ``ignored`` nodes."""
 
     def __init__(
-        self, graph: ModelGraph, placeholder: TensorVariable, size: int, may_mix: bool
+        self,
+        graph: ModelGraph,
+        placeholder: TensorVariable,
+        size: int,
+        may_mix: bool,
+        ignored: Sequence[Apply] = (),
     ) -> None:
         self._graph, self._variable, self._size = graph, placeholder, size
-        self._may_mix, self._followed = may_mix, 0
+        self._may_mix, self._ignored, self._followed = may_mix, set(ignored), 0
 
     def effects(self, effect: Effect) -> list[Effect]:
         """Follow a path as far as it is linear. Return each end whose prior varies."""
-        while len(clients := self._graph.clients[effect.tensor]) == 1:
+        while len(clients := self._clients(effect.tensor)) == 1:
             following = self._follow(effect, clients[0])
             if following is None:
                 return [effect] if effect.varies else []
@@ -93,6 +98,9 @@ class Tracer:
             )
             effect = effect._replace(shifts=effect.shifts + further)
         return [effect]
+
+    def _clients(self, tensor: TensorVariable) -> list[Apply | TensorVariable]:
+        return [x for x in self._graph.clients[tensor] if x not in self._ignored]
 
     def _follow(self, effect: Effect, node: Apply | TensorVariable) -> Effect | None:
         self._followed += 1

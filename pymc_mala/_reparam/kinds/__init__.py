@@ -7,6 +7,7 @@ from pymc_mala._reparam.block import Block
 from pymc_mala._reparam.kinds.beta import Beta
 from pymc_mala._reparam.kinds.cholesky import Cholesky
 from pymc_mala._reparam.kinds.dense import Dense
+from pymc_mala._reparam.kinds.differences import Differences
 from pymc_mala._reparam.kinds.dirichlet import Dirichlet
 from pymc_mala._reparam.kinds.gamma import Gamma
 from pymc_mala._reparam.kinds.groups import Groups
@@ -27,6 +28,7 @@ KINDS: list[type[Block]] = [
     Gamma,
     Beta,
     Dirichlet,
+    Differences,
     Mean,
     Scales,
     LogScales,

@@ -26,7 +26,7 @@ from pymc_mala._reparam.candidate import Candidate, Uses
 from pymc_mala._reparam.elements import finite_or, noise_of, take
 from pymc_mala._reparam.model_graph import ModelGraph
 from pymc_mala._reparam.priors import Autoregression, Elementwise, read_series
-from pymc_mala._reparam.recursions.filter import FROM_U, FROM_VALUES, FROM_Z, OBSERVATIONS
+from pymc_mala._reparam.recursions.filter import FROM_U, FROM_VALUES, OBSERVATIONS
 from pymc_mala._reparam.recursions.op import Filter, StateSpaceMap
 from pymc_mala._reparam.recursions.system import Innovations, System, UpstreamError
 
@@ -153,14 +153,11 @@ class StateSpace(Block):
         return z
 
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        passes, grad = Filter(self.spec, self.index.size), np.ascontiguousarray(grad)
-        x, g, instrument = np.empty((3, len(grad), self.spec[OBSERVATIONS]))
+        passes = Filter(self.spec, self.index.size)
+        u, scores = quantities["u"], quantities["prior_score"]
+        x, g, instrument = seen = np.empty((3, len(grad), self.spec[OBSERVATIONS]))
         for i, (numbers, c, b) in enumerate(self._points(quantities, parameters)):
-            z = passes.run(FROM_U, numbers, quantities["u"][i], c, b) + grad[i]
-            x[i], g[i] = passes.observed, passes.scores(grad[i], quantities["prior_score"][i])
-            passes.run(FROM_Z, numbers, z, c, b)
-            passes.run(FROM_U, numbers, passes.u.copy(), c, b)
-            instrument[i] = passes.observed - x[i]
+            seen[:, i] = passes.lesson(numbers, u[i], c, b, grad[i], scores[i])
         g /= quantities["weight"]
         return learning.pseudo_observations(x, g, instrument, quantities["shift"])
 

@@ -66,12 +66,23 @@ class Filter:
         self, kind: int, numbers: np.ndarray, given: np.ndarray, c: np.ndarray, b: np.ndarray
     ) -> np.ndarray:
         """Return the values from z, or else z. The next call overwrites the result."""
-        self._spec[GIVEN], self._numbers = kind, numbers
+        self._spec[GIVEN] = kind
         passes.forward(self._spec, numbers, given, c, b, self._out, self.u, self._roots, self._tape)
         return self._out
 
-    def scores(self, by_z: np.ndarray, prior_scores: np.ndarray) -> np.ndarray:
-        """Return the likelihood's gradient in each observed sum, at the point of the last run."""
-        out, work = np.empty(self._spec[OBSERVATIONS]), np.empty(3 * self._spec[SLOTS])
-        passes.scores(self._spec, self._numbers, self._tape, by_z, prior_scores, out, work)
-        return out
+    def lesson(
+        self,
+        numbers: np.ndarray,
+        u: np.ndarray,
+        c: np.ndarray,
+        b: np.ndarray,
+        by_z: np.ndarray,
+        prior_scores: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the observed sums, the likelihood's gradient in them, and their move with by_z."""
+        z, x = self.run(passes.FROM_U, numbers, u, c, b) + by_z, self.observed.copy()
+        g, work = np.empty(self._spec[OBSERVATIONS]), np.empty(3 * self._spec[SLOTS])
+        passes.scores(self._spec, numbers, self._tape, by_z.copy(), prior_scores, g, work)
+        self.run(passes.FROM_Z, numbers, z, c, b)
+        self.run(passes.FROM_U, numbers, self.u.copy(), c, b)
+        return x, g, self.observed - x

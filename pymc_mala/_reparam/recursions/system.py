@@ -185,6 +185,18 @@ class System:
         return self._entries(summands, steers=True), variety
 
 
+def autoregression(size: int, order: int) -> np.ndarray:
+    """Return the spec of one series with no drift, each of whose values is observed.
+
+    Its numbers are 0, 1, the scales of the first values and of the innovations, and the weights.
+    """
+    nodes, (times, lags) = np.arange(size), np.mgrid[order:size, :order].reshape(2, -1)
+    steps = np.tile([0, NONE, 1, _ZERO, _ONE, _ZERO, _ZERO, 0, 0], (size, 1))
+    steps[:, passes.ELEMENT], steps[:, passes.SCALE] = nodes, 2 + (nodes >= order)
+    edges, seen = Entries(times, times - lags - 1, 4 + lags), np.full(size, _ONE)
+    return _spec(steps, edges, Entries(nodes, nodes, seen), nodes, 4 + order)[0]
+
+
 def _with_innovations_merged(steps: np.ndarray, edges: Entries, seen: Entries) -> Entries:
     """Make an element that only one recursion reads the innovation of that node, in one step."""
     is_element = steps[:, passes.ELEMENT] != NONE
