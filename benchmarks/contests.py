@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from benchmarks import everyday, fields
+from benchmarks import everyday, fields, smoothing
 from benchmarks.compare import Entry
 from benchmarks.models import FORMS, HARD, MIXED, POSTERIORS, SUITE
 from benchmarks.report import Comparison, Ratios, chart, number, summary, table
@@ -16,6 +16,7 @@ SETS = {
     "fields": list(fields.MODELS),
     "everyday": list(everyday.MODELS),
     "mixed": MIXED,
+    "smoothing": list(smoothing.MODELS),
 }
 TITLES = {
     "suite": "Common posteriors, against nutpie",
@@ -23,8 +24,11 @@ TITLES = {
     "fields": "Gaussian fields: our slower form against nutpie's faster one",
     "everyday": "Everyday models, against nutpie",
     "mixed": "Discrete variables, against PyMC's default steps",
+    "smoothing": "Priors on differences, against nutpie",
 }
 _IN_BOTH_FORMS = "hard", "fields"
+# The sets that are run as they are written, and the multiple of the usual cap that each has.
+_IN_ONE_FORM = {"everyday": 1, "smoothing": 5}
 _FIELD_ALLOWANCE = 2.5  # few runs of nutpie on a field end within the usual cap
 
 
@@ -39,8 +43,8 @@ def plan(kind: str, name: str) -> dict[str, Entry]:
     usual = [KINETIC, *NUTPIES]
     if kind == "suite":
         return {name: Entry([KINETIC, MALA_STEP, *NUTPIES, NUTS])}
-    if kind == "everyday":
-        return {name: Entry(usual)}
+    if kind in _IN_ONE_FORM:
+        return {name: Entry(usual, _IN_ONE_FORM[kind])}
     if kind in _IN_BOTH_FORMS:
         allowance = _FIELD_ALLOWANCE if kind == "fields" else 1
         return {form: Entry(usual, allowance) for form in _forms(name)}
@@ -51,7 +55,7 @@ def _row(result: Comparison, kind: str, name: str) -> tuple[float, list[str]]:
     if kind == "suite":
         peer = result.best([name], NUTPIES)
         pairs = [(name, KINETIC), peer, (name, MALA_STEP), (name, NUTS)]
-    elif kind == "everyday":
+    elif kind in _IN_ONE_FORM:
         pairs = [(name, KINETIC), peer := result.best([name], NUTPIES)]
     elif kind in _IN_BOTH_FORMS:
         forms = _forms(name)
@@ -70,7 +74,7 @@ _HEADERS = {
     "suite": ["`sample()`", "nutpie", "`pm.sample(step=MALA())`", "PyMC's NUTS"],
     "hard": ["centred", "non-centred", "nutpie, centred", "nutpie, non-centred"],
     "fields": ["centred", "non-centred", "nutpie, centred", "nutpie, non-centred"],
-    "everyday": ["`sample()`", "nutpie"],
+    **{kind: ["`sample()`", "nutpie"] for kind in _IN_ONE_FORM},
     "mixed": ["`sample()`", "PyMC", "marginalised", "nutpie, marginalised"],
 }
 
