@@ -20,6 +20,7 @@ from benchmarks import (
     growth,
     libraries,
     modes,
+    predictive,
     scaling,
     settings,
     store,
@@ -36,6 +37,7 @@ _STUDIES = [
     "compare",
     "waiting",
     "libraries",
+    "predictive",
     "tall",
     "growth",
     "building",
@@ -122,6 +124,9 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
             return waiting.study(args.models or names, root, 3 * args.cap, seeds(3))
         case "libraries":
             return libraries.study(args.quick, 5 * args.cap, seeds(3))
+        case "predictive":
+            names = ["veteran"] if args.quick else _chosen(args, list(everyday.MODELS))
+            return predictive.study(names, 3 * args.cap, seeds(3))
         case "tall":
             plan = {"tall_logistic": Entry(args.samplers or [KINETIC, NUTPIE], allowance=15)}
             return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"

@@ -14,6 +14,7 @@ LAYERS = [
     "_steps",
     "_diagnostics",
     "_preconditioner",
+    "_linker",
     "_model",
     "_reparam",
     "_discrete",

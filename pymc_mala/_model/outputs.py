@@ -49,7 +49,7 @@ def _generators(outputs: Sequence[Variable]) -> list[Variable]:
     return [x for x in graph_inputs(outputs) if isinstance(x.type, RandomType)]
 
 
-def _is_determined(output: Variable) -> bool:
+def is_determined(output: Variable) -> bool:
     """Return whether a graph has one right value. PyTensor's modes order ties differently."""
     ops = (getattr(node.op, "core_op", node.op) for node in toposort([output]))
     has_ties = any(isinstance(op, ArgSortOp) and op.kind != "stable" for op in ops)
@@ -80,7 +80,7 @@ class Outputs:
             graph = Graph(pieces, list(generators.values()), [pt.constant(0.0), *outputs])
             given = target.model, graph, [*example, *self._noise(0, 0)], target.compile_kwargs
             self._function, self._given = FlatFunction(*given), given
-            self._certain = [i for i, x in enumerate(tensors) if _is_determined(x)]
+            self._certain = [i for i, x in enumerate(tensors) if is_determined(x)]
             own = [as_tensor(self._computed[i]) for i in self._certain]
             self._reference, self._data = Reference(target.model, own), data_of(own)
             self._points = list(near(target.continuous, target.example))

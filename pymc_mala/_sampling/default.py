@@ -1,16 +1,19 @@
-"""``as_default``: ``pm.sample`` is replaced while any block is open, and acts only inside one."""
+"""``as_default``: PyMC's calls are replaced while any block is open, and act only inside one."""
 
 import functools
 import inspect
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
 
 import pymc as pm
 
+from pymc_mala._linker.linker import with_our_mode
 from pymc_mala._sampling.keywords import take_keywords
 from pymc_mala._sampling.redirect import redirect
 from pymc_mala._sampling.sample import sample
@@ -28,51 +31,80 @@ class _Scope:
 _scopes: ContextVar[tuple[_Scope, ...]] = ContextVar("pymc_mala.as_default", default=())
 
 
-def _replacement_for(original: Callable[..., object]) -> Callable[..., object]:
-    @functools.wraps(original)  # pymc-marketing reads the signature
-    def replacement(*args: object, **kwargs: object) -> object:
-        scopes = [scope for scope in _scopes.get() if scope.is_open]
-        if not scopes:
-            return original(*args, **kwargs)
-        settings = {name: value for scope in scopes for name, value in scope.settings.items()}
-        token = _scopes.set(())  # `original` may wrap an earlier replacement
-        try:
-            return redirect(original, args, kwargs, settings)
-        finally:
-            _scopes.reset(token)
-
-    replacement.__module__ = pm.__name__  # where pickle will look for it
-    return replacement
+def _with_our_linker(
+    original: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+    settings: Mapping[str, Any],
+) -> object:
+    """Make one of PyMC's calls around sampling, on our back end unless the user chose another."""
+    call = inspect.signature(original).bind(*args, **kwargs)
+    block = settings.get("backend") or (settings.get("compile_kwargs") or {}).get("mode")
+    if "compile_kwargs" in call.signature.parameters and not (block or kwargs.get("backend")):
+        call.arguments["compile_kwargs"] = with_our_mode(call.arguments.get("compile_kwargs"))
+    return original(*call.args, **call.kwargs)
 
 
 class _Patch:
-    """Keeps ``pm.sample`` replaced from the first block's start to the last one's end."""
+    """Keeps a function replaced from the first block's start to the last one's end.
 
-    def __init__(self) -> None:
+    Inside a block, ``run(original, args, kwargs, settings)`` is called in its place.
+    """
+
+    def __init__(self, module: ModuleType, name: str, run: Callable[..., object]) -> None:
+        self._module, self._name, self._run = module, name, run
         self._lock, self._blocks = threading.Lock(), 0
-        self._original = self._replacement = pm.sample
+        self._original = self._replacement = getattr(module, name)
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._renew_lock)
 
     def _renew_lock(self) -> None:
         self._lock = threading.Lock()  # a forked process lacks the thread that may hold the old one
 
+    def _replacement_for(self, original: Callable[..., object]) -> Callable[..., object]:
+        run = self._run
+
+        @functools.wraps(original)  # pymc-marketing reads the signature
+        def replacement(*args: object, **kwargs: object) -> object:
+            scopes = [scope for scope in _scopes.get() if scope.is_open]
+            if not scopes:
+                return original(*args, **kwargs)
+            settings = {name: value for scope in scopes for name, value in scope.settings.items()}
+            token = _scopes.set(())  # `original` may wrap an earlier replacement
+            try:
+                return run(original, args, kwargs, settings)
+            finally:
+                _scopes.reset(token)
+
+        replacement.__module__ = self._module.__name__  # where pickle will look for it
+        return replacement
+
     def __enter__(self) -> None:
         with self._lock:
-            if not self._blocks or pm.sample is not self._replacement:
-                self._original = pm.sample
-                pm.sample = self._replacement = _replacement_for(self._original)
+            present = getattr(self._module, self._name)
+            if not self._blocks or present is not self._replacement:
+                self._original, self._replacement = present, self._replacement_for(present)
+                setattr(self._module, self._name, self._replacement)
             self._blocks += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._blocks -= 1
             # Another package may have wrapped ours meanwhile. Then that stays, and ours is idle.
-            if not self._blocks and pm.sample is self._replacement:
-                pm.sample = self._original
+            if not self._blocks and getattr(self._module, self._name) is self._replacement:
+                setattr(self._module, self._name, self._original)
 
 
-_patch = _Patch()
+_AROUND_SAMPLING = (
+    *("sample_prior_predictive", "sample_posterior_predictive"),
+    *("compute_log_likelihood", "compute_log_prior"),
+)
+_patches = [_Patch(pm, "sample", redirect)] + [
+    _Patch(module, name, _with_our_linker)
+    for module in (pm, pm.stats)
+    for name in _AROUND_SAMPLING
+    if name in vars(module)
+]
 
 
 @contextmanager
@@ -82,6 +114,10 @@ def as_default(**settings: object) -> Iterator[None]:
     Bambi, pymc-marketing and CausalPy call ``pm.sample`` for you. This is how to use MALA with
     them. Keywords that only NUTS understands, such as ``init`` and ``target_accept``, are dropped,
     and one log line names them.
+
+    The block also speeds up ``pm.sample_prior_predictive``, ``pm.sample_posterior_predictive``,
+    ``pm.compute_log_likelihood`` and ``pm.stats.compute_log_prior``. They stay PyMC's functions,
+    and this package compiles their graphs, unless you give a ``mode`` or a ``backend``.
 
     Parameters
     ----------
@@ -124,7 +160,9 @@ def as_default(**settings: object) -> Iterator[None]:
     listed = inspect.signature(sample).parameters
     take_keywords({name: value for name, value in settings.items() if name not in listed}, None)
     scope = _Scope(settings)
-    with _patch:
+    with ExitStack() as stack:
+        for patch in _patches:
+            stack.enter_context(patch)
         _scopes.set((*_scopes.get(), scope))
         try:
             yield

@@ -13,6 +13,7 @@ from pymc_mala._arguments import flag
 from pymc_mala._compat import arviz
 from pymc_mala._compat.pymc import fixed_groups, without_initvals
 from pymc_mala._compat.threads import exclusive
+from pymc_mala._linker.linker import with_our_mode
 from pymc_mala._model.outputs import stored_variables
 from pymc_mala._model.target import Target
 from pymc_mala._sampling.segment import ChainSetup, CompiledModel
@@ -92,6 +93,7 @@ class ResultBuilder:
         if named := sorted({"chain", "draw"} & set(options.get("coords", ()))):
             raise ValueError(f"`idata_kwargs` has coords for {named}. Assign them to the result.")
         self._model = model = target.model
+        self._mode = (target.compile_kwargs or {}).get("mode")
         self.keep_warmup = flag(
             "save_warmup", options.pop("save_warmup", not discard_tuned_samples)
         )
@@ -170,7 +172,8 @@ class ResultBuilder:
             compute = getattr(pm.stats, f"compute_{kind}")
             with exclusive():
                 model = without_initvals(self._model)
-                compute(idata, var_names=names, model=model, progressbar=False)
+                options = {"compile_kwargs": with_our_mode({"mode": self._mode})}
+                compute(idata, var_names=names, model=model, progressbar=False, **options)
 
 
 def _check_lengths(
