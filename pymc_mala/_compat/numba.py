@@ -19,6 +19,7 @@ from numba.extending import intrinsic, register_jitable
 
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.numba_cache import cached, warn_if_uncached
+from pymc_mala._compat.numba_pipeline import AS_ENTRY, AS_HELPER
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
@@ -38,6 +39,7 @@ _WithAddress = private("numba.core.types.function_type.CompileResultWAP")
 _VOID_POINTER = ir.IntType(8).as_pointer()
 
 __all__ = [
+    "ByAddress",
     "CFunction",
     "announcing",
     "as_bit_generator",
@@ -59,6 +61,7 @@ __all__ = [
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _NO_ALLOCATION = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ENTRY, _HELPER = _NO_ALLOCATION | AS_ENTRY, _NO_ALLOCATION | AS_HELPER
 
 
 def check_numba() -> None:
@@ -75,22 +78,22 @@ def jit_without_allocation(function: _Function) -> _Function:
     Sums may be reordered so that they vectorise. NaN and infinity keep their meaning. Python calls
     the function as it is written, and ``compiled`` gives it a fast one.
     """
-    return register_jitable(fastmath={"contract", "reassoc"}, **_NO_ALLOCATION)(function)
+    return register_jitable(fastmath={"contract", "reassoc"}, **_HELPER)(function)
 
 
 def jit_in_order(function: _Function) -> _Function:
     """Do as ``jit_without_allocation`` does, but keep sums in the order written."""
-    return register_jitable(fastmath={"contract"}, **_NO_ALLOCATION)(function)
+    return register_jitable(fastmath={"contract"}, **_HELPER)(function)
 
 
 def jit_inline(function: _Function) -> _Function:
     """Compile arithmetic into the loops that call it, in the order written."""
-    return register_jitable(fastmath={"contract"}, forceinline=True, **_NO_ALLOCATION)(function)
+    return register_jitable(fastmath={"contract"}, forceinline=True, **_HELPER)(function)
 
 
 def compiled(function: Callable[..., object]) -> Dispatcher:
     """Compile a function for Python to call, without the GIL. It is cached on disk."""
-    return cached(numba.njit(fastmath={"contract"}, nogil=True, **_NO_ALLOCATION)(function))
+    return cached(numba.njit(fastmath={"contract"}, nogil=True, **_ENTRY)(function))
 
 
 class CFunction:
@@ -101,7 +104,7 @@ class CFunction:
     """
 
     def __init__(self, function: Callable[..., object], what: str, integers: int) -> None:
-        options = {**_NO_ALLOCATION, "no_cfunc_wrapper": False, "no_cpython_wrapper": True}
+        options = {**_ENTRY, "no_cfunc_wrapper": False, "no_cpython_wrapper": True}
         self._dispatcher = cached(numba.njit(fastmath={"contract"}, **options)(function))
         places, self._what = range(len(inspect.signature(function).parameters)), what
         kinds = (types.int64 if place == integers else types.float64 for place in places)
@@ -121,6 +124,43 @@ class CFunction:
 
     def __call__(self, *arrays: np.ndarray) -> float:
         return self._call(*[x.ctypes.data for x in arrays])
+
+
+class ByAddress:
+    """A ``compiled`` function that returns an integer, for arguments like the ``examples``.
+
+    Compiled code calls it as ``call(address, arguments)``, and so can be compiled without it.
+    """
+
+    def __init__(self, function: Dispatcher, what: str, *examples: object) -> None:
+        self._function, self._what, self._examples = function, what, examples
+
+        def call(_: object, address: Type, arguments: Type) -> _Intrinsic:
+            kinds = self._kinds()
+
+            def generate(
+                context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+            ) -> ir.Value:
+                convention = context.call_conv
+                prototype = convention.get_function_type(types.int64, kinds)
+                values = [builder.extract_value(args[1], i) for i in range(len(kinds))]
+                pointer = builder.inttoptr(args[0], prototype.as_pointer())
+                return convention.call_function(builder, pointer, types.int64, kinds, values)[1]
+
+            return types.int64(types.int64, types.Tuple(kinds)), generate
+
+        self.call = intrinsic(call)
+
+    def _kinds(self) -> tuple[Type, ...]:
+        return tuple(map(numba.typeof, self._examples))
+
+    @functools.cached_property
+    def address(self) -> int:
+        """Where its machine code is."""
+        with announcing(f"Compiling {self._what}, once for this installation."):
+            self._function.compile(kinds := self._kinds())
+        result = self._function.overloads[kinds]
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
 def c_function(function: Callable[..., None]) -> CFunction:

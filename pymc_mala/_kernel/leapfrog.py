@@ -7,9 +7,6 @@ With g the gradient of log π, M = R Rᵀ and z ~ N(0, I), MALA is
 
 which is one leapfrog step from the momentum z. The kinetic form starts that step from
 p ← a p + √(1 − a²) z instead, and negates p on a rejection.
-
-numba optimises a function again within each of its callers. So the loop itself calls ``drift`` and
-``whiten``, which hold the products with R, and they are optimised fewer times.
 """
 
 import math

@@ -242,27 +242,27 @@ def run(
 ) -> int:
     """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` leapfrog steps.
 
-    ``addresses`` holds the density's (0 if it has none), the three of the bit generator, and
-    that of the jump between modes, which takes the place of sweeps. ``table`` is passed to the
-    density, which sets its first entry if it failed. On
+    ``addresses`` holds the density's (0 if it has none), the three of the bit generator, that of
+    the jump between modes, and that of the sweep, which runs only if there is no jump. ``table`` is
+    passed to the density, which sets its first entry if it failed. On
     ``NEEDS_DENSITY``, set the gradient at the step's end and ``caller.proposal_logp``, and call
     again. On ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
     """
     state = states[0]
     now, tuned, adaptation, call = state.transition, state.tuning, state.adaptation, state.caller
     factor = (scales, basis, stretch)
-    density, jump = addresses[0], addresses[4]
+    density, jump, sweeps = addresses[0], addresses[4], addresses[5]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
     values = discrete.values[sweep.ACCEPTED]
 
     while call.draw < len(draws):
         here, there = points[now.here], points[1 - now.here]
         if tuned.sweep_period > 0 and now.n_sweeps * tuned.sweep_period == now.n_steps:
-            mode = sweep.TUNE if adaptation.is_on else sweep.SAMPLE
+            mode, moved = sweep.TUNE if adaptation.is_on else sweep.SAMPLE, 0
             if jump:
                 moved = _jump(state, here, jump, table, generator)
-            else:
-                moved = sweep.sweep(discrete, here[POSITION], mode, generator)
+            elif sweeps:
+                moved = sweep.call_at(sweeps, (discrete, here[POSITION], mode, generator))
             call.stale |= moved != 0
             if moved < 0:
                 return moved

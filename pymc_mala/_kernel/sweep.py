@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import BitGenerator
 from numpy.typing import NDArray
 
-from pymc_mala._compat.numba import call_density, compiled, jit_in_order
+from pymc_mala._compat.numba import ByAddress, call_density, compiled, jit_in_order
 from pymc_mala._kernel import updates
 from pymc_mala._kernel.records import Integers, Matrix, Vector, record
 from pymc_mala._kernel.updates import Site
@@ -138,8 +138,8 @@ def _decide(
     return True
 
 
-@jit_in_order
-def sweep(arrays: Arrays, z: Vector, mode: int, generator: BitGenerator) -> int:
+@compiled
+def sweep_once(arrays: Arrays, z: Vector, mode: int, generator: BitGenerator) -> int:
     """Update every site, given the chain's position. Return how many changed."""
     sites, values, terms = arrays.sites, arrays.values, arrays.terms
     position, changed = np.int64(z.ctypes.data), 0
@@ -171,7 +171,8 @@ def sweep(arrays: Arrays, z: Vector, mode: int, generator: BitGenerator) -> int:
     return changed
 
 
-@compiled
-def sweep_once(arrays: Arrays, z: Vector, mode: int, generator: BitGenerator) -> int:
-    """Do as ``sweep`` does, for a caller in Python."""
-    return sweep(arrays, z, mode, generator)
+# The loop calls the sweep by its address, so a model with no discrete variable never compiles it.
+by_address = ByAddress(
+    sweep_once, "the updates of discrete variables", NO_VARIABLES, _FLOATS, 0, np.random.SFC64(0)
+)
+call_at = by_address.call

@@ -25,6 +25,7 @@ from pymc_mala._chain.statistics import STUCK, WarmupStats
 from pymc_mala._compat.numba import announcing
 from pymc_mala._compat.pymc import StepBase
 from pymc_mala._compat.threads import compiling
+from pymc_mala._kernel import sweep
 from pymc_mala._kernel.records import DRAW, DrawStats
 from pymc_mala._layout import Point
 from pymc_mala._model.density import Density
@@ -81,6 +82,8 @@ class LangevinStep(StepBase):
     def _use(self, sampler: Sampler) -> None:
         with compiling(), announcing("Compiling the sampler, once for this installation ..."):
             load_kernel()
+            if sampler.target.discrete.size:
+                sweep.by_address.address  # noqa: B018  (so that forked workers inherit it too)
         self._sampler, self.vars = sampler, list(sampler.target.variables)
         self._draw, self._stats = np.empty((1, sampler.target.layout.size)), np.empty(1, DRAW)
         declared = dict(type(self).stats_dtypes_shapes)
