@@ -9,8 +9,7 @@ from pymc_mala._sampling.marginal_likelihood import log_marginal_likelihood
 from pymc_mala._sampling.sample import sample
 from pymc_mala._steps.langevin import MALA, KineticMALA
 from pymc_mala._storage import old_names as _old_names
-
-__version__ = "0.1.0"
+from pymc_mala._storage.release import __version__ as __version__
 
 _old_names.install()
 

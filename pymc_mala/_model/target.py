@@ -21,6 +21,13 @@ from pymc_mala._model.indices import ModelIndices
 from pymc_mala._model.initial_point import InitialPoint
 from pymc_mala._model.multistart import Multistart
 from pymc_mala._model.variables import angles_of, check_declared_size, check_size, is_discrete
+from pymc_mala._reparam.reparameterisation import Placement
+
+
+def latent_names(placements: Sequence[Placement]) -> list[str]:
+    """Return the names of the latent variables that these maps are for."""
+    blocks = [each.block for each in placements if each.block.is_latent]
+    return list(dict.fromkeys(x.name for block in blocks for x in block.variables))
 
 
 class Target:
@@ -64,10 +71,7 @@ class Target:
 
         This is apart from construction so that refusals come first.
         """
-        blocks = [each.block for each in self.compiler.density(self.checked(form)).placements]
-        return list(
-            dict.fromkeys(x.name for block in blocks if block.is_latent for x in block.variables)
-        )
+        return latent_names(self.compiler.density(self.checked(form)).placements)
 
     def bind(self, point: Mapping[str, np.ndarray], form: Form = UNMAPPED) -> Density:
         """Return the density for one chain, given the other variables' values in ``point``."""

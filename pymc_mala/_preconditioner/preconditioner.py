@@ -123,6 +123,9 @@ class Preconditioner:
     ) -> "Preconditioner":
         """Learn M from the draws of any earlier run, and from the model's gradients at them.
 
+        This is no warm start for a hierarchy, a series or a Gaussian process. A step that is given
+        M does not learn their parameterisation, and warns of that. To refit, reuse the step.
+
         Parameters
         ----------
         idata : InferenceData or DataTree

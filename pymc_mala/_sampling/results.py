@@ -17,6 +17,7 @@ from pymc_mala._linker.linker import with_our_mode
 from pymc_mala._model.outputs import stored_variables
 from pymc_mala._model.target import Target
 from pymc_mala._sampling.segment import ChainSetup, CompiledModel
+from pymc_mala._storage.release import __version__
 
 IDATA_KWARGS = "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup"
 _UNSTORED = "tune", "in_warmup"  # PyMC leaves these statistics out
@@ -135,7 +136,9 @@ class ResultBuilder:
             raise ValueError(f"The {kind} needs every free variable, and `var_names` omits {left}.")
         return names
 
-    def template(self, compiled: CompiledModel, setups: Sequence[ChainSetup]) -> Template:
+    def template(
+        self, compiled: CompiledModel, setups: Sequence[ChainSetup], method: str
+    ) -> Template:
         """Return the groups of the run. Wrong dims or coords fail here."""
         model, setup, chains = self._model, setups[0], len(setups)
         coords = {
@@ -146,7 +149,8 @@ class ResultBuilder:
         coords |= {**self.options.get("coords", {}), "chain": list(range(chains))}
         dims = {name: list(each) for name, each in model.named_vars_to_dims.items()}
         dims |= self.options.get("dims", {})
-        attrs = {"sampling_time": 0.0, "tuning_steps": setup.tune}
+        attrs: dict[str, object] = {"sampling_time": 0.0, "tuning_steps": setup.tune}
+        attrs |= {"sampler": method, "pymc_mala_version": __version__}
         values = {
             name: np.zeros((chains, *row.shape), row.dtype)
             for name, row in compiled.outputs.allocate(setup.layout, 1).items()

@@ -205,7 +205,7 @@ def sample(
         else:
             runner = ExecutorRunner(compiled, executor)
         trace: Trace
-        template = builder.template(compiled, setups)
+        template = builder.template(compiled, setups, method)
         if opened is None:
             trace = MemoryTrace(compiled, setups, template, rule is not None, executor is None)
         else:

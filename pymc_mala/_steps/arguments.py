@@ -1,16 +1,21 @@
 """From a step's arguments, by name, to its sampler. Each setting is checked here, once."""
 
 import logging
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
 
 from pymc_mala._arguments import flag, positive_number, whole_number
+from pymc_mala._backend.context import UnsupportedError
 from pymc_mala._chain.settings import MAX_RETRIES, MAX_STEPS_PER_DRAW, Settings
+from pymc_mala._compat.threads import compiling
+from pymc_mala._faults import report_fault
+from pymc_mala._graph.evaluation import UnreadableError
 from pymc_mala._layout import Layout
 from pymc_mala._model.form import MAPPED, UNMAPPED
-from pymc_mala._model.target import Target
+from pymc_mala._model.target import Target, latent_names
 from pymc_mala._model.variables import resolve_vars
 from pymc_mala._preconditioner.preconditioner import resolve_preconditioner
 from pymc_mala._steps.sampler import Sampler
@@ -28,7 +33,32 @@ def build_sampler(method: str, given: Mapping[str, Any]) -> Sampler:
     sampler = Sampler(target, settings, jitter).with_multistart(given["multistart"])
     if mapped := target.compile(MAPPED if settings.reparam else UNMAPPED):
         _log.info("%s learns the parameterisation of %s", method, ", ".join(mapped))
+    is_fixed = not isinstance(settings.preconditioner, str)
+    if is_fixed and given["reparam"] and settings.step_size is None:
+        _warn_of_lost_maps(method, target)
     return sampler
+
+
+def _warn_of_lost_maps(method: str, target: Target) -> None:
+    """Say so if a given preconditioner is all that keeps the model from its maps."""
+    from pymc_mala._reparam.compose import compose  # it names many of PyTensor's Ops
+
+    parts = target.compiler.continuous, target.compiler.discrete
+    try:
+        with compiling():
+            composed = compose(target.model, *parts, target.example)
+    except (UnreadableError, UnsupportedError):  # so it would have had no maps anyway
+        return
+    except Exception as error:
+        report_fault("It is not known whether the preconditioner costs this model a map", error)
+        return
+    if names := latent_names(composed.placements if composed else ()):
+        warnings.warn(
+            f"With a given `preconditioner`, {method} does not learn the parameterisation of "
+            f"{', '.join(names)}, so it may mix many times more slowly. Leave the preconditioner "
+            "out: to refit quickly, reuse the step. To keep it, pass `reparam=False`.",
+            stacklevel=5,
+        )
 
 
 def _settings(given: Mapping[str, Any], layout: Layout) -> Settings:

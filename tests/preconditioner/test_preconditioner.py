@@ -161,3 +161,16 @@ def test_learnt_matrix_beats_the_identity_on_pima(pima):
 def test_bad_low_rank_parts(parts, message):
     with pytest.raises(ValueError, match=message):
         Preconditioner.from_low_rank(*parts)
+
+
+def test_a_warning_says_when_a_given_matrix_costs_the_maps(recwarn):
+    with pm.Model():
+        pm.Normal("x", shape=3)
+        MALA(preconditioner=np.ones(3))
+    with pm.Model():
+        pm.Normal("effects", 0, pm.HalfNormal("scale"), shape=2)
+        MALA(preconditioner=np.ones(3), reparam=False)
+        assert not [each for each in recwarn if "preconditioner" in str(each.message)]
+        with pytest.warns(UserWarning, match="parameterisation of effects") as caught:
+            MALA(preconditioner=np.ones(3))
+    assert caught[0].filename == __file__

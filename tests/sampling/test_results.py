@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
+import pymc_mala
 from pymc_mala import MALA
 from pymc_mala._compat import arviz, lookup
 from pymc_mala._compat import pymc as compat
@@ -52,7 +53,10 @@ def assert_result_of_pm_sample(step, **options):
             k: v.dtype for k, v in theirs.variables.items()
         }
         assert ours.xindexes.keys() == theirs.xindexes.keys()
-        assert ours.attrs.keys() == theirs.attrs.keys()
+        own = {"sampler": type(step).__name__, "pymc_mala_version": pymc_mala.__version__}
+        own = own if "sampling_time" in theirs.attrs else {}
+        assert ours.attrs.keys() == theirs.attrs.keys() | own.keys()
+        assert own.items() <= ours.attrs.items()
         for key in theirs.attrs.keys() - {"created_at", "sampling_time"}:
             assert ours.attrs[key] == theirs.attrs[key]
 

@@ -37,7 +37,7 @@ def test_result_is_that_of_pm_sample(method, model, discard):
     for name, group in groups(expected).items():
         xr.testing.assert_allclose(groups(found)[name], group, rtol=1e-12)
         assert dict(groups(found)[name].dtypes) == dict(group.dtypes)
-    assert found.posterior.attrs.keys() == expected.posterior.attrs.keys()
+    assert found.posterior.attrs.keys() > expected.posterior.attrs.keys()
     assert found.posterior.attrs["tuning_steps"] == 150
 
 

@@ -1,0 +1,3 @@
+"""This release's number, which results record."""
+
+__version__ = "0.1.0"
