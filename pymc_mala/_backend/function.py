@@ -30,6 +30,7 @@ from pymc_mala._compat.pytensor import lowered
 from pymc_mala._compat.threads import compiling, exclusive, own_warnings
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.data import DataVersion
+from pymc_mala._graph.ode import with_own_solutions
 
 _log = logging.getLogger("pymc.mala")  # a child of PyMC's logger, so that it is shown alike
 
@@ -63,7 +64,7 @@ class FlatFunction:
     ) -> None:
         self._left_to_pytensor = left_to_pytensor
         self._model, self._example, self._options = model, example, dict(compile_kwargs or {})
-        results = lowered([*graph.outputs, *graph.gradients])
+        results = with_own_solutions(lowered([*graph.outputs, *graph.gradients]))
         count = len(graph.outputs)
         self._graph = graph._replace(outputs=results[:count], gradients=results[count:])
         self._shared = [x for x in graph_inputs(results) if isinstance(x, SharedVariable)]

@@ -61,6 +61,13 @@ class Program:
         has_slices = any(isinstance(x, ShapeChangedError) for x in self.errors)
         self.may_resize = has_slices or any(x.reports for x in routines)
 
+    def addresses(self, checked: bool) -> list[int]:
+        """Return the end of its table: where its data and its routines are."""
+        return [
+            (x.checked if checked else x.address) if isinstance(x, Routine) else x.ctypes.data
+            for x in self.entries
+        ]
+
     def arrays(self, out: np.ndarray) -> list[np.ndarray]:
         """Return the outputs that lie along the last axis of ``out``."""
         found, start = [], 0
@@ -78,10 +85,8 @@ class Workspace:
         self._work = np.zeros(program.work_size + CACHE_LINE, np.uint8)
         start = -(-self._work.ctypes.data // CACHE_LINE) * CACHE_LINE
         head = [0, start, *[x.ctypes.data for x in arguments]]
-        native = [x.address if isinstance(x, Routine) else x.ctypes.data for x in program.entries]
-        checked = [x.checked if isinstance(x, Routine) else x.ctypes.data for x in program.entries]
-        self.table = np.array(head + native, np.int64)
-        self._checked = np.array(head + checked, np.int64)
+        self.table = np.array(head + program.addresses(checked=False), np.int64)
+        self._checked = np.array(head + program.addresses(checked=True), np.int64)
 
     def run(self, position: np.ndarray, out: np.ndarray, objects: Sequence[object] = ()) -> float:
         """Run the program from Python, and raise whatever went wrong in it."""

@@ -1,9 +1,12 @@
-"""The addresses of the C functions that SciPy exports for Cython."""
+"""The C functions that SciPy exports for Cython, and the table of one of its solvers."""
 
 import ctypes
 import functools
 import importlib
 import re
+
+import numpy as np
+from scipy.integrate import DOP853
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -37,3 +40,8 @@ def linear_algebra_routine(library: str, name: str) -> int:
     if not re.search(rb"[( ]int \*", signature := _capsule_name(capsule)):
         raise NotImplementedError(f"SciPy's {name} does not take 32-bit integers.")
     return _capsule_pointer(capsule, signature)
+
+
+def dormand_prince() -> tuple[np.ndarray, ...]:
+    """Return the weights and nodes of its 12 stages and its end, and those of its two errors."""
+    return np.vstack([DOP853.A, DOP853.B]), np.append(DOP853.C, 1), DOP853.E5, DOP853.E3

@@ -34,7 +34,11 @@ def total(terms: Sequence[np.ndarray]) -> float:
 
 def outputs_agree(ours: Sequence[np.ndarray], reference: Reference, point: Point) -> bool:
     """Return whether stored variables are PyMC's."""
-    return _agree(ours, reference, point, lambda results: [(x, _rounding(x)) for x in results])
+
+    def each(results: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(x, _rounding(x, reference.resolution)) for x in results]
+
+    return _agree(ours, reference, point, each)
 
 
 def logp_agrees(

@@ -25,6 +25,7 @@ from pymc_mala._faults import report_fault
 from pymc_mala._graph.cholesky import with_factors_by_halves
 from pymc_mala._graph.evaluation import UnreadableError, substitute
 from pymc_mala._graph.late_rewrites import with_late_rewrites
+from pymc_mala._graph.ode import rejecting_failures, solver_resolution, with_own_solutions
 from pymc_mala._graph.routines import without_own_gradients
 from pymc_mala._graph.stability import with_stable_loops
 from pymc_mala._layout import Point
@@ -121,7 +122,7 @@ class Compiler:
         if not self._pymcs_terms:
             logps = [as_tensor(term) for term in self.model.logp(self.terms, sum=False)]
             self._indices.include(logps, self._example)
-            self._pymcs_terms = dict(zip(self.terms, logps, strict=True))
+            self._pymcs_terms = dict(zip(self.terms, rejecting_failures(logps), strict=True))
         return self._pymcs_terms
 
     def _compiled(
@@ -147,6 +148,7 @@ class Compiler:
         if form.has(Stage.BACK_END) and "mode" not in (self._compile_kwargs or {}):
             example = {x: self._example[x.name] for x in self.model.value_vars}
             logp = with_factors_by_halves(logp, example)
+        [logp] = with_own_solutions([logp], steers=True)
         grads = _gradients(logp, variables, names) if variables else []
         logp, *grads = without_own_gradients([logp, *grads])
         if without_nan:  # any finite gradient keeps the chain exact
@@ -154,7 +156,8 @@ class Compiler:
         function = self._flat_function(
             form, [logp], variables, further, gradients=[*map(as_tensor, grads)]
         )
-        return CompiledDensity(function, max(float(np.finfo(dtype).eps) for dtype in floats))
+        rounding = max(float(np.finfo(dtype).eps) for dtype in floats)
+        return CompiledDensity(function, max(rounding, solver_resolution([logp])))
 
     def _inputs(self) -> dict[Variable, TensorVariable]:
         """Return what the compiled code takes for each value variable: a shape and a wide type."""

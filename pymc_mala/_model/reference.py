@@ -16,6 +16,7 @@ from pymc_mala._compat.pytensor import lowered, with_default_rewrites
 from pymc_mala._compat.threads import compiling, exclusive, own_warnings
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.evaluation import inlined, is_foreign, substitute, with_scans_rebuilt
+from pymc_mala._graph.ode import solver_resolution, with_own_solutions
 from pymc_mala._graph.rounding import OtherRounding
 
 _Function = Callable[..., list[np.ndarray]]
@@ -27,7 +28,8 @@ class Reference:
     """Graphs of a model's value variables. Where they raise an error, they have no value."""
 
     def __init__(self, model: pm.Model, outputs: Sequence[Variable]) -> None:
-        self._model, self._outputs = model, list(outputs)
+        self._model, self._outputs = model, with_own_solutions(outputs)
+        self.resolution = solver_resolution(self._outputs)
         leaves = set(graph_inputs(self._outputs))
         self._inputs = [x for x in model.value_vars if x in leaves]
         self._functions: dict[object, _Function | None] = {}
