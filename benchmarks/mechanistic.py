@@ -51,7 +51,9 @@ def predators(data: Data, as_scan: bool = False) -> None:
     if as_scan:
         path = runge_kutta(lotka_volterra, first, rates, 0.2, 5 * len(years))[4::5]
     else:
-        path = pm.ode.DifferentialEquation(lotka_volterra, years, n_states=2, n_theta=4)(first, rates)
+        path = pm.ode.DifferentialEquation(lotka_volterra, years, n_states=2, n_theta=4)(
+            first, rates
+        )
     pm.LogNormal("y_init", pt.log(first), sigma, observed=data["y_init"])
     pm.LogNormal("y", pt.log(path), sigma, observed=data["y"])
 

@@ -1,8 +1,13 @@
 """What is inside PyMC's ``DifferentialEquation``."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
+import pymc as pm
 from pymc.ode import DifferentialEquation
 from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
 from scipy.integrate import ODEintWarning, odeint
 
 from pymc_mala._compat.threads import own_warnings
@@ -26,9 +31,18 @@ def data_in(op: DifferentialEquation) -> list[SharedVariable]:
     return op._augmented_func.get_shared()
 
 
-def slope_by_pymc(op: DifferentialEquation, theta: np.ndarray, t: float, y: np.ndarray) -> np.ndarray:
-    """Return dy/dt, from the function that PyMC compiled."""
-    return op._system(np.concatenate([y, op._sens_ic]), t, np.concatenate([y, theta]))[: y.size]
+def compiled_graph(op: DifferentialEquation) -> tuple[Variable, ...]:
+    """Return y, t, a vector of the first y and the parameters, and dy/dt as PyMC compiled it.
+
+    That graph has been rewritten, and has no gradient.
+    """
+    maker = op._augmented_func.maker
+    return *[x.variable for x in maker.inputs[:3]], maker.outputs[0].variable
+
+
+def outside_any_model() -> pm.Model:
+    """Return a context in which the user's function can add nothing to the user's model."""
+    return pm.Model(model=None)
 
 
 def times_of(op: DifferentialEquation) -> np.ndarray:
@@ -36,15 +50,25 @@ def times_of(op: DifferentialEquation) -> np.ndarray:
     return np.array(op._augmented_times, float)
 
 
-def solved_by_pymc(
-    op: DifferentialEquation, first: np.ndarray, theta: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the states and their sensitivities, or NaN where PyMC's own Op returns nonsense."""
-    start, given = np.concatenate([first, op._sens_ic]), (np.concatenate([first, theta]),)
+def integrated(
+    slope: Callable[[np.ndarray, float], np.ndarray],
+    first: np.ndarray,
+    times: np.ndarray,
+    tolerance: float = TOLERANCE,
+) -> np.ndarray:
+    """Call PyMC's solver. Return NaN where it would give a warning, and rows of nonsense."""
     try:
         with own_warnings("error", ODEintWarning):
-            rows = odeint(op._system, start, times_of(op), given, rtol=tolerance, atol=tolerance)
+            return odeint(slope, first, times, rtol=tolerance, atol=tolerance)[1:]
     except Warning:
-        rows = np.full((op.n_times + 1, start.size), np.nan)
-    states, sensitivities = np.split(rows[1:], [op.n_states], axis=1)
+        return np.full((len(times) - 1, first.size), np.nan)
+
+
+def solved_by_pymc(
+    op: DifferentialEquation, first: np.ndarray, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states and their sensitivities as the Op does, or NaN if its solver fails."""
+    slope = functools.partial(op._system, p=np.concatenate([first, theta]))
+    rows = integrated(slope, np.concatenate([first, op._sens_ic]), times_of(op))
+    states, sensitivities = np.split(rows, [op.n_states], axis=1)
     return states, sensitivities.reshape(op.n_times, op.n_states, op.n_p)

@@ -1,18 +1,32 @@
 """Put an Op of ours for each ``DifferentialEquation``, so that a solve can be seen to fail."""
 
-from collections.abc import Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
-from pymc_mala._compat.ode import TOLERANCE, data_in, is_equation, solved_by_pymc
+from pymc_mala._compat.ode import (
+    TOLERANCE,
+    compiled_graph,
+    data_in,
+    is_equation,
+    outside_any_model,
+    solved_by_pymc,
+    times_of,
+)
 from pymc_mala._graph.evaluation import substitute, with_scans_rebuilt
 from pymc_mala._graph.routines import OwnOp, Variables
+
+_TRIED = 40  # points at which the user's function is compared with PyMC's graph of it
 
 
 class Solution(OwnOp):
@@ -22,10 +36,10 @@ class Solution(OwnOp):
     side reads. If it ``steers``, the sensitivities serve only a gradient, and may be rough.
     """
 
-    __props__ = "equation", "steers", "tolerance"
+    __props__ = "equation", "steers"
 
-    def __init__(self, equation: Op, steers: bool, tolerance: float = TOLERANCE) -> None:
-        self.equation, self.steers, self.tolerance = equation, steers, tolerance
+    def __init__(self, equation: Op, steers: bool) -> None:
+        self.equation, self.steers = equation, steers
 
     def __str__(self) -> str:
         return "DifferentialEquation"
@@ -36,7 +50,7 @@ class Solution(OwnOp):
         return Apply(self, [first, theta, *data], outputs)
 
     def compute(self, node: Apply, *inputs: np.ndarray) -> list[np.ndarray]:
-        results = solved_by_pymc(self.equation, inputs[0], inputs[1], self.tolerance)
+        results = solved_by_pymc(self.equation, inputs[0], inputs[1])
         return [x.astype(node.outputs[0].dtype) for x in results]
 
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
@@ -46,6 +60,60 @@ class Solution(OwnOp):
         whole, count = (outputs[1] * by_states[..., None]).sum((0, 1)), self.equation.n_states
         data = [grad_not_implemented(self, i, x) for i, x in enumerate(inputs[2:], 2)]
         return [whole[:count], whole[count:], *data]
+
+
+class Slope:
+    """A right-hand side: a ``graph`` of its ``inputs``, which are the parameters, t and y."""
+
+    def __init__(self, equation: Op, build: Callable[..., Variable]) -> None:
+        shapes = (equation.n_theta,), (), (equation.n_states,)
+        self.inputs = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
+        self.graph = build(*self.inputs).astype("float64")
+
+    @functools.cached_property
+    def in_python(self) -> Callable[..., np.ndarray]:
+        """The function of its inputs, which compiles nothing."""
+        options = {"mode": Mode("py", None), "accept_inplace": True, "on_unused_input": "ignore"}
+        return pytensor.function(self.inputs, self.graph, **options)
+
+    def differs(self, other: np.ndarray, theta: np.ndarray, t: float, y: np.ndarray) -> bool:
+        """Return whether another's value at a point is not this one's, where this is finite."""
+        own = self.in_python(theta, t, y)
+        return bool((np.isfinite(own) & ~np.isclose(other, own, 1e-6, 1e-10)).any())
+
+
+def pymcs_slope(equation: Op) -> Slope:
+    """Return the right-hand side that PyMC solves."""
+
+    def build(theta: Variable, time: Variable, state: Variable) -> Variable:
+        y, t, p, slope = compiled_graph(equation)
+        return substitute([slope], {y: state, t: time, p: pt.concatenate([state, theta])})[0]
+
+    return Slope(equation, build)
+
+
+def users_slope(equation: Op) -> Slope | None:
+    """Call the user's function again, for a graph with a gradient, unless it is no longer PyMC's.
+
+    It may read a variable that has changed since the equation was made, as in a loop.
+    """
+
+    def build(theta: Variable, time: Variable, state: Variable) -> Variable:
+        with outside_any_model():
+            slope = equation.func(state, time, theta)
+        return pt.stack(slope) if isinstance(slope, list | tuple) else pt.atleast_1d(slope)
+
+    try:
+        own = Slope(equation, build)
+    except Exception:  # the user's own
+        return None
+    rng, times, theirs = np.random.default_rng(0), times_of(equation), pymcs_slope(equation)
+    for t in np.interp(np.linspace(0, len(times) - 1, _TRIED), range(len(times)), times):
+        point = rng.lognormal(size=equation.n_theta), t, rng.lognormal(size=equation.n_states)
+        with contextlib.suppress(Exception):  # the point may be out of the function's domain
+            if theirs.differs(own.in_python(*point), *point):
+                return None
+    return own
 
 
 def with_own_solutions(outputs: Sequence[Variable], steers: bool = False) -> list[Variable]:

@@ -8,7 +8,6 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_mala._graph.evaluation import substitute
-from pymc_mala._graph.ode import Solution
 from pymc_mala._graph.routines import OwnOp
 
 # A smaller whole number is likely to be exact, and may be compared or used as an index.
@@ -32,16 +31,10 @@ class OtherRounding(OwnOp):
         return [np.where(is_exact, x, x * (1 + change)).astype(x.dtype)]
 
     def after_each_step(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """Return graphs with this Op after all their elementwise arithmetic.
-
-        Differential equations are solved more finely, which shows their solver's error.
-        """
+        """Return graphs with this Op after all their elementwise arithmetic."""
         new: dict[Variable, Variable] = {}
         for node in toposort(outputs):
             result = node.outputs[0]
             if isinstance(node.op, Elemwise) and result.dtype in ("float32", "float64"):
                 new[result] = self(substitute([result], new)[0])
-            elif isinstance(op := node.op, Solution):
-                finer = Solution(op.equation, op.steers, op.tolerance / 100)
-                new.update(zip(node.outputs, finer(*substitute(node.inputs, new)), strict=True))
         return substitute(outputs, new)

@@ -15,6 +15,9 @@ _SPREADS = 0.1, 0.7
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-6
 # Cancellation may add to that. It may do 100 times as much as random changes of one unit do.
 _NOISE_MARGIN = 100 / UNITS
+# If a rougher solve of a differential equation moves a value by so many tolerances, as in the log
+# of a state that has died out, then PyMC's own value is only the error of its solver.
+_SOLVER_AT_A_LOSS = 100
 
 # From PyMC's results to values like ours, each with its tolerance.
 _Compared = Callable[[list[np.ndarray]], list[tuple[np.ndarray, np.ndarray]]]
@@ -69,16 +72,20 @@ def _agree(
         return True
     assert plain is not None
     for other in reference.with_other_roundings(point):
-        for i, ((a, _), (b, _)) in enumerate(zip(compared(plain), compared(other), strict=True)):
+        for i, ((a, own), (b, _)) in enumerate(zip(compared(plain), compared(other), strict=True)):
             if a.shape == b.shape:
-                noise[i] = np.fmax(noise[i], np.where(np.isfinite(b), abs(1.0 * a - b), 0))
+                change = abs(1.0 * a - b)
+                if is_solved := bool(reference.resolution):
+                    change = np.where(change <= _SOLVER_AT_A_LOSS * own, change, np.inf)
+                noise[i] = np.fmax(noise[i], np.where(np.isfinite(b) | is_solved, change, 0))
     return agrees_with(plain, noise) or agrees_with(reference.as_compiled(point), noise)
 
 
 def _is_within(ours: np.ndarray, theirs: np.ndarray, tolerance: np.ndarray) -> bool:
     if np.shape(ours) != np.shape(theirs):
         return False
-    return bool(np.all(~np.isfinite(theirs) | (abs(1.0 * ours - theirs) <= tolerance)))
+    is_unknown = ~np.isfinite(theirs) | np.isinf(tolerance)
+    return bool(np.all(is_unknown | (abs(1.0 * ours - theirs) <= tolerance)))
 
 
 def _rounding(x: np.ndarray, resolution: float = 0.0) -> np.ndarray:

@@ -18,6 +18,7 @@ from pymc_mala._faults import report_fault
 from pymc_mala._graph.evaluation import inlined, is_foreign, substitute, with_scans_rebuilt
 from pymc_mala._graph.ode import solver_resolution, with_own_solutions
 from pymc_mala._graph.rounding import OtherRounding
+from pymc_mala._model.ode_check import with_checking_solver
 
 _Function = Callable[..., list[np.ndarray]]
 _IN_PYTHON = Mode("py", None)
@@ -72,6 +73,7 @@ class Reference:
     ) -> list[np.ndarray] | None:
         def prepared(outputs: Sequence[Variable]) -> list[Variable]:
             """Return graphs in which no Op would compile a graph of its own."""
+            outputs = with_checking_solver(self._model, outputs, is_rough=rounds)
             outputs = with_default_rewrites(inlined(outputs)) if rewrite else outputs
             outputs = with_scans_rebuilt(inlined(outputs), prepared, _IN_PYTHON)
             return self._rounding.after_each_step(outputs) if rounds else outputs

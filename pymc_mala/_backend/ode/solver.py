@@ -96,7 +96,9 @@ def _cross(
     return math.nan, rate
 
 
-def _solve(spec: object, times: object, theta: object, first: object, work: object, out: object) -> None:
+def _solve(
+    spec: object, times: object, theta: object, first: object, work: object, out: object
+) -> None:
     """``first`` and each row of ``out`` have the states, and then each unknown's sensitivities."""
     header = integers_at(spec, (_HEADER,))
     n, parameters, unknowns, count, table = header[0], header[1], header[2], header[3], header[4]

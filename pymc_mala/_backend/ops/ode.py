@@ -1,13 +1,11 @@
 """A differential equation: its right-hand side as small programs, and a call of the solver."""
 
-import contextlib
 import logging
 import math
 import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
@@ -20,22 +18,21 @@ from pymc_mala._backend.module import POSITION
 from pymc_mala._backend.ode import solver
 from pymc_mala._backend.op_calls import called
 from pymc_mala._backend.ops.products import matrix_product
-from pymc_mala._backend.reductions import combined
 from pymc_mala._backend.ops.shape import joined, sliced
-from pymc_mala._backend.program import Program, Workspace
+from pymc_mala._backend.program import Program
+from pymc_mala._backend.reductions import combined
 from pymc_mala._backend.rules import rule
-from pymc_mala._backend.tensors import Known, Stored, Tensor, computed, full
+from pymc_mala._backend.tensors import Known, Stored, Tensor, computed
 from pymc_mala._backend.translate import translate
 from pymc_mala._backend.values import Value, constant, select
-from pymc_mala._compat.ode import data_in, slope_by_pymc, times_of
+from pymc_mala._compat.ode import data_in, times_of
+from pymc_mala._graph.ode import users_slope
 from pymc_mala._graph.stability import stable
 
 _log = logging.getLogger("pymc.mala")
 
 # With up to so many states, each has code of its own for its derivatives, which skips the zeros.
 _MOST_UNROLLED = 8
-_TRIED = 100  # times at which the right-hand side is compared with PyMC's
-_CHANGED = "its function no longer gives what it did when the equation was made"
 _STEPS = 2  # a guess at those for each wanted time
 
 
@@ -52,17 +49,12 @@ class _RightHandSide:
 
     def __init__(self, node: Apply, data: Sequence[Tensor], unknowns: Sequence[int]) -> None:
         equation, self._unknowns = node.op.equation, unknowns
-        self._size, self._parameters = n, count = equation.n_states, equation.n_theta
-        self._equation, self._data = equation, dict(zip(data_in(equation), data, strict=True))
-        self._inputs = [pt.tensor(dtype="float64", shape=x) for x in ((count,), (), (n,), (n,))]
-        theta, time, state, weights = self._inputs
-        try:
-            with pm.Model(model=None):  # so that nothing is added to the user's
-                slope = equation.func(state, time, theta)
-        except Exception as error:
-            raise NotImplementedError(_CHANGED) from error
-        slope = pt.stack(slope) if isinstance(slope, list | tuple) else pt.atleast_1d(slope)
-        [self._slope] = stable([slope.astype("float64")])
+        self._size, self._parameters = n, _ = equation.n_states, equation.n_theta
+        if (slope := users_slope(equation)) is None:
+            raise NotImplementedError("its function no longer gives what it did when it was made")
+        self._data = dict(zip(data_in(equation), data, strict=True))
+        self._inputs = [*slope.inputs, pt.tensor(dtype="float64", shape=(n,))]
+        (theta, _, state, weights), [self._slope] = self._inputs, stable([slope.graph])
         self._derivatives: list[Variable] = pytensor.grad(
             (weights * self._slope).sum(), [state, theta], disconnected_inputs="ignore"
         )
@@ -70,24 +62,9 @@ class _RightHandSide:
     def programs(self) -> list[Program]:
         """Return them in the solver's order. That for no unknowns is never called."""
         slope = self._program(self._slope_at)
-        if not self._is_pymcs(slope):
-            raise NotImplementedError(_CHANGED)
         tangent = self._program(self._tangent_at) if self._unknowns else slope
         jacobian = self._program(lambda row: sliced(self._jacobian(row), 1, 0, self._size))
         return [slope, tangent, jacobian]
-
-    def _is_pymcs(self, slope: Program) -> bool:
-        """The user's function may read a variable that has changed since PyMC called it."""
-        rng, times, count = np.random.default_rng(0), times_of(self._equation), self._parameters
-        workspace, ours = Workspace(slope, []), np.empty(self._size)
-        for t in rng.permutation(times[1:] - np.diff(times) * rng.random(len(times) - 1))[:_TRIED]:
-            theta, y = rng.lognormal(size=count), rng.lognormal(size=self._size)
-            with contextlib.suppress(Exception):  # these values may be out of the function's domain
-                workspace.run(np.concatenate([theta, [t], y]), ours)
-                theirs = slope_by_pymc(self._equation, theta, t, y)
-                if (abs(ours - theirs) > 1e-6 * abs(theirs) + 1e-12 * abs(theirs).max()).any():
-                    return False
-        return True
 
     def _program(self, function: Callable[[Buffer], Tensor]) -> Program:
         with translating(Context(current().check_bounds)):
@@ -97,7 +74,9 @@ class _RightHandSide:
     def _given(self, row: Buffer) -> dict[Variable, Tensor]:
         starts = 0, self._parameters, self._parameters + 1
         pairs = zip(self._inputs, starts, strict=False)
-        data = {x: Known(y.data, False) if isinstance(y, Known) else y for x, y in self._data.items()}
+        data = {
+            x: Known(y.data, False) if isinstance(y, Known) else y for x, y in self._data.items()
+        }
         return data | {x: _part(row, start, x.type.shape) for x, start in pairs}
 
     def _slope_at(self, row: Buffer) -> Tensor:
@@ -159,7 +138,9 @@ def _solved(node: Apply, inputs: Sequence[Tensor], unknowns: Sequence[int]) -> S
     shape = len(times) - 1, 1 + len(unknowns), n
     room = solver.work_size(spec) + max(x.work_size for x in programs) // 8 + 1
     work, out = Storage("float64", room), Storage("float64", math.prod(shape))
-    pointers = [(x.buffer, x.offset) for x in given] + [(Buffer(x), constant(0)) for x in (work, out)]
+    pointers = [(x.buffer, x.offset) for x in given] + [
+        (Buffer(x), constant(0)) for x in (work, out)
+    ]
     cycles = 12 * _STEPS * (len(times) * (programs[0].work + programs[1].work + 50) + out.size * 4)
     call = Call(_Solver(solver.solve.address, programs), pointers, cycles)
     return _part(Buffer(out, [call], call.loop), 0, shape)
