@@ -14,7 +14,7 @@ import numpy as np
 import scipy.special
 
 from pymc_mala._backend.context import current
-from pymc_mala._backend.values import INDEX, Operand, Value, apply, interned, node, select
+from pymc_mala._backend.values import INDEX, Operand, Value, apply, cast, interned, node, select
 from pymc_mala._compat.scipy import special_function
 
 # log 2 in two parts. The first has so few bits that its multiples are exact.
@@ -105,6 +105,16 @@ def _float(bits: Value) -> Value:
 
 def _shift(op: str, bits: Value, places: int) -> Value:
     return apply(op, bits, bits.like(places))
+
+
+def binary_exponent(x: Value) -> Value:
+    """Return the whole number n for which 2ⁿ ≤ x < 2ⁿ⁺¹, if x is positive and normal."""
+    return cast(_shift("shr", _bits(x), 52), "int64") - 1023
+
+
+def power_of_two(n: Value) -> Value:
+    """Return 2ⁿ, for a whole number of at most 1022 in size."""
+    return _float(_shift("shl", cast(n + 1023, "uint64"), 52))
 
 
 def _reduced(x: Value) -> tuple[Value, Value, Value]:

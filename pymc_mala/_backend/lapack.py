@@ -138,3 +138,20 @@ def eigh(a: Tensor, lower: bool, driver: str) -> tuple[Tensor, Tensor, Tensor]:
         found = _Changed((), "int32"), values, _Changed((n, n)), n, _Changed((2 * n,), "int32")
         _, _, w, v, *_, status = _call("lapack", "dsyevr", *given, *found, *room(38 * n, 10 * n))
     return w, v.mT, status
+
+
+def schur(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the real Schur form, its vectors, and 0 for success."""
+    n, unused = a.shape[0], _Changed((), "int32")
+    results = _Changed((n,)), _Changed((n,)), _Changed((n, n)), n
+    work = _Changed((34 * n,)), 34 * n, unused, _STATUS
+    changed = _call("lapack", "dgees", "V", "N", 0, n, _copy(a.mT), n, unused, *results, *work)
+    return changed[0].mT, changed[4].mT, changed[-1]
+
+
+def sylvester(a: Tensor, b: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """Return x and a number s, with a x + x b = s c. Both a and b are in real Schur form."""
+    (n, m), (left, right) = c.shape, (x.mT.contiguous() for x in (a, b))
+    given = "N", "N", 1, n, m, left, n, right, m, _copy(c.mT), n
+    solution, scale, _ = _call("lapack", "dtrsyl", *given, _Changed(()), _STATUS)
+    return solution.mT, scale

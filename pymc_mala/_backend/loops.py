@@ -15,10 +15,14 @@ _MOST_IN_REGISTERS = 64  # scalars of one state, counting each lag
 
 
 class LoopBuilder:
-    """A loop that is being built. What depends on ``counter`` or on a ``Delay`` is inside it."""
+    """A loop that is being built. What depends on ``counter`` or on a ``Delay`` is inside it.
 
-    def __init__(self, count: Value, may_stop: bool = False) -> None:
+    To ``record`` its steps, it needs a fixed ``count``, or else the ``most`` that there can be.
+    """
+
+    def __init__(self, count: Value, may_stop: bool = False, most: int = 0) -> None:
         self.loop = loop = Loop(count, current().loop)
+        self.most: int = count.number or most
         # Only if every step is sure to be taken can work be done for all of them at once.
         is_fixed = not may_stop and (count.number or 0) > SHORT
         self.counter = loop.counter = leaf("counter", INDEX, loop, is_loop_carried=not is_fixed)
@@ -44,7 +48,7 @@ class LoopBuilder:
     def record(self, x: Tensor, before: Tensor | None = None, backward: bool = False) -> Stored:
         """Return a tensor's value at each step, as rows that follow those of ``before``."""
         first = 0 if before is None else before.shape[0]
-        shape = (first + self.loop.count.number, *x.shape)
+        shape = (first + self.most, *x.shape)
         strides = _row_strides(shape)
         place = shape[0] - 1 - self.counter if backward else self.counter + first
         earlier = [] if before is None else before.writes(strides, 0, x.dtype)
@@ -119,6 +123,16 @@ def for_each(
     with LoopBuilder(constant(batch[0])) as builder:
         results = for_each(batch[1:], function, *[x.row(builder.counter) for x in inputs])
         return [builder.record(x) for x in results]
+
+
+def iterated(count: Value, step: Callable[..., Sequence[Tensor]], *first: Tensor) -> list[Tensor]:
+    """Return some states after ``count`` steps, of which step t gives ``step(t, *states)``."""
+    with LoopBuilder(count, may_stop=True) as builder:
+        delays = [Delay(builder, x.reshape((1, *x.shape))) for x in first]
+        results = step(builder.counter, *[delay.value for delay in delays])
+        for delay, result in zip(delays, results, strict=True):
+            delay.feed(result)
+        return [builder.last(*pair) for pair in zip(results, first, strict=True)]
 
 
 def recurrence(

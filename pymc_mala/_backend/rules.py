@@ -1,5 +1,6 @@
 """The table from each Op to the function that translates it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -29,10 +30,11 @@ class Opaque(Tensor):
 
 
 RULES: dict[str, Rule] = {}
+RAGGED_RULES: dict[str, Rule] = {}
 
 
 def rule(
-    *names: str, folds: bool = True, is_batched: bool = False
+    *names: str, folds: bool = True, is_batched: bool = False, table: dict[str, Rule] = RULES
 ) -> Callable[[_Translate], _Translate]:
     """Register ``translate(node, *inputs)`` for some Ops. It may raise ``NotImplementedError``.
 
@@ -40,10 +42,14 @@ def rule(
     """
 
     def register(translate: _Translate) -> _Translate:
-        RULES.update(dict.fromkeys(names, Rule(translate, folds, is_batched)))
+        table.update(dict.fromkeys(names, Rule(translate, folds, is_batched)))
         return translate
 
     return register
+
+
+# For Ops that take or give a number of rows that is known only when the program runs.
+ragged_rule = functools.partial(rule, table=RAGGED_RULES)
 
 
 def names_of(op: object) -> list[str]:
@@ -58,9 +64,9 @@ def names_of(op: object) -> list[str]:
     return names
 
 
-def rule_for(op: object) -> Rule | None:
+def rule_for(op: object, table: dict[str, Rule] = RULES) -> Rule | None:
     """Return the rule for an Op, if there is one."""
-    return next((RULES[name] for name in names_of(op) if name in RULES), None)
+    return next((table[name] for name in names_of(op) if name in table), None)
 
 
 def is_dense(kind: Type) -> bool:

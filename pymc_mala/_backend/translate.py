@@ -10,10 +10,11 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_mala._backend import op_calls
-from pymc_mala._backend.context import Context, UnsupportedError, current, translating
+from pymc_mala._backend.context import SHAPE_VARIES, Context, UnsupportedError, current, translating
 from pymc_mala._backend.memory import Buffer, Storage
 from pymc_mala._backend.program import evaluated
-from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, names_of, rule_for
+from pymc_mala._backend.ragged import Ragged
+from pymc_mala._backend.rules import RAGGED_RULES, Opaque, dtype_of, is_dense, names_of, rule_for
 from pymc_mala._backend.tensors import Known, Stored, Tensor, compact
 from pymc_mala._compat.pytensor import compiles_with_numba
 from pymc_mala._graph.overflow import Overflows
@@ -148,17 +149,27 @@ def _from_data(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
     return outputs
 
 
-def _translated(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
-    context, found = current(), rule_for(node.op)
-    loop = context.loop
+def _by_rule(node: Apply, inputs: Sequence[Tensor]) -> Tensor | Sequence[Tensor]:
+    context, found, ragged = current(), rule_for(node.op), rule_for(node.op, RAGGED_RULES)
+    loop, is_ragged = context.loop, any(isinstance(x, Ragged) for x in inputs)
     try:
-        try:
-            if found is None:
-                raise NotImplementedError
-            result = found.translate(node, *inputs)
-        except NotImplementedError:
-            context.loop = loop
-            result = op_calls.called(node, inputs, translate)
+        if is_ragged:
+            raise UnsupportedError(SHAPE_VARIES)
+        if found is None:
+            raise NotImplementedError
+        return found.translate(node, *inputs)
+    except NotImplementedError:
+        context.loop = loop
+        return op_calls.called(node, inputs, translate)
+    except UnsupportedError:  # a gradient also cuts and fills other tensors to fit a ragged one
+        if ragged is None or not (is_ragged or context.in_gradient):
+            raise
+        return ragged.translate(node, *inputs)
+
+
+def _translated(node: Apply, inputs: Sequence[Tensor]) -> list[Tensor]:
+    try:
+        result = _by_rule(node, inputs)
     except UnsupportedError as error:
         if error.op is None:
             error.op = node.op

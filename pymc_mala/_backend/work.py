@@ -9,6 +9,7 @@ from pymc_mala._backend.values import COSTS, Value
 
 # Building and compiling a density takes about this much for each node of its program.
 COMPILE_WORK = 1.5e6
+_UNKNOWN_STEPS = 8  # a guess, for a loop that decides for itself
 _FREE = {"constant", "axis", "counter", "carry"}
 
 
@@ -27,4 +28,7 @@ def _once(node: Node) -> float:
 
 
 def _steps(loop: Loop | None) -> int:
-    return 1 if loop is None else (loop.count.number or 1) * _steps(loop.loop)
+    if loop is None:
+        return 1
+    count = loop.count.number or _UNKNOWN_STEPS
+    return (count if loop.until is None else min(count, _UNKNOWN_STEPS)) * _steps(loop.loop)

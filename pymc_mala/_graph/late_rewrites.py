@@ -1,7 +1,7 @@
 """The rewrites that change where a graph is finite, and that PyTensor leaves until it compiles.
 
 Its other late rewrites only save work. We differentiate a graph and compile it ourselves, so these
-are made first.
+are made first. So is the change to a real gradient for ``expm``.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_mala._compat.pytensor import JOIN_POWERS, Det, SLogDet, copied
 from pymc_mala._graph.evaluation import substitute, with_scans_rebuilt
+from pymc_mala._graph.exponential import is_exponential, with_real_gradient
 from pymc_mala._graph.routines import Variables, WithGradient
 
 _Rewrite = Callable[[Sequence[Variable]], list[Variable]]
@@ -36,6 +37,8 @@ def with_late_rewrites(outputs: Sequence[Variable], stabilise: _Rewrite) -> list
             better = _without_underflow(node, x)
             if better is not None and better.ndim == old.ndim:
                 new[old] = old.type.filter_variable(better.astype(old.dtype))
+        elif is_exponential(node):
+            new[node.outputs[0]] = with_real_gradient(node, *substitute(node.inputs, new))
     return substitute(outputs, new) if new else list(outputs)
 
 

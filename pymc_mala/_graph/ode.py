@@ -135,13 +135,17 @@ def with_own_solutions(outputs: Sequence[Variable], steers: bool = False) -> lis
     return substitute(outputs, new) if new else list(outputs)
 
 
+def solutions_in(output: Variable) -> list[Variable]:
+    """Return the states of each ``Solution`` in a graph."""
+    return [node.outputs[0] for node in toposort([output]) if isinstance(node.op, Solution)]
+
+
 def rejecting_failures(terms: Sequence[Variable]) -> list[Variable]:
     """Return log densities that are NaN if a solve fails, whatever they would make of a NaN."""
 
     def rejecting(term: Variable) -> Variable:
-        solves = [node for node in toposort([term]) if isinstance(node.op, Solution)]
-        for node in solves:
-            term = pt.where(pt.isnan(node.outputs[0][-1]).all(), np.array(np.nan, term.dtype), term)
+        for states in solutions_in(term):
+            term = pt.where(pt.isnan(states[-1]).all(), np.array(np.nan, term.dtype), term)
         return term
 
     return [*map(rejecting, with_own_solutions(terms))] if _has_equation(terms) else list(terms)

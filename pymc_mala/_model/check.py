@@ -18,6 +18,7 @@ from pymc_mala._compat.distributions import stabilised
 from pymc_mala._compat.pymc import as_tensor
 from pymc_mala._compat.threads import compiling
 from pymc_mala._discrete.sweeps import BoundSweeps
+from pymc_mala._graph.ode import solutions_in
 from pymc_mala._layout import Layout, Point
 from pymc_mala._model.agreement import logp_agrees, near, total
 from pymc_mala._model.density import Density
@@ -162,7 +163,15 @@ class DensityCheck:
         wild = self.terms_where(probe.point, lambda x: ~np.isfinite(x))
         if self.terms_where(probe.point, np.isneginf):
             return ""
+        for term, logp in self._terms.items():
+            if term.name in wild and self._solves_fail(logp, probe.point):
+                return f"solution of a differential equation in {term.name!r}"
         return f"log density of {next(iter(wild))!r}" if wild else ""
+
+    def _solves_fail(self, logp: Variable, point: Point) -> bool:
+        solves = solutions_in(logp)
+        states = Reference(self._model, solves).in_python(point) if solves else None
+        return any(np.isnan(x).all() for x in states or ())
 
     def _lacks_gradient(self, probe: Probe) -> str:
         """Return the name of a term whose gradient in PyMC is not finite, if there is one."""

@@ -58,7 +58,7 @@ def performed(outputs, values):
 
 def assert_all_compiled(bound):
     """Any error in a rule leads to PyTensor's own function, which would agree with itself."""
-    assert bound.program is not None, bound._function._said
+    assert bound.program is not None, bound.source._said
     assert [str(x.op) for x in bound.program.entries if isinstance(x, OpRoutine)] == []
 
 

@@ -115,7 +115,7 @@ def test_density_equals_pymcs(define, caplog):
     assert "Rewrite failure" not in caplog.text
     target = pickle.loads(cloudpickle.dumps(target))
     density, plain = target.bind({}), {"mode": "FAST_COMPILE"}
-    assert bool(density.address) == (define is not scan_that_stops_early)
+    assert density.address
     logp, dlogp = model.compile_logp(**plain), model.compile_dlogp(**plain)
     for position in np.random.default_rng(1).normal(size=(10, 1, target.layout.size)):
         grad, point = np.empty_like(position), target.layout.unflatten(position[0])

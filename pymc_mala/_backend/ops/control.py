@@ -1,6 +1,5 @@
 """Checks, branches, and Ops that hold a graph."""
 
-import functools
 import math
 
 from pytensor.compile.builders import OpFromGraph
@@ -9,9 +8,9 @@ from pytensor.graph.basic import Apply
 from pymc_mala._backend.context import SHAPE_VARIES, UnsupportedError, current
 from pymc_mala._backend.memory import Routine
 from pymc_mala._backend.op_calls import outputs_of
-from pymc_mala._backend.ops.reduce import each
+from pymc_mala._backend.ops.reduce import either
 from pymc_mala._backend.reductions import combined
-from pymc_mala._backend.rules import Opaque, rule
+from pymc_mala._backend.rules import Opaque, ragged_rule, rule
 from pymc_mala._backend.tensors import Known, Tensor, computed, view
 from pymc_mala._backend.translate import translate
 from pymc_mala._backend.values import Value, cast, constant, failing, select
@@ -57,9 +56,10 @@ def _if_else(node: Apply, condition: Tensor, *branches: Tensor) -> list[Tensor]:
         raise UnsupportedError(SHAPE_VARIES)
     if any(x.at(index).may_fail for x in branches for index in x.cover()):
         raise UnsupportedError("has a branch that may only be run when it is taken")
-    return [each(functools.partial(select, holds), yes.dtype, yes, no) for yes, no in pairs]
+    return [either(holds, yes, no) for yes, no in pairs]
 
 
+@ragged_rule("OpFromGraph")
 @rule("OpFromGraph", folds=False)
 def _inner_graph(node: Apply, *inputs: Tensor) -> list[Tensor]:
     variables, outputs = node.op.inner_inputs, node.op.inner_outputs

@@ -5,7 +5,7 @@ Small matrices are written out scalar by scalar, so a batch of them vectorises.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -30,7 +30,8 @@ _LARGEST_INVERTED, _WORST_CONDITION = 256, 1e5
 _LARGEST_TRIANGLE = 8  # that is written out. With pivoting, the limit is ``SHORT``.
 
 
-def _square(a: Tensor) -> tuple[Tensor, int]:
+def square(a: Tensor) -> tuple[Tensor, int]:
+    """Return square matrices in float64, and their size."""
     if a.shape[-1] != a.shape[-2]:
         raise ValueError(f"A matrix of shape {a.shape[-2:]} is not square.")
     if a.size == 0:
@@ -51,7 +52,7 @@ def _unless(failed: Tensor, x: Tensor) -> Tensor:
 
 def cholesky(a: Tensor) -> Tensor:
     """Return the lower factor, from the lower triangle."""
-    a, n = _square(a)
+    a, n = square(a)
 
     def large(matrix: Tensor) -> list[Tensor]:
         factor, status = lapack.cholesky(matrix)
@@ -85,7 +86,7 @@ def _solved(
     large: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor:
     """Solve for matrices b: with ``small`` for each column, or with ``large`` for each matrix."""
-    (a, n), b = _square(a), b.astype("float64")
+    (a, n), b = square(a), b.astype("float64")
     batch, m = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), b.shape[-1]
     if b.shape[-2] != n:
         raise ValueError(f"A matrix of shape {a.shape} cannot be solved for one of {b.shape}.")
@@ -172,7 +173,7 @@ def _solve(a: Tensor, b: Tensor) -> Tensor:
 
 def _pivots(a: Tensor) -> Tensor:
     """Return numbers whose product, along the last axis, is the determinant."""
-    a, n = _square(a)
+    a, n = square(a)
 
     def large(matrix: Tensor) -> list[Tensor]:
         factors, swaps, _ = lapack.lu(matrix)
@@ -264,12 +265,16 @@ def _log_determinant(node: Apply, a: Tensor) -> list[Tensor]:
 def _eigh(node: Apply, a: Tensor, *generalised: Tensor) -> list[Tensor]:
     if generalised:
         raise NotImplementedError
-    a, _ = _square(a)
+    a, _ = square(a)
     lower = node.op.lower if hasattr(node.op, "lower") else node.op.UPLO == "L"
-    # LAPACK does not promise to return unless what it is given is finite.
+    driver = getattr(node.op, "driver", "evd")
+    return on_finite(lambda x: lapack.eigh(x, lower, driver), a)
+
+
+def on_finite(routine: Callable[[Tensor], Sequence[Tensor]], a: Tensor) -> list[Tensor]:
+    """Return the results before a routine's status. LAPACK may never return from a NaN."""
     is_wild = each(lambda x: ~(abs(x) < math.inf), "bool", a)
-    tame = each(lambda x, wild: select(wild, 0, x), a.dtype, a, is_wild)
-    *results, status = lapack.eigh(tame, lower, getattr(node.op, "driver", "evd"))
+    *results, status = routine(each(lambda x, wild: select(wild, 0, x), a.dtype, a, is_wild))
     failed = reduced("or", is_wild, [0, 1]).item() | status.item().differs(0)
     return [each(lambda x: select(failed, math.nan, x), a.dtype, own) for own in results]
 

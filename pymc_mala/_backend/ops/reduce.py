@@ -21,6 +21,11 @@ def each(function: Callable[..., Value], dtype: str, *inputs: Tensor) -> Tensor:
     return computed(inputs[0].shape, dtype, lambda index: function(*[x.at(index) for x in whole]))
 
 
+def either(condition: Value, yes: Tensor, no: Tensor) -> Tensor:
+    """Return one of two tensors. Both are computed."""
+    return each(functools.partial(select, condition), yes.dtype, yes, no)
+
+
 def _axes(axis: int | Sequence[int] | None, x: Tensor) -> list[int]:
     chosen = range(x.ndim) if axis is None else [axis] if isinstance(axis, int) else axis
     return sorted(k % x.ndim for k in chosen if x.ndim)  # PyTensor 2 lets a scalar have axis 0

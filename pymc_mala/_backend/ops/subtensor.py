@@ -21,7 +21,7 @@ from pymc_mala._backend.memory import Write
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import sliced
 from pymc_mala._backend.reductions import along, combined, in_type
-from pymc_mala._backend.rules import Opaque, rule
+from pymc_mala._backend.rules import Opaque, names_of, rule
 from pymc_mala._backend.tensors import Known, Tensor, assembled, computed, full, view
 from pymc_mala._backend.translate import is_known, performed
 from pymc_mala._backend.values import (
@@ -148,7 +148,8 @@ def _without_masks(source: Shape, entries: Sequence[Entry]) -> list[Entry]:
     return found
 
 
-def _entries(node: Apply, inputs: Sequence[Tensor]) -> list[Entry]:
+def entries_of(node: Apply, inputs: Sequence[Tensor]) -> list[Entry]:
+    """Return what a node indexes its first input by."""
     tensors = dict(zip(node.inputs, inputs, strict=True))
 
     def entry(x: Any) -> Any:
@@ -186,7 +187,7 @@ def gathered(x: Tensor, entries: Sequence[Entry]) -> Tensor:
 
 @rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 def _subtensor(node: Apply, *inputs: Tensor) -> Tensor:
-    return gathered(inputs[0], _entries(node, inputs))
+    return gathered(inputs[0], entries_of(node, inputs))
 
 
 @rule("AdvancedIncSubtensor", folds=False)
@@ -201,8 +202,11 @@ def _advanced_inc_subtensor(node: Apply, x: Tensor, y: Tensor, *index: Tensor) -
 
 @rule("IncSubtensor", "AdvancedIncSubtensor1")
 def _inc_subtensor(node: Apply, *inputs: Tensor) -> Tensor:
-    x, entries = inputs[0], _entries(node, inputs)
+    x, entries = inputs[0], entries_of(node, inputs)
     y, adds = inputs[1].astype(x.dtype), not node.op.set_instead_of_inc
+    if not adds and _starts_empty_array(node, x, entries, y):  # as for a ``scan``, of any length
+        last = constant(y.shape[0] - 1)
+        return view(x.shape, lambda i: y.at((apply("min", i[0], last), *i[1:])), y)
     if adds and getattr(node.op, "ignore_duplicates", False):
         old, adds = gathered(x, entries), False
         more = y.broadcast_to(old.shape)
@@ -211,6 +215,17 @@ def _inc_subtensor(node: Apply, *inputs: Tensor) -> Tensor:
     if isinstance(mask, Tensor) and mask.dtype == "bool" and mask.shape == x.shape and y.size == 1:
         return each(lambda old, hit: select(hit, _new(old, y.item(), adds), old), x.dtype, x, mask)
     return updated(x, entries, y, adds)
+
+
+def _starts_empty_array(node: Apply, x: Tensor, entries: Sequence[Entry], y: Tensor) -> bool:
+    """Return whether ``y`` becomes the first few rows of an array whose others may be anything."""
+    made = node.inputs[0].owner
+    if made is None or "AllocEmpty" not in names_of(made.op) or len(entries) != 1:
+        return False
+    if not isinstance(entries[0], slice) or y.shape[1:] != x.shape[1:] or y.ndim != x.ndim:
+        return False
+    start, step, length = _stretch(entries[0], x.shape[0])
+    return (start.number, step) == (0, 1) and 0 < length == y.shape[0] <= SHORT
 
 
 def _new(old: Value, given: Value, adds: bool) -> Value:
