@@ -54,6 +54,15 @@ def pick(parameter: TensorVariable, shape: Shape, positions: np.ndarray) -> Tens
     return take(parameter, np.broadcast_to(numbered(parameter.type.shape), shape).flat[positions])
 
 
+def matrices_of(matrix: TensorVariable, shape: Shape) -> TensorVariable:
+    """Return one square matrix for all the vectors of a shape, or else one for each."""
+    length, matrix = shape[-1], matrix.astype("float64")
+    if all(matrix.type.broadcastable[:-2]):
+        return matrix.reshape((1, length, length))
+    whole = pt.broadcast_to(matrix, (*shape, length))
+    return whole.reshape((int(np.prod(shape[:-1])), length, length))
+
+
 def finite_or(tensor: TensorVariable, otherwise: float) -> TensorVariable:
     """Return a tensor that only steers a map, with another number wherever it is not finite.
 

@@ -1,4 +1,4 @@
-"""`expm` and the Lyapunov solvers, against SciPy."""
+"""`expm`, the Lyapunov solvers and batches of factorisations, against SciPy."""
 
 import numpy as np
 import pytensor
@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import linalg, stats
 
+from pymc_mala._backend.memory import Routine
 from pymc_mala._graph.late_rewrites import with_late_rewrites
 from pymc_mala._graph.routines import without_own_gradients
 from tests.backend.compare import Inputs, compare, in_python, performed
@@ -72,3 +73,27 @@ def test_a_matrix_that_is_not_finite_spoils_no_other():
 def test_lyapunov_solvers(solve, shape):
     a, q = np.random.default_rng(0).normal(0, 0.2, (2, *shape))
     compare(solve, a, q @ q.mT, gradient=True, tolerance=1e-9)
+
+
+@pytest.mark.parametrize(("batch", "n"), [((13,), 9), ((2, 22), 17)], ids=str)
+def test_factorisations_across_a_batch(batch, n):
+    """None calls LAPACK. One matrix is not positive definite, and spoils no other."""
+    rng, inputs = np.random.default_rng(0), Inputs()
+    root, right = rng.normal(size=(2, *batch, n, n))
+    square = root @ root.mT + np.eye(n)
+    square[..., 3, 4, 4] = -1
+    a, b = inputs.add(np.tril(square)), inputs.add(right)
+    lower = pt.linalg.cholesky(a)
+    solved = pt.linalg.solve_triangular(lower, b, lower=True)
+    outputs = [
+        lower @ lower.mT,
+        lower @ solved,
+        pt.linalg.cho_solve((lower, True), b[..., 0], b_ndim=1),
+    ]
+    bound = inputs.bound(outputs)
+    assert not any(isinstance(x, Routine) for x in bound.program.entries)
+    expected = square, right, np.linalg.solve(square, right[..., :1])[..., 0]
+    for own, other in zip(bound.arrays(inputs.position, []), expected, strict=True):
+        axis = len(batch) - 1
+        assert np.isnan(own.take(3, axis)).all()
+        np.testing.assert_allclose(*(np.delete(x, 3, axis) for x in (own, other)), atol=1e-10)

@@ -1,10 +1,12 @@
 """Factorisations and solves, of one matrix or a batch. Where one fails, its result is all NaN.
 
-Small matrices are written out scalar by scalar, so a batch of them vectorises.
+Small matrices are written out scalar by scalar, so a batch of them vectorises. In a large batch,
+so are triangles of up to 32 rows.
 """
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -14,15 +16,15 @@ from pytensor.graph.basic import Apply
 
 from pymc_mala._backend import lapack
 from pymc_mala._backend.functions import log
-from pymc_mala._backend.indexing import SHORT, Index
+from pymc_mala._backend.indexing import SHORT, Index, strides_for
 from pymc_mala._backend.loops import for_each
-from pymc_mala._backend.ops.products import matrix_product
+from pymc_mala._backend.ops.products import is_across_batch, matrix_product
 from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import diagonal
 from pymc_mala._backend.ops.subtensor import updated
 from pymc_mala._backend.reductions import reduced
 from pymc_mala._backend.rules import dtype_of, rule
-from pymc_mala._backend.tensors import Known, Tensor, computed, full
+from pymc_mala._backend.tensors import Known, Tensor, assembled, computed, full
 from pymc_mala._backend.values import INDEX, Value, apply, cast, constant, failing, select
 
 _Rows: TypeAlias = list[list[Value]]
@@ -72,10 +74,41 @@ def cholesky(a: Tensor) -> Tensor:
                 rows[i][j], rows[j][i] = rows[i][j] * (1 / rows[j][j]), constant(0, a.dtype)
         return [[select(is_definite, x, math.nan) for x in row] for row in rows]
 
+    if n > _LARGEST_TRIANGLE and is_across_batch(a.shape[:-2], n):
+        return _by_columns(a)
     if n > _LARGEST_TRIANGLE:
         return for_each(a.shape[:-2], large, a)[0]
     unrolled = [a.ndim - 2, a.ndim - 1]
     return computed(a.shape, a.dtype, lambda i: small(i[:-2])[i[-2].number][i[-1].number], unrolled)
+
+
+def _by_columns(a: Tensor) -> Tensor:
+    """Factorise a batch with a loop over each column's rows, which takes n² scalars and not n³."""
+    batch, n = a.shape[:-2], a.shape[-1]
+    columns: list[Tensor] = []  # each from the diagonal down
+
+    def rest(at: Index, down: Value) -> Value:
+        j = len(columns)
+        terms = (
+            x.at((*at, down + (j - k))) * x.at((*at, constant(j - k)))
+            for k, x in enumerate(columns)
+        )
+        return functools.reduce(operator.sub, terms, a.at((*at, down + j, constant(j))))
+
+    for j in range(n):
+        scale = computed(
+            batch, a.dtype, lambda at: 1 / apply("sqrt", rest(at, constant(0)))
+        ).stored()
+        element = functools.partial(lambda s, i: rest(i[:-1], i[-1]) * s.at(i[:-1]), scale)
+        columns.append(computed((*batch, n - j), a.dtype, element).stored())
+    # A pivot that is not positive makes all later ones NaN.
+    failed = computed(batch, "bool", lambda at: ~(columns[-1].at((*at, constant(0))) > 0))
+    strides = strides_for(a.shape)
+    step, down = strides[-2] + strides[-1], strides[:-1]
+    writes = [write for j, x in enumerate(columns) for write in x.writes(down, j * step)]
+    return _unless(
+        failed, assembled(a.shape, a.dtype, full(a.shape, 0, a.dtype).writes(strides), writes)
+    )
 
 
 def _solved(
@@ -97,14 +130,14 @@ def _solved(
         columns = b.mT.reshape((b.size // n, n))
         return large(a.reshape((n, n)), columns.mT).mT.reshape((*batch, m, n)).mT
     a = a.broadcast_to((*batch, n, n))
-    if n > largest:
+    if n > largest and not (largest > SHORT and is_across_batch(batch, n)):
         return for_each(batch, lambda x, y: [large(x, y)], a, b)[0]
 
     @functools.cache
     def column(at: Index, j: Value) -> list[Value]:
         return small(_rows(a, at), [b.at((*at, constant(i), j)) for i in range(n)])
 
-    unrolled = [len(batch), *([len(batch) + 1] if m <= n and batch else [])]
+    unrolled = [len(batch), *([len(batch) + 1] if m <= n <= largest and batch else [])]
     return computed(b.shape, b.dtype, lambda i: column(i[:-2], i[-1])[i[-2].number], unrolled)
 
 

@@ -11,10 +11,11 @@ from pymc_mala._backend.indexing import SHORT, Index, axes_in, indices, offset_o
 from pymc_mala._backend.loops import for_each
 from pymc_mala._backend.memory import Write
 from pymc_mala._backend.ops.subtensor import gathered, updated
-from pymc_mala._backend.reductions import in_type, reduced
+from pymc_mala._backend.reductions import combined, in_type, reduced
 from pymc_mala._backend.rules import Opaque, dtype_of, is_dense, names_of, rule
 from pymc_mala._backend.tensors import Known, Tensor, assembled, computed, full
-from pymc_mala._backend.values import Value, apply
+from pymc_mala._backend.values import Value, apply, constant
+from pymc_mala._layout import Shape
 
 # A design matrix of up to this many columns is unrolled, so that it is read once for the density
 # and the gradient together.
@@ -25,17 +26,31 @@ _MOST_BY_VECTOR, _MOST_BY_MATRIX = 4096, 512
 _SPARSE_SHARE = 0.05
 
 
+def is_across_batch(batch: Shape, *sizes: int) -> bool:
+    """Return whether matrices are so many and so small that a vector should take several."""
+    return max(sizes) < max(batch, default=0) and max(sizes) <= _MOST_UNROLLED and 0 not in sizes
+
+
 def matrix_product(a: Tensor, b: Tensor) -> Tensor:
     """Multiply matrices of one type, whose leading axes broadcast."""
     (n, k), m = a.shape[-2:], b.shape[-1]
     if k != b.shape[-2]:
         raise ValueError(f"Shapes of {a.shape} and {b.shape} cannot be multiplied.")
-    batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    batch, times = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), in_type("mul", a.dtype)
     a, b = a.broadcast_to((*batch, n, k)), b.broadcast_to((*batch, k, m))
     if not batch and isinstance(a, Known) and _is_sparse(a.data):
         return _sparse_product(a.data, b, a.literal)
     if not batch and isinstance(b, Known) and _is_sparse(b.data):
         return _sparse_product(b.data.T, a.mT, b.literal).mT
+    if is_across_batch(batch, n, k, m) and k > SHORT:
+
+        def element(i: Index) -> Value:
+            terms = (
+                (a.at((*i[:-1], j)), b.at((*i[:-2], j, i[-1]))) for j in map(constant, range(k))
+            )
+            return combined(in_type("add", a.dtype), (apply(times, *x) for x in terms))
+
+        return computed((*batch, n, m), a.dtype, element)
     least, middle, most = sorted((n, k, m))
     is_thin = least * middle <= _MOST_UNROLLED and (middle <= SHORT or most >= 2 * middle)
     is_small = n * k * m <= (_MOST_BY_VECTOR if least <= SHORT else _MOST_BY_MATRIX)
@@ -44,7 +59,7 @@ def matrix_product(a: Tensor, b: Tensor) -> Tensor:
 
     def term(index: Index) -> Value:
         *at, i, j, column = index
-        return apply(in_type("mul", a.dtype), a.at((*at, i, j)), b.at((*at, j, column)))
+        return apply(times, a.at((*at, i, j)), b.at((*at, j, column)))
 
     unrolled = [len(batch) + i for i, length in enumerate((n, k, m)) if is_thin and length < most]
     return reduced("add", computed((*batch, n, k, m), a.dtype, term, unrolled), [len(batch) + 1])

@@ -24,7 +24,7 @@ from pymc_mala._layout import Shape
 from pymc_mala._reparam import learning
 from pymc_mala._reparam.block import TINY, Child, InZ, Mapped, Quantities
 from pymc_mala._reparam.candidate import Candidate
-from pymc_mala._reparam.elements import finite_or, pick, take
+from pymc_mala._reparam.elements import finite_or, matrices_of, pick, take
 from pymc_mala._reparam.priors import Elementwise, Factored, Multivariate, factored
 from pymc_mala._reparam.products import cholesky_product
 from pymc_mala._reparam.special import LOG_ROOT_TWO_PI
@@ -84,12 +84,8 @@ class Dense(Child):
     def _roots(self, in_z: InZ) -> TensorVariable:
         """Return one root for all the vectors, or else one for each."""
         assert self.root is not None
-        length, root = self.index.shape[1], in_z(self.root).astype("float64")
-        if all(root.type.broadcastable[:-2]):
-            roots = root.reshape((1, length, length))
-        else:
-            roots = pt.broadcast_to(root, (*self.shape, length))
-            roots = roots.reshape((*self.index.shape, length))
+        length = self.index.shape[1]
+        roots = matrices_of(in_z(self.root), (*self.shape[:-1], length))
         if isinstance(self.prior, Factored) and self.prior.is_triangle:
             return pt.where(np.tri(length, dtype=bool), roots, 0.0)
         return roots if isinstance(self.prior, Factored) else finite_or(roots, 0.0)
@@ -134,7 +130,7 @@ class Dense(Child):
         for k, row in enumerate(own):
             root = roots[k % count] * take(scale, row)
             h = pt.dot(take(natural, row), root)
-            u, log_jacobian = whitened(root, take(precision, row), h, take(z, row))
+            u, log_jacobian = whitened(root, take(precision, row), h, take(z, row), root)
             us.append(u)
             log_jacobians.append(log_jacobian)
         u = pt.specify_shape(pt.concatenate(us), own.size)

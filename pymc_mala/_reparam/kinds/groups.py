@@ -9,7 +9,8 @@ No step divides by L, which may be nearly singular. This is the matrix form of t
 Osmundsen, Kleppe and Liesenfeld (arXiv:1812.07929).
 """
 
-from typing import Any, Self
+import math
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,8 +22,9 @@ from pymc_mala._reparam import learning
 from pymc_mala._reparam.block import Block, InZ, Mapped, Quantities
 from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.effects import LARGEST_GROUP
-from pymc_mala._reparam.elements import finite_or, pick, take
+from pymc_mala._reparam.elements import finite_or, matrices_of, pick
 from pymc_mala._reparam.priors import Factored, Multivariate, factored
+from pymc_mala._reparam.whitening import whitened
 
 
 class Groups(Block):
@@ -49,39 +51,45 @@ class Groups(Block):
         return [(len(self.index), *self.index.shape), self.index.shape]
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
-        c, b = self.parameters
-        size, count = len(self.index), self.index.size
-        # For each entry of every group's matrix: its place in that, and the elements that it links.
-        i, j, group = np.indices(c.type.shape).reshape(3, -1)
-        rows, columns = (numbered(self.index.shape)[each, group] for each in (i, j))
+        """Here the groups come first, as PyTensor's batches do. Flat, they are innermost."""
+        (size, groups), count = self.index.shape, self.index.size
+        c, b = (pt.moveaxis(x, -1, 0) for x in self.parameters)
 
-        def times(matrices: TensorVariable, vector: TensorVariable) -> TensorVariable:
-            return pt.zeros(count)[rows].inc(matrices * take(vector, columns))
+        def rows(flat: TensorVariable) -> TensorVariable:
+            return flat.reshape((size, groups)).T if flat.ndim else flat[None, None]
 
         if isinstance(self.prior, Factored):
-            mu = location = in_z(pick(self.prior.location, self.shape, self.index.ravel()))
-            places = self.index[i, group] * size + j
-            root = in_z(pick(self.prior.root, (*self.shape, size), places))
-            lower = root = pt.where(i >= j, root, 0.0) if self.prior.is_triangle else root
+            mu = location = rows(in_z(pick(self.prior.location, self.shape, self.index.ravel())))
+            root = matrices_of(in_z(self.prior.root), self.shape)
+            lower = root = pt.where(
+                np.tri(size, dtype=bool) | (not self.prior.is_triangle), root, 0
+            )
         else:
             assert self.effect.mix is not None
-            prior = self.own_prior(in_z)
-            location, root = prior.location, (i == j) * take(prior.scale, columns)
-            matrix = finite_or(in_z(pick(self.effect.mix.matrix, (size, size), i * size + j)), 0.0)
-            inner = self.by_element(self.effect.mix.inner, 1.0, in_z)
-            mu, lower = times(matrix, inner * location), matrix * take(inner * prior.scale, columns)
-        factor = self.by_element(self.effect.scale, 1.0, in_z)
-        mu = _full(self.by_element(self.shift, 0.0, in_z) + factor * mu, count)
-        lower = _full(take(factor, rows) * lower, size * count)
-        weight = self.by_element(self.weight, 1.0, in_z)
-        u, log_jacobian = _standard_residuals(c, b, self.own(whole), mu, lower, weight)
+            prior, inner = self.own_prior(in_z), self.by_element(self.effect.mix.inner, 1.0, in_z)
+            location, root = rows(prior.location), np.eye(size) * rows(prior.scale)[:, None]
+            matrix = finite_or(matrices_of(in_z(self.effect.mix.matrix), (size,)), 0.0)
+            mu = _product(matrix, rows(inner * prior.location))
+            lower = matrix * rows(inner * prior.scale)[:, None]
+        factor = rows(self.by_element(self.effect.scale, 1.0, in_z))
+        mu = rows(self.by_element(self.shift, 0.0, in_z)) + factor * mu
+        lower, weight = factor[..., None] * lower, self.by_element(self.weight, 1.0, in_z)
+        natural = weight * _product(lower.mT, b - _product(c, mu))
+        each = pt.broadcast_to(lower, c.type.shape), pt.full((groups, size), weight)
+        u, log_jacobian = whitened(*each, natural, rows(self.own(whole)), c @ lower)
+
+        def flat(x: TensorVariable) -> TensorVariable:
+            shape = groups, *[size] * (x.ndim - 1)
+            return pt.moveaxis(pt.broadcast_to(x, shape), 0, -1).reshape((math.prod(shape),))
+
+        u = flat(u)
         if isinstance(self.prior, Factored):
-            value, valid = location + times(root, u), in_z(self.prior.is_valid())
+            value, valid = flat(location + _product(root, rows(u))), in_z(self.prior.is_valid())
             logp = pt.where(valid, -((u**2).sum() + count * np.log(2 * np.pi)) / 2, -np.inf)
         else:
-            value, logp = location + prior.scale * u, prior.standard_logp(u)
-        quantities = {"location": location, "root": root}
-        quantities |= {"mu": mu, "lower": lower, "weight": weight}
+            value, logp = prior.location + prior.scale * u, prior.standard_logp(u)
+        quantities = {"location": location, "root": root, "mu": mu, "lower": lower}
+        quantities = {name: flat(x) for name, x in quantities.items()} | {"weight": weight}
         return Mapped(value, u, logp, log_jacobian, quantities)
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
@@ -94,8 +102,8 @@ class Groups(Block):
         return _solved(quantities["root"], values - quantities["location"])
 
     def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
-        factor, whitened = _factor(quantities, parameters)
-        return _times(_transposed(factor), u) - whitened
+        factor, shift = _factor(quantities, parameters)
+        return _times(_transposed(factor), u) - shift
 
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         factor, lower = _factor(quantities, parameters)[0], quantities["lower"]
@@ -110,40 +118,8 @@ class Groups(Block):
         return np.concatenate([c.ravel(), (mean_g + _times(c, mean_x)).ravel()])
 
 
-def _standard_residuals(
-    c: TensorVariable,
-    b: TensorVariable,
-    z: TensorVariable,
-    mu: TensorVariable,
-    lower: TensorVariable,
-    weight: Any,
-) -> tuple[TensorVariable, TensorVariable]:
-    """Return u and log |du/dz|. Each array has the groups innermost, and all but C and b are flat.
-
-    The factor is written out column by column. PyTensor differentiates that much sooner than a
-    batch of factorisations.
-    """
-    size, groups = b.type.shape
-    z, mu, lower = z.reshape(b.type.shape), mu.reshape(b.type.shape), lower.reshape(c.type.shape)
-    weighted = weight * lower
-    rest = (weighted[:, :, None] * (c[:, :, None] * lower).sum(axis=1)[:, None]).sum(axis=0)
-    rest += np.eye(size)[..., None]
-    natural = (weighted * (b - (c * mu).sum(axis=1))[:, None]).sum(axis=0)
-    columns, scales, shifted = [], [], []
-    for i in range(size):
-        scales.append(scale := 1 / pt.sqrt(rest[0, 0]))
-        columns.append(column := rest[1:, 0] * scale)
-        shifted.append(natural[0] * scale + z[i])
-        rest = rest[1:, 1:] - column[:, None] * column
-        natural = natural[1:] - column * (natural[0] * scale)
-    u = (shifted[-1] * scales[-1])[None]
-    for i in reversed(range(size - 1)):
-        u = pt.concatenate([((shifted[i] - (columns[i] * u).sum(axis=0)) * scales[i])[None], u])
-    return pt.specify_shape(u.ravel(), size * groups), pt.log(pt.stack(scales)).sum()
-
-
-def _full(x: TensorVariable, size: int) -> TensorVariable:
-    return pt.specify_shape(x if x.ndim else pt.full(size, x), size)
+def _product(matrices: TensorVariable, vectors: TensorVariable) -> TensorVariable:
+    return (matrices * vectors[:, None]).sum(axis=-1)
 
 
 # Below, matrices are (point, row, column, group) and vectors are (point, row, group). The loops are
