@@ -19,6 +19,7 @@ from pymc_mala._chain.statistics import WarmupStats, in_rotation, modes_as_numbe
 from pymc_mala._chain.warmup import Retuning, Surface, Warmup, initial_tuning
 from pymc_mala._chain.window import NO_WINDOW
 from pymc_mala._compat.numba import check_numba
+from pymc_mala._compat.second_core import meanwhile
 from pymc_mala._kernel import loop, records, sweep
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.kernel import Kernel, Tuning
@@ -291,7 +292,11 @@ def load_kernel() -> None:
     check_numba()
     kernel = Kernel(np.random.SFC64(0), Tuning(Factor.diagonal(np.zeros(0)), 1.0, 1.0))
     no_rows, no_stats = np.zeros((0, 0)), np.zeros(0, records.DRAW)
-    kernel.run(0, 0, np.zeros(1, np.int64), sweep.NO_VARIABLES, no_rows, no_rows, no_stats)
+    with meanwhile(_load_warmup):
+        kernel.run(0, 0, np.zeros(1, np.int64), sweep.NO_VARIABLES, no_rows, no_rows, no_stats)
+    controller()
+
+
+def _load_warmup() -> None:
     mixing.autocorrelation_times(np.zeros((2, 1)))
     climb.load()
-    controller()

@@ -57,6 +57,7 @@ __all__ = [
     "random_bits",
     "standard_normal",
     "standard_uniform",
+    "when_compiling",
 ]
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -169,20 +170,25 @@ def c_function(function: Callable[..., None]) -> CFunction:
 
 
 @contextlib.contextmanager
-def announcing(message: str) -> Iterator[None]:
-    """Log a message when numba first has to compile something, and not if all is on disk."""
-    unsaid = [message]
+def when_compiling(action: Callable[[], object]) -> Iterator[None]:
+    """Act when numba first has to compile something, and not if all is on disk."""
+    pending = [action]
 
-    class Announcer(event.Listener):
+    class Listener(event.Listener):
         def on_start(self, _: object) -> None:
-            while unsaid:
-                logging.getLogger("pymc.mala").info("%s", unsaid.pop())
+            while pending:
+                pending.pop()()
 
         def on_end(self, _: object) -> None:
             pass
 
-    with event.install_listener("numba:compile", Announcer()):
+    with event.install_listener("numba:compile", Listener()):
         yield
+
+
+def announcing(message: str) -> contextlib.AbstractContextManager[None]:
+    """Log a message if numba has to compile something."""
+    return when_compiling(lambda: logging.getLogger("pymc.mala").info("%s", message))
 
 
 @intrinsic

@@ -1,6 +1,5 @@
 """The public ``sample``: check the arguments, run the chains, and build the result."""
 
-import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack, closing
@@ -13,6 +12,7 @@ from pymc_mala._arguments import flag, whole_number
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.arviz import InferenceData
 from pymc_mala._compat.pymc import InitVals
+from pymc_mala._compat.second_core import cpus
 from pymc_mala._sampling import prepare
 from pymc_mala._sampling.interrupts import CtrlC
 from pymc_mala._sampling.keywords import is_same, quietly, take_keywords
@@ -201,7 +201,7 @@ def sample(
 
         runner: ThreadRunner | ExecutorRunner
         if executor is None:
-            runner = ThreadRunner(compiled, min(chains, cores or _cpus()))
+            runner = ThreadRunner(compiled, min(chains, cores or cpus()))
         else:
             runner = ExecutorRunner(compiled, executor)
         trace: Trace
@@ -216,7 +216,3 @@ def sample(
             stack.enter_context(one_blas_thread())
         run = Run(runner, trace, ProgressBar(not quiet and progressbar, theme, chains), ctrl_c)
         return carry_out(run, rule or draws, builder, method, quiet, compute_convergence_checks)
-
-
-def _cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

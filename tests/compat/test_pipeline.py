@@ -1,10 +1,14 @@
 """What keeps the first use short still takes effect under this numba."""
 
+import os
+import sys
+
 import numpy as np
+import pytest
 from numba import njit
 from numba.core import compiler, event, typed_passes, untyped_passes
 
-from pymc_mala._compat import numba_pipeline
+from pymc_mala._compat import numba_pipeline, second_core
 from pymc_mala._compat.numba import jit_in_order
 
 
@@ -25,3 +29,19 @@ def test_a_helper_is_optimised_only_within_its_caller():
     dispatchers = (each.data["dispatcher"] for _, each in recorder.buffer)
     [result] = next(x for x in dispatchers if x.py_func is twice).overloads.values()
     assert "alloca" in result.library.get_llvm_str()  # which any optimising would have removed
+
+
+@pytest.mark.parametrize(("compiles", "cores"), [(True, 2), (True, 1), (False, 2)])
+def test_another_process_loads_first_only_if_that_helps(compiles, cores, tmp_path, monkeypatch):
+    log = tmp_path / "log"
+    source = f"import os\ndef load(): print(os.getpid(), file=open({str(log)!r}, 'a'), flush=True)"
+    (tmp_path / "loader.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "loader", raising=False)
+    monkeypatch.setattr(second_core, "cpus", lambda: cores)
+    monkeypatch.setattr(second_core, "_PATIENCE", 100)
+    with second_core.meanwhile(__import__("loader").load):
+        if compiles:
+            njit(lambda: 1)()
+    *others, own = map(int, log.read_text().split())
+    assert (len(others), own) == (compiles and cores > 1, os.getpid())
