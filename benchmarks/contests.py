@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from benchmarks import everyday, fields, smoothing
+from benchmarks import everyday, fields, large, smoothing
 from benchmarks.compare import Entry
 from benchmarks.models import FORMS, HARD, MIXED, POSTERIORS, SUITE
 from benchmarks.report import Comparison, Ratios, chart, number, summary, table
@@ -15,6 +15,7 @@ SETS = {
     "hard": HARD,
     "fields": list(fields.MODELS),
     "everyday": list(everyday.MODELS),
+    "large": list(large.MODELS),
     "mixed": MIXED,
     "smoothing": list(smoothing.MODELS),
 }
@@ -23,12 +24,13 @@ TITLES = {
     "hard": "Hierarchies and series: our slower form against nutpie's faster one",
     "fields": "Gaussian fields: our slower form against nutpie's faster one",
     "everyday": "Everyday models, against nutpie",
+    "large": "Large models, against nutpie",
     "mixed": "Discrete variables, against PyMC's default steps",
     "smoothing": "Priors on differences, against nutpie",
 }
 _IN_BOTH_FORMS = "hard", "fields"
 # The sets that are run as they are written, and the multiple of the usual cap that each has.
-_IN_ONE_FORM = {"everyday": 1, "smoothing": 5}
+_IN_ONE_FORM = {"everyday": 1, "smoothing": 5, "large": large.ALLOWANCE}
 _FIELD_ALLOWANCE = 2.5  # few runs of nutpie on a field end within the usual cap
 
 

@@ -14,15 +14,16 @@ from collections.abc import Sequence
 import pymc as pm
 
 import pymc_mala
-from benchmarks import waiting
+from benchmarks import everyday, waiting
 from benchmarks.models import POSTERIORS
 
 _OURS, _PEER = "`as_default()`", "PyMC's default"
+_FIRST = "pima"
 
 
 def study(names: Sequence[str], cap: float, seeds: int) -> str:
     """Return a table of the seconds for the three calls together."""
-    design = waiting.Design(__name__, [_OURS, _PEER], "pima")
+    design = waiting.Design(__name__, [_OURS, _PEER], _FIRST)
     tables = waiting.median_seconds(design, names, None, cap, seeds)
     return "\n\n".join(waiting.report(*each, _OURS, _PEER) for each in tables.items()) + "\n"
 
@@ -35,7 +36,7 @@ if __name__ == "__main__":
     name, caller, _, seed = json.loads(sys.argv[1])
     warnings.simplefilter("ignore")
     logging.disable(logging.CRITICAL)
-    with POSTERIORS[name].build(None) as model:
+    with everyday.MODELS[name]() if name != _FIRST else POSTERIORS[name].build(None) as model:
         # The calls take as long for any 4,000 draws, so one short chain is repeated.
         idata = pymc_mala.sample(100, tune=200, chains=1, random_seed=seed, quiet=True)
         idata = idata.isel(draw=list(range(100)) * 40)

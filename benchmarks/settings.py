@@ -8,7 +8,7 @@ from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import pymc_mala
-from benchmarks import measures
+from benchmarks import large, measures
 from benchmarks.accuracy import LARGEST_ERROR, findings
 from benchmarks.models import POSTERIORS
 from benchmarks.posteriordb import PosteriorDB
@@ -26,7 +26,7 @@ MODELS = [
     name
     for name, posterior in POSTERIORS.items()
     if name == next(key for key in POSTERIORS if POSTERIORS[key] is posterior)
-    if name != "tall_logistic"
+    if name not in ("tall_logistic", *large.MODELS)
 ]
 # It says only that a run is slow, so a wrong run that has no other finding is a quiet one.
 _HARMLESS = {"reached_max_steps"}

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import pymc as pm
 
 import pymc_mala
-from benchmarks import everyday
+from benchmarks import everyday, large
 from benchmarks.compare import ONE_THREAD, ROOT
 from benchmarks.models import POSTERIORS
 from benchmarks.posteriordb import PosteriorDB
@@ -40,6 +40,7 @@ MODELS = [
     "walk centred",
     "slopes non-centred",
     "volatility",
+    *large.MODELS,
 ]
 _OURS, _STEP, _PEER = "`sample()`", "`pm.sample(step=MALA())`", "nutpie"
 _CALLS: dict[str, Callable[..., object]] = {
@@ -123,7 +124,12 @@ def median_seconds(
 
 def study(names: Sequence[str], root: str | None, cap: float, seeds: int) -> str:
     """Return tables of the median seconds for the first use and for new models."""
-    tables = median_seconds(Design(__name__, list(_CALLS), _FIRST), names, root, cap, seeds)
+    small = [name for name in names if name not in large.MODELS]
+    tables = median_seconds(Design(__name__, list(_CALLS), _FIRST), small, root, cap, seeds)
+    if apart := [name for name in names if name in large.MODELS]:
+        design = Design(__name__, [_OURS, _PEER], _FIRST)
+        found = median_seconds(design, apart, root, large.ALLOWANCE * cap, seeds)
+        tables["A new large model"] = found["A new model"]
     return "\n\n".join(report(*each, _OURS, _PEER) for each in tables.items()) + "\n"
 
 
