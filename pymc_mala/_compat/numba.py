@@ -88,8 +88,11 @@ def jit_in_order(function: _Function) -> _Function:
 
 
 def jit_inline(function: _Function) -> _Function:
-    """Compile arithmetic into the loops that call it, in the order written."""
-    return register_jitable(fastmath={"contract"}, forceinline=True, **_HELPER)(function)
+    """Compile arithmetic into the loops that call it, in the order written.
+
+    It is first optimised by itself, or its own short loops would keep those from being vectorised.
+    """
+    return register_jitable(fastmath={"contract"}, forceinline=True, **_ENTRY)(function)
 
 
 def compiled(function: Callable[..., object]) -> Dispatcher:

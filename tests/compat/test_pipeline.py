@@ -10,6 +10,7 @@ from numba.core import compiler, event, typed_passes, untyped_passes
 
 from pymc_mala._compat import numba_pipeline, second_core
 from pymc_mala._compat.numba import jit_in_order
+from pymc_mala._kernel import noise
 
 
 def test_numba_has_what_is_overridden_or_left_out():
@@ -29,6 +30,12 @@ def test_a_helper_is_optimised_only_within_its_caller():
     dispatchers = (each.data["dispatcher"] for _, each in recorder.buffer)
     [result] = next(x for x in dispatchers if x.py_func is twice).overloads.values()
     assert "alloca" in result.library.get_llvm_str()  # which any optimising would have removed
+
+
+def test_the_noise_is_still_vectorised():
+    function = njit(**numba_pipeline.AS_ENTRY)(lambda a, b: noise.box_muller(a, b))
+    function(np.zeros(8), np.zeros(8))
+    assert "llvm.sqrt.v" in function.inspect_llvm(function.signatures[0])
 
 
 @pytest.mark.parametrize(("compiles", "cores"), [(True, 2), (True, 1), (False, 2)])
