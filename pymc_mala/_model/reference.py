@@ -19,6 +19,7 @@ from pymc_mala._graph.evaluation import inlined, is_foreign, substitute, with_sc
 from pymc_mala._graph.ode import solver_resolution, with_own_solutions
 from pymc_mala._graph.rounding import OtherRounding
 from pymc_mala._model.ode_check import with_checking_solver
+from pymc_mala._model.scan_check import with_spot_checks
 
 _Function = Callable[..., list[np.ndarray]]
 _IN_PYTHON = Mode("py", None)
@@ -80,7 +81,9 @@ class Reference:
 
         def graphs() -> list[Variable]:
             outputs = prepared(lowered([self._outputs[i] for i in which]))
-            return outputs if rounds else _folded(outputs)
+            return (
+                outputs if rounds else with_spot_checks(_folded(outputs), self._model.check_bounds)
+            )
 
         function = self._function((which, rewrite, rounds), graphs, _IN_PYTHON)
         return self._evaluated(function, point)
