@@ -20,6 +20,7 @@ from benchmarks import (
     growth,
     libraries,
     modes,
+    ode,
     predictive,
     scaling,
     settings,
@@ -27,7 +28,7 @@ from benchmarks import (
     waiting,
 )
 from benchmarks.compare import Entry, Options, compare, cores
-from benchmarks.models import POSTERIORS, SUITE
+from benchmarks.models import NEEDS, POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import Comparison
 from benchmarks.samplers import KINETIC, NUTPIE, SAMPLERS
@@ -38,6 +39,7 @@ _STUDIES = [
     "waiting",
     "libraries",
     "predictive",
+    "ode",
     "tall",
     "growth",
     "building",
@@ -91,7 +93,7 @@ def _chosen(args: Any, names: Sequence[str]) -> list[str]:
     lacking = [name for name in names if name in POSTERIORS and POSTERIORS[name].data]
     if lacking and not args.posteriordb:
         print(f"Without --posteriordb, these are skipped: {', '.join(lacking)}")
-    needs = {name: everyday.NEEDS[name] for name in names if name in everyday.NEEDS}
+    needs = {name: NEEDS[name] for name in names if name in NEEDS}
     absent = [name for name, package in needs.items() if find_spec(package) is None]
     for name in absent:
         print(f"Without {needs[name]}, {name} is skipped.")
@@ -127,6 +129,8 @@ def _study(args: Any, database: PosteriorDB | None) -> str:
         case "predictive":
             names = ["veteran"] if args.quick else _chosen(args, list(everyday.MODELS))
             return predictive.study(names, 3 * args.cap, seeds(3))
+        case "ode":
+            return ode.study(database)
         case "tall":
             plan = {"tall_logistic": Entry(args.samplers or [KINETIC, NUTPIE], allowance=15)}
             return Comparison(compare(plan, options, args.output / "tall.jsonl")).details() + "\n"

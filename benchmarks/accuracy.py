@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import pymc_mala
-from benchmarks import fields, funnels, measures, smoothing
+from benchmarks import fields, funnels, gallery, measures, mechanistic, smoothing
 from benchmarks.models import FORMS, MIXED, POSTERIORS, SUITE
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import LARGEST_R_HAT, number, table
@@ -18,10 +18,15 @@ from benchmarks.samplers import gradients
 LEAST_ESS, LARGEST_ERROR = 400, 4.5
 _FUNNELS = [f"{name} centred" for name in ("funnel", "schools", "uneven", "still_walk")]
 _FIELDS = [f"{name} {form}" for name in fields.MODELS for form in FORMS]
+_GALLERY = [name for name in gallery.MODELS if name != "genes"]  # on which no sampler converges
 MODELS = [*SUITE, *_FUNNELS, *funnels.MODELS, *_FIELDS, *MIXED, *smoothing.MODELS]
+MODELS += ["predators_ode", "sarimax unbounded", *mechanistic.MODELS, *_GALLERY]
 # For models with no exact answer: a form that NUTS samples cleanly.
-_CLEAN_FORMS = {name: f"{name} marginalised" for name in MIXED} | {
-    name: f"{name.split()[0]} non-centred" for name in _FIELDS if not name.startswith("gas")
+_CLEAN_FORMS = {
+    **{name: f"{name} marginalised" for name in MIXED},
+    **{name: f"{name.split()[0]} non-centred" for name in _FIELDS if not name.startswith("gas")},
+    **{x.__name__: f"{x.__name__} clean" for x in mechanistic.CLEAN},
+    **{name: name for name in ("transitions", "sarimax")},
 }
 
 

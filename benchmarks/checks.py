@@ -17,7 +17,7 @@ from pymc_mala._chain.chain import Chain, load_kernel
 from pymc_mala._model.outputs import Outputs
 
 _SLOW = {"tall_logistic", "spike_slab marginalised", *large.MODELS}
-_SLOW |= {"discoveries centred", "discoveries non-centred"}
+_SLOW |= {"discoveries centred", "discoveries non-centred", "stiff", "doses", "genes"}
 _FIRST_NAMES = {model: name for name, model in reversed(POSTERIORS.items())}  # a few have two
 MODELS = [name for name in POSTERIORS if name in _FIRST_NAMES.values() and name not in _SLOW]
 

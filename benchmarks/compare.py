@@ -5,6 +5,7 @@ import os
 import queue
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -40,14 +41,15 @@ def cores() -> list[int]:
 
 
 def _records(
-    model: str, samplers: Sequence[str], options: Options, core: int
+    model: str, samplers: Sequence[str], options: Options, core: int, cache: str
 ) -> Iterator[dict[str, Any]]:
     """Yield a record for each sampler, up to the first that is capped or fails."""
     job = json.dumps([model, samplers, options.seeds, options.patience, options.posteriordb])
     command = [sys.executable, "-m", "benchmarks.worker", job]
     waiting, runs, capped = list(samplers), [], threading.Event()
+    environment = os.environ | ONE_THREAD | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=os.environ | ONE_THREAD
+        command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=environment
     ) as process:
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(process.pid, {core})
@@ -85,7 +87,7 @@ def compare(plan: Mapping[str, Entry], options: Options, log: Path) -> list[dict
         own, records = options._replace(cap=options.cap * allowance), list[dict[str, Any]]()
         try:
             while waiting := samplers[len(records) :]:
-                for record in _records(model, waiting, own, core):
+                for record in _records(model, waiting, own, core, cache):
                     records.append(record)
                     scores = [f"{run['score']:.4g}" for run in record["runs"]]
                     with writing, log.open("a") as file:
@@ -96,5 +98,6 @@ def compare(plan: Mapping[str, Entry], options: Options, log: Path) -> list[dict
         return records
 
     log.write_text("")
-    with ThreadPoolExecutor(options.jobs) as pool:
+    # PyTensor's cache starts empty, so that no model has been compiled before.
+    with tempfile.TemporaryDirectory() as cache, ThreadPoolExecutor(options.jobs) as pool:
         return [record for records in pool.map(run, plan) for record in records]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from benchmarks import everyday, fields, large, smoothing
+from benchmarks import everyday, fields, gallery, large, smoothing
 from benchmarks.compare import Entry
 from benchmarks.models import FORMS, HARD, MIXED, POSTERIORS, SUITE
 from benchmarks.report import Comparison, Ratios, chart, number, summary, table
@@ -17,7 +17,9 @@ SETS = {
     "everyday": list(everyday.MODELS),
     "large": list(large.MODELS),
     "mixed": MIXED,
-    "smoothing": list(smoothing.MODELS),
+    "slow": ["transitions", "sarimax", "sarimax unbounded", "newton", "panels", *smoothing.MODELS],
+    "equations": ["stiff", "doses"],
+    "gallery": [name for name in gallery.MODELS if name != "doses"],
 }
 TITLES = {
     "suite": "Common posteriors, against nutpie",
@@ -26,11 +28,13 @@ TITLES = {
     "everyday": "Everyday models, against nutpie",
     "large": "Large models, against nutpie",
     "mixed": "Discrete variables, against PyMC's default steps",
-    "smoothing": "Priors on differences, against nutpie",
+    "slow": "Matrix functions, loops and smoothing priors, against nutpie",
+    "equations": "Differential equations, against PyMC's NUTS",
+    "gallery": "Further fields, against nutpie",
 }
 _IN_BOTH_FORMS = "hard", "fields"
 # The sets that are run as they are written, and the multiple of the usual cap that each has.
-_IN_ONE_FORM = {"everyday": 1, "smoothing": 5, "large": large.ALLOWANCE}
+_IN_ONE_FORM = {"everyday": 1, "slow": 5, "gallery": 2, "large": large.ALLOWANCE}
 _FIELD_ALLOWANCE = 2.5  # few runs of nutpie on a field end within the usual cap
 
 
@@ -45,6 +49,8 @@ def plan(kind: str, name: str) -> dict[str, Entry]:
     usual = [KINETIC, *NUTPIES]
     if kind == "suite":
         return {name: Entry([KINETIC, MALA_STEP, *NUTPIES, NUTS])}
+    if kind == "equations":
+        return {name: Entry([KINETIC, NUTS], 5)}
     if kind in _IN_ONE_FORM:
         return {name: Entry(usual, _IN_ONE_FORM[kind])}
     if kind in _IN_BOTH_FORMS:
@@ -57,6 +63,8 @@ def _row(result: Comparison, kind: str, name: str) -> tuple[float, list[str]]:
     if kind == "suite":
         peer = result.best([name], NUTPIES)
         pairs = [(name, KINETIC), peer, (name, MALA_STEP), (name, NUTS)]
+    elif kind == "equations":
+        pairs = [(name, KINETIC), peer := (name, NUTS)]
     elif kind in _IN_ONE_FORM:
         pairs = [(name, KINETIC), peer := result.best([name], NUTPIES)]
     elif kind in _IN_BOTH_FORMS:
@@ -77,6 +85,7 @@ _HEADERS = {
     "hard": ["centred", "non-centred", "nutpie, centred", "nutpie, non-centred"],
     "fields": ["centred", "non-centred", "nutpie, centred", "nutpie, non-centred"],
     **{kind: ["`sample()`", "nutpie"] for kind in _IN_ONE_FORM},
+    "equations": ["`sample()`", "PyMC's NUTS"],
     "mixed": ["`sample()`", "PyMC", "marginalised", "nutpie, marginalised"],
 }
 
@@ -90,7 +99,7 @@ def _scored(result: Comparison, kind: str, names: Sequence[str]) -> tuple[Ratios
         return [name for name in names if not result.converged(forms(name), peers)]
 
     values = {name: ratio for name, (ratio, _) in rows.items()}
-    ratios = Ratios(values, unconverged([NUTS] if kind == "mixed" else NUTPIES))
+    ratios = Ratios(values, unconverged([NUTS] if kind in ("mixed", "equations") else NUTPIES))
     parts = [
         f"### {TITLES[kind]}",
         table(["", "ratio", *_HEADERS[kind]], [r for _, r in rows.values()]),

@@ -39,7 +39,8 @@ def microseconds(actions: Sequence[Callable[[], Any]], count: int) -> list[float
     return list(np.min(times, axis=0) / count * 1e6)
 
 
-def _density(model: pm.Model) -> Any:
+def plain_density(model: pm.Model) -> Any:
+    """Return the density with no maps, and the model's initial position."""
     target = Target(model, model.value_vars)
     target.compile()
     return target.bind({}), target.layout.flatten(target.example)
@@ -47,7 +48,7 @@ def _density(model: pm.Model) -> Any:
 
 def transition_actions(model: pm.Model, count: int) -> list[Callable[[], Any]]:
     """Return ``count`` bare gradients, draws of the noise, and transitions with a diagonal M."""
-    density, position = _density(model)
+    density, position = plain_density(model)
     size, rng = len(position), np.random.Generator(np.random.SFC64(0))
     start = Start.at(density, position)
     settings = Settings(None, Factor.diagonal(np.ones(size)), count, 0.574, count, math.inf)

@@ -142,6 +142,7 @@ def _whole(build: Callable[[], pm.Model], _: Data) -> pm.Model:
 
 
 _HARD_DATA = {"schools": ("eight_schools",), "radon": ("radon_mn",), "irt": ("irt_2pl",)}
+_LYNX = "hudson_lynx_hare", "hudson_lynx_hare-lotka_volterra"
 HARD = [
     "funnel",
     "schools",
@@ -200,14 +201,13 @@ POSTERIORS = {
         for form, flag in FORMS.items()
     },
     **{name: Posterior(each.define) for name, each in smoothing.MODELS.items()},
-    "predators_ode": Posterior(
-        mechanistic.predators, "hudson_lynx_hare", "hudson_lynx_hare-lotka_volterra"
-    ),
+    "predators_ode": Posterior(mechanistic.predators, *_LYNX),
     **{name: Posterior(define) for name, define in mechanistic.MODELS.items()},
-    "predators_scan": Posterior(partial(mechanistic.predators, as_scan=True), "hudson_lynx_hare"),
+    "predators_scan": Posterior(partial(mechanistic.predators, as_scan=True), *_LYNX),
     "sarimax unbounded": Posterior(partial(mechanistic.sarimax, bounded=False)),
     **{name: Posterior(define) for name, define in gallery.MODELS.items()},
     **{f"{x.__name__} clean": Posterior(partial(x, clean=True)) for x in mechanistic.CLEAN},
     "tall_logistic": Posterior(_tall_logistic),
     **{name: Posterior(partial(_whole, x)) for name, x in (everyday.MODELS | large.MODELS).items()},
 }
+NEEDS = everyday.NEEDS | dict.fromkeys(["sarimax", "sarimax unbounded"], "pymc_extras")

@@ -14,9 +14,9 @@ import numpy as np
 import pymc as pm
 
 import pymc_mala
-from benchmarks import everyday, multimodal, settings
+from benchmarks import multimodal, settings
 from benchmarks.funnels import log_scales
-from benchmarks.models import MIXED, POSTERIORS, Posterior
+from benchmarks.models import MIXED, NEEDS, POSTERIORS, Posterior
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.report import number, table
 from pymc_mala._chain.chain import load_kernel
@@ -198,7 +198,7 @@ def study(part: str, names: Sequence[str] | None, database: PosteriorDB | None, 
     known = MODELS if part == "modes" else _SEARCHED
     names = [x for x in names or known if x in known and (database or not known[x].data)]
     if part == "search":
-        lacking = [x for x, package in everyday.NEEDS.items() if find_spec(package) is None]
+        lacking = [x for x, package in NEEDS.items() if find_spec(package) is None]
         return _costs([x for x in names if x not in lacking], database, seeds)
     header = ["model", "largest error, in standard errors", "least ESS", "runs with a finding"]
     rows = [_answers(name, database, seeds) for name in names]

@@ -53,6 +53,7 @@ def summary(ratios: Mapping[str, float], unconverged: Collection[str] = ()) -> s
 _TABLES: list[tuple[str, str, Callable[[list[float]], float], Callable[[float], str]]] = [
     ("score", "Score: ESS per second", median, number),
     ("seconds", "Seconds", median, number),
+    ("wait", "Seconds with compiling, which nutpie's two adaptations share", median, number),
     ("ess_per_gradient", "ESS per 1,000 gradients", median, lambda value: number(1000 * value)),
     ("ess", "Smallest ESS of any seed", min, number),
     ("r_hat", "Largest R-hat of any seed", max, "{:.3f}".format),

@@ -11,7 +11,7 @@ from benchmarks.models import POSTERIORS
 from benchmarks.posteriordb import PosteriorDB
 from benchmarks.samplers import SAMPLERS
 
-# A first run of this many draws is not timed. It compiles, and imports what the result needs.
+# A first run of this many draws is not scored. It compiles, and imports what the result needs.
 _PRIMING_DRAWS = 5
 
 
@@ -22,8 +22,10 @@ def main(name: str, samplers: list[str], seeds: int, patience: float, root: str 
     database = PosteriorDB(root) if root else None
     model = POSTERIORS[name].build(database)
     for sampler in samplers:
+        began = time.perf_counter()
         compiled, spent = SAMPLERS[sampler](model), 0.0
         compiled(0, _PRIMING_DRAWS)
+        compiling = time.perf_counter() - began
         for seed in range(1, seeds + 1):
             print("started", flush=True)
             called = time.perf_counter()
@@ -38,6 +40,7 @@ def main(name: str, samplers: list[str], seeds: int, patience: float, root: str 
                 "r_hat": r_hat,
                 "error": measures.reference_error(name, run.posterior, database),
                 "seconds": seconds,
+                "wait": compiling + seconds,
             }
             print(json.dumps(result), flush=True)
             if (spent := spent + seconds) > patience:

@@ -43,7 +43,7 @@ def test_jobs_keep_the_order_of_the_plan_and_each_models_cap(tmp_path):
 
 
 def record(model, sampler, score, *r_hats):
-    figures = dict.fromkeys(["score", "seconds", "ess_per_gradient", "ess", "error"], score)
+    figures = dict.fromkeys(["score", "seconds", "wait", "ess_per_gradient", "ess", "error"], score)
     runs = [figures | {"r_hat": r_hat} for r_hat in r_hats]
     return {
         "model": model,

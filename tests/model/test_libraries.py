@@ -9,6 +9,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 from benchmarks import everyday
+from benchmarks.models import NEEDS, POSTERIORS
 from pymc_mala import MALA
 from pymc_mala._backend.op_calls import OpRoutine
 from pymc_mala._model.form import MAPPED
@@ -42,11 +43,11 @@ def check_compiled_whole(model):
     assert grad[0] @ direction == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", everyday.MODELS)
+@pytest.mark.parametrize("name", [*everyday.MODELS, "sarimax"])
 def test_everyday_model(name):
-    if name in everyday.NEEDS:
-        pytest.importorskip(everyday.NEEDS[name])
-    check_compiled_whole(everyday.MODELS[name]())
+    if name in NEEDS:
+        pytest.importorskip(NEEDS[name])
+    check_compiled_whole(POSTERIORS[name].build(None))
 
 
 def test_seasonal_state_space_model_with_missing_data():
