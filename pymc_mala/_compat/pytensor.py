@@ -91,10 +91,10 @@ def copied(outputs: Sequence[Variable]) -> list[Variable]:
     return [copies[x] for x in outputs]
 
 
-def inferred_shapes(tensors: Sequence[Variable]) -> list[Variable]:
-    """Return the tensors' shapes, from those of their inputs as far as that is possible."""
-    shapes = copied([x.shape for x in tensors])
-    return shapes and rewrite_graph(shapes, include=("ShapeOpt", "canonicalize"))
+def with_shapes_inferred(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return graphs that take each shape from those of its inputs, as far as that is possible."""
+    graphs, include = copied(outputs), ("ShapeOpt", "canonicalize")
+    return graphs and rewrite_graph(graphs, include=include, exclude=ENDLESS_REWRITES)
 
 
 def with_default_rewrites(outputs: Sequence[Variable]) -> list[Variable]:

@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_mala._compat.distributions import (
     distribution_of,
@@ -14,7 +13,7 @@ from pymc_mala._compat.distributions import (
     is_markov_chain,
     is_truncated,
 )
-from pymc_mala._compat.pytensor import ENDLESS_REWRITES, copied
+from pymc_mala._compat.pytensor import with_shapes_inferred
 from pymc_mala._graph.evaluation import UnreadableError, evaluate_surely, inlined, is_foreign
 from pymc_mala._kernel.sweep import UNBOUNDED
 
@@ -81,8 +80,7 @@ def _last_category(weights: Variable) -> _Bound:
     """Return the last index of some weights. It needs their values only if those decide it."""
     if (count := weights.type.shape[-1]) is not None:
         return count - 1
-    last = copied(inlined([weights.shape[-1] - 1]))
-    return rewrite_graph(last, include=("ShapeOpt", "canonicalize"), exclude=ENDLESS_REWRITES)[0]
+    return with_shapes_inferred(inlined([weights.shape[-1] - 1]))[0]
 
 
 def _transitions(variable: Variable) -> Variable | None:

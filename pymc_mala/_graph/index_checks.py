@@ -13,7 +13,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import ScalarFromTensor
 
-from pymc_mala._compat.pytensor import has_dims, indices_of, inferred_shapes, lowered
+from pymc_mala._compat.pytensor import has_dims, indices_of, lowered, with_shapes_inferred
 from pymc_mala._graph.evaluation import (
     KnownValues,
     UnreadableError,
@@ -52,7 +52,9 @@ class IndexChecks:
         ]
         arrays = [selection.array for selection in self._selections]
         unknown = [x for x in dict.fromkeys(arrays) if None in x.type.shape]
-        self._shapes = dict(zip(unknown, inferred_shapes(unknown), strict=True))
+        self._shapes = dict(
+            zip(unknown, with_shapes_inferred([x.shape for x in unknown]), strict=True)
+        )
 
     def check(self, examples: Mapping[Variable, np.ndarray]) -> None:
         """Raise an ``IndexError`` for a bad index. ``examples`` give only the inputs' shapes."""

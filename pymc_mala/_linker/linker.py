@@ -5,7 +5,7 @@ the back end compiles, and draws, which take their parameters from the stages be
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -20,13 +20,15 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.link.basic import JITLinker
 from pytensor.scan.op import Scan
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_mala._compat.distributions import like
 from pymc_mala._compat.pymc import as_tensor
-from pymc_mala._compat.pytensor import has_dims, lowered
+from pymc_mala._compat.pytensor import has_dims, lowered, with_shapes_inferred
 from pymc_mala._compat.threads import compiling
 from pymc_mala._faults import report_fault
-from pymc_mala._graph.evaluation import inlined, substitute
+from pymc_mala._graph.evaluation import inlined, is_foreign, substitute
 from pymc_mala._linker.default import InDefaultMode
 from pymc_mala._linker.draws import Draw, is_generator
 from pymc_mala._linker.stage import Stage
@@ -42,6 +44,28 @@ def _has_random_loop(op: Op) -> bool:
     return isinstance(op, Scan) or any(_has_random_loop(x.op) for x in toposort(op.inner_outputs))
 
 
+def _has_users_op(outputs: Sequence[Variable]) -> bool:
+    """Return whether a graph has an Op that may have a state, or random numbers of its own."""
+    return any(
+        _has_users_op(op.inner_outputs)
+        if isinstance(op := getattr(node.op, "core_op", node.op), HasInnerGraph)
+        else is_foreign(op) and not _is_random(node)
+        for node in toposort(outputs)
+    )
+
+
+def _without_draws_for_shapes(outputs: list[Variable]) -> list[Variable]:
+    """Infer the shape of a random variable whose values are not used. It may have no sampler."""
+    nodes, values = list(toposort(outputs)), [x for x in outputs if not is_generator(x)]
+    shapes = [x for node in nodes if isinstance(node.op, Shape | Shape_i) for x in node.outputs]
+    if set(filter(_is_random, nodes)) <= set(toposort(values, blockers=shapes)):
+        return outputs
+    new = dict(zip(shapes, with_shapes_inferred(shapes), strict=True))
+    outputs, used = substitute(outputs, new), set(toposort(substitute(values, new)))
+    idle = [x for x in toposort(outputs) if isinstance(x.op, RandomVariable) and x not in used]
+    return substitute(outputs, {node.outputs[0]: node.inputs[0] for node in idle})
+
+
 def _stays_whole(op: OpFromGraph) -> bool:
     return _has_random_loop(op) or not any(map(is_generator, op.inner_inputs))
 
@@ -53,7 +77,8 @@ class _Plan:
         plain = {x: as_tensor(x).type() if has_dims(x) else x for x in fgraph.inputs}
         named = {x: like(tensor, x) for x, tensor in plain.items() if has_dims(x)}
         outputs = [as_tensor(x) if has_dims(x) else x for x in substitute(fgraph.outputs, named)]
-        self._inputs, self._outputs = list(plain.values()), inlined(lowered(outputs), _stays_whole)
+        self._inputs = list(plain.values())
+        self._outputs = _without_draws_for_shapes(inlined(lowered(outputs), _stays_whole))
         self._model, self._updated = model, updated
         self._data = {plain[x] for x in plain if isinstance(x, SharedVariable) and x not in updated}
         self._steps = list(self._in_order())
@@ -102,7 +127,8 @@ class Linker(JITLinker):
         model = pm.Model(check_bounds=context is None or context.check_bounds, model=None)
         updated = [fgraph.inputs[i] for i in (fgraph.update_mapping or {}).values()]
         # The inputs of a bare scan are in part uninitialised, so a stage could not be checked.
-        if not any(isinstance(x.op, Scan) and _is_random(x) for x in fgraph.apply_nodes):
+        has_scan = any(isinstance(x.op, Scan) and _is_random(x) for x in fgraph.apply_nodes)
+        if not (has_scan or _has_users_op(fgraph.outputs)):
             try:
                 with compiling():
                     return _Plan(model, fgraph, updated)

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType
 
 from pymc_mala._backend import ops  # noqa: F401  (which registers the rules)
@@ -25,6 +27,7 @@ from pymc_mala._backend.values import constant
 from pymc_mala._compat.threads import compiling
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.evaluation import substitute
+from pymc_mala._graph.ode import with_own_solutions
 from pymc_mala._graph.routines import without_own_gradients
 from pymc_mala._graph.stability import stable
 from pymc_mala._linker.default import InDefaultMode
@@ -118,8 +121,10 @@ class Stage:
         held = {x: _holding(x, value) for x, value in given}
         theirs = substitute(self._outputs, held)
         try:
-            graph = without_own_gradients(stable(self._outputs))
-            compiled = _Compiled(graph, dict(given[:count]), dict(given[count:]), self._model)
+            graph = with_own_solutions(without_own_gradients(stable(self._outputs)))
+            in_equations = [x for x in graph_inputs(graph) if isinstance(x, SharedVariable)]
+            data = dict(given[count:]) | {x: x.get_value(borrow=True) for x in in_equations}
+            compiled = _Compiled(graph, dict(given[:count]), data, self._model)
             with np.errstate(all="ignore"):
                 ours = compiled(values[:count])
         except UnsupportedError as error:

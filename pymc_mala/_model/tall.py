@@ -16,7 +16,7 @@ from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 from pymc_mala._chain.blas import one_blas_thread
 from pymc_mala._compat.distributions import distribution_of, has_own_logp, like
 from pymc_mala._compat.pymc import as_tensor
-from pymc_mala._compat.pytensor import inferred_shapes, lowered
+from pymc_mala._compat.pytensor import lowered, with_shapes_inferred
 from pymc_mala._compat.threads import exclusive
 from pymc_mala._faults import report_fault
 from pymc_mala._graph.data import DataVersion, data_of
@@ -79,7 +79,7 @@ class TallTerm:
         [self.logp] = substitute([pt.where(sigma > 0, logp, -np.inf)], back)
 
     def _vary_in_size(self, tensors: list[TensorVariable]) -> bool:
-        shapes = inferred_shapes([x for x in tensors if None in x.type.shape])
+        shapes = with_shapes_inferred([x.shape for x in tensors if None in x.type.shape])
         return not descendants(list(self._examples), shapes).isdisjoint(shapes)
 
     def _read(

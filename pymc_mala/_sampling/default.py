@@ -39,9 +39,13 @@ def _with_our_linker(
 ) -> object:
     """Make one of PyMC's calls around sampling, on our back end unless the user chose another."""
     call = inspect.signature(original).bind(*args, **kwargs)
-    block = settings.get("backend") or (settings.get("compile_kwargs") or {}).get("mode")
-    if "compile_kwargs" in call.signature.parameters and not (block or kwargs.get("backend")):
-        call.arguments["compile_kwargs"] = with_our_mode(call.arguments.get("compile_kwargs"))
+    if "compile_kwargs" in call.signature.parameters and not kwargs.get("backend"):
+        _, block = take_keywords(
+            {"backend": settings.get("backend")}, settings.get("compile_kwargs")
+        )
+        options = dict(call.arguments.get("compile_kwargs") or {})
+        options["mode"] = options.get("mode") or (block or {}).get("mode")
+        call.arguments["compile_kwargs"] = with_our_mode(options)
     return original(*call.args, **call.kwargs)
 
 

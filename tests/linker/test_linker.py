@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 
 from pymc_mala import as_default, sample
 from pymc_mala._compat.arviz import datasets
@@ -191,6 +192,32 @@ def test_a_mode_that_the_user_chose_is_kept(plans):
             pm.sample_prior_predictive(1, compile_kwargs={"mode": None})
     assert len(plans) == 1
     assert pm.sample_prior_predictive is original
+
+
+def test_a_blocks_mode_reaches_the_calls_inside_it():
+    with pm.Model(), as_default(compile_kwargs={"mode": "unheard of"}):
+        pm.Normal("x")
+        with pytest.raises(Exception, match=r"(?i)unheard of"):
+            pm.sample_prior_predictive(1)
+
+
+def test_an_op_with_random_numbers_of_its_own_runs_once_for_each_draw(left):
+    rng = np.random.default_rng(0)
+    noisy = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(rng.normal(x)))
+    with pm.Model(), as_default():
+        pm.Normal("y", pm.Deterministic("mean", noisy(pm.Data("x", 1.0))), 1e-9)
+        prior = pm.sample_prior_predictive(5, random_seed=SEED)["prior"]
+    assert len(np.unique(prior["mean"])) == 5
+    np.testing.assert_allclose(prior["y"], prior["mean"], atol=1e-7)
+
+
+def test_a_variable_that_gives_only_its_shape_is_not_drawn(left):
+    with pm.Model():
+        flat = pm.Flat("flat", shape=pm.Data("x", np.zeros(3)).shape)
+        pm.Normal("y", pt.arange(3.0), 1e-9, shape=flat.shape)
+        with as_default():
+            prior = pm.sample_prior_predictive(2, var_names=["y"])["prior"]
+    np.testing.assert_allclose(prior["y"][0], [[0, 1, 2]] * 2, atol=1e-7)
 
 
 def test_sample_computes_its_densities_on_the_back_end(plans, left):
