@@ -4,6 +4,8 @@ Each function fills in the PyMC model that is in context. The data are simulated
 named.
 """
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -81,7 +83,7 @@ def floods(_: Data) -> None:
     years = np.linspace(-1, 1, 120)
     maxima = stats.genextreme(-0.1, 10 + years, 2).rvs(random_state=0)
 
-    def logp(x: object, mu: object, sigma: object, xi: object) -> pt.TensorVariable:
+    def logp(x: Any, mu: Any, sigma: Any, xi: Any) -> pt.TensorVariable:
         t = 1 + xi * (x - mu) / sigma
         return pt.switch(t > 0, -pt.log(sigma) - (1 + 1 / xi) * pt.log(t) - t ** (-1 / xi), -np.inf)
 
@@ -90,7 +92,7 @@ def floods(_: Data) -> None:
     pm.CustomDist("y", mu, pm.HalfNormal("sigma", 5), xi, logp=logp, observed=maxima)
 
 
-def bandit(_: Data) -> None:
+def bandit(_data: Data) -> None:
     """Psychology: one person learns the values of two actions over 300 trials."""
     rng, values, trials = np.random.default_rng(0), np.full(2, 0.5), []
     for _ in range(300):

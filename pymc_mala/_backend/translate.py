@@ -161,9 +161,10 @@ def _by_rule(node: Apply, inputs: Sequence[Tensor]) -> Tensor | Sequence[Tensor]
     except NotImplementedError:
         context.loop = loop
         return op_calls.called(node, inputs, translate)
-    except UnsupportedError:  # a gradient also cuts and fills other tensors to fit a ragged one
-        if ragged is None or not (is_ragged or context.in_gradient):
+    except UnsupportedError as error:  # a gradient also cuts and fills others to fit a ragged one
+        if not (ragged and error.args[0] == SHAPE_VARIES and (is_ragged or context.in_gradient)):
             raise
+        context.loop = loop
         return ragged.translate(node, *inputs)
 
 

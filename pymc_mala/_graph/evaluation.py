@@ -1,5 +1,6 @@
 """Rebuild and evaluate parts of a graph without compiling anything."""
 
+import dataclasses
 import functools
 import pkgutil
 from collections.abc import Callable, Sequence
@@ -82,8 +83,12 @@ def with_scans_rebuilt(
             if (changed := change(results)) != results or mode is not None:
                 typed = [x.type.filter_variable(y) for x, y in zip(results, changed, strict=True)]
                 options = {"mode": mode or op.mode, "truncate_gradient": op.truncate_gradient}
-                loop = Scan(inputs, typed, op.info, name=op.name, **options)
-                rebuilt = loop.make_node(*substitute(node.inputs, new))
+                # The change may bring in data, which a step can only be given as an input.
+                data = {x: x.type() for x in graph_inputs(typed) if isinstance(x, SharedVariable)}
+                info = dataclasses.replace(op.info, n_non_seqs=op.info.n_non_seqs + len(data))
+                inputs, outer = [*inputs, *data.values()], [*substitute(node.inputs, new), *data]
+                loop = Scan(inputs, substitute(typed, data), info, name=op.name, **options)
+                rebuilt = loop.make_node(*outer)
                 new.update(zip(node.outputs, rebuilt.outputs, strict=True))
     return substitute(outputs, new) if new else list(outputs)
 

@@ -6,7 +6,8 @@ along the solution, and if they differ then PyMC does it all.
 """
 
 import contextlib
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -22,6 +23,21 @@ from pymc_mala._graph.ode import Solution, pymcs_slope
 from pymc_mala._graph.routines import OwnOp
 
 _COMPARED = 4  # points along a solution
+
+
+def _restarting(
+    slope: Callable[..., np.ndarray], first: np.ndarray, times: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Solve afresh from each time. One long solve may step over a pulse between two of them."""
+    rows = [first]
+    for ends in itertools.pairwise(times):
+        is_gap = abs(ends[1] - ends[0]) > 1e-14 * abs(ends[0])
+        rows.append(
+            integrated(slope, rows[-1], np.array(ends), tolerance)[0] if is_gap else rows[-1]
+        )
+        if not np.isfinite(rows[-1]).all():
+            return np.full((len(times) - 1, first.size), np.nan)
+    return np.array(rows[1:])
 
 
 class _States(OwnOp):
@@ -45,7 +61,7 @@ class _States(OwnOp):
             function.through_python(row, out := np.empty(y.size))
             return out
 
-        states = integrated(slope, first, times, self._tolerance)
+        states = _restarting(slope, first, times, self._tolerance)
         for i in np.linspace(0, len(states) - 1, _COMPARED, dtype=int):
             t, y = times[i : i + 2].mean(), first if np.isnan(states[i]).any() else states[i]
             with contextlib.suppress(Exception):  # the model's own

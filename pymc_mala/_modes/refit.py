@@ -8,7 +8,7 @@ own r_k, so that no mode drifts into another's place.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class _Normals(NamedTuple):
         mean = weighted.sum(axis=1, keepdims=True)
         covariance = (1 - step[..., None]) * np.eye(size) + weighted.mT @ z - mean.mT @ mean
         # With a covariance of C Cᵀ in z, the precision is Aᵀ A for A = C⁻¹ Lᵀ.
-        upper = np.linalg.qr(
+        upper: Any = np.linalg.qr(
             np.linalg.solve(np.linalg.cholesky(covariance), self.choleskys.mT), "r"
         )
         shares = self.shares + (step * (totals - self.shares[:, None])).ravel()

@@ -81,6 +81,14 @@ def test_values_and_gradients_are_pytensors_for_any_number_of_steps(build, size)
                 np.testing.assert_allclose(own, other, rtol=1e-9, atol=1e-11)
 
 
+def test_a_density_of_every_step_is_compiled():
+    with pm.Model() as model:
+        steps = roots(pm.Normal("a"))
+        pm.Potential("fit", pm.logp(pm.Normal.dist(0, pm.HalfNormal("scale")), steps).sum())
+    with in_python():
+        assert program_of(compiled(model)) is not None
+
+
 def test_a_use_of_the_steps_that_has_no_rule_is_left_to_pytensor(caplog):
     with pm.Model() as model:
         pm.Potential("fit", pt.sort(roots(pm.Normal("a")))[0])

@@ -197,8 +197,32 @@ def test_a_subclass_with_a_solver_of_its_own_keeps_it():
     assert not compat.is_equation(own)
 
 
+def test_a_pulse_between_two_of_the_times_is_felt_by_the_solver_and_by_the_check():
+    op = equation(lambda y, t, p: p[0] * (t > 50) * (t < 50.5) + 0 * y, [50, 50.5, 200])
+    with pm.Model() as model:
+        pm.Potential("fit", op([0.0], [pm.Flat("x", initval=1.0)])[-1, 0])
+    assert logp_at(compiled(model), 4.0) == pytest.approx(2.0, rel=1e-5)
+
+
+def test_a_root_of_a_state_that_starts_at_zero_has_a_gradient():
+    op = equation(lambda y, t, p: [p[0] + 0 * y[0], p[1] * pt.sqrt(y[0])], [1.0], 2, 2)
+    gradient = solved(op, [0, 0], [4, 3], np.array([0.0, 1.0]))[2]
+    np.testing.assert_allclose(gradient[2:], [1 / 2, 4 / 3], rtol=1e-3)
+
+
+def test_predictions_use_our_solver(monkeypatch):
+    monkeypatch.setattr(DifferentialEquation, "_system", None)
+    speed = pytensor.shared(3.0)
+    model, times = decaying(func=lambda y, t, p: -speed * p[0] * y)
+    with model, pymc_mala.as_default():
+        prior = pm.sample_prior_predictive(5, random_seed=SEED)["prior"]
+    exact = 2 * np.exp(-3 * prior["x"].to_numpy()[..., None] * times)
+    np.testing.assert_allclose(prior["path"], exact, rtol=1e-5, atol=1e-9)
+
+
 def test_one_equation_for_each_of_several_units():
-    op = equation(decay, [1.0, 2.0])
+    speed = pytensor.shared(1.0)
+    op = equation(lambda y, t, p: -speed * p[0] * y, [1.0, 2.0])
     with pm.Model() as model:
         rates = pm.Normal("rates", 1, 0.1, shape=3)
         paths = pytensor.map(lambda x: op([1.0], [x])[:, 0], [rates], return_updates=False)

@@ -18,6 +18,7 @@ from pymc_mala._backend.module import POSITION
 from pymc_mala._backend.ode import solver
 from pymc_mala._backend.op_calls import called
 from pymc_mala._backend.ops.products import matrix_product
+from pymc_mala._backend.ops.reduce import each
 from pymc_mala._backend.ops.shape import joined, sliced
 from pymc_mala._backend.program import Program
 from pymc_mala._backend.reductions import combined
@@ -90,7 +91,8 @@ class _RightHandSide:
         given, n = self._given(row), self._size
 
         def of_one(weights: Tensor) -> list[Tensor]:
-            return translate([], given | {self._inputs[-1]: weights}, self._derivatives)
+            found = translate([], given | {self._inputs[-1]: weights}, self._derivatives)
+            return [each(_finite, "float64", x) for x in found]
 
         if n > _MOST_UNROLLED:
             return joined(for_each((n,), of_one, Known(np.eye(n))), 1)
@@ -111,6 +113,11 @@ class _RightHandSide:
 
         current().in_gradient = True  # so that the zeros drop out
         return computed(tangents.shape, "float64", element, [0, 1])
+
+
+def _finite(derivative: Value) -> Value:
+    """Put 0 for a slope such as that of a root at 0. Any finite gradient keeps a chain exact."""
+    return select(abs(derivative) < math.inf, derivative, 0)
 
 
 def _scalars(*vectors: Tensor) -> list[Value]:
@@ -169,7 +176,6 @@ def _solution(node: Apply, *inputs: Tensor) -> list[Tensor]:
     def steering(i: Index) -> Value:
         if i[2].number not in unknowns:
             return constant(0, "float64")
-        value = blocks.at((i[0], constant(1 + unknowns.index(i[2].number)), i[1]))
-        return select(abs(value) < math.inf, value, 0)  # any finite gradient keeps a chain exact
+        return _finite(blocks.at((i[0], constant(1 + unknowns.index(i[2].number)), i[1])))
 
     return [states, computed((*states.shape, len(given)), "float64", steering, [2])]

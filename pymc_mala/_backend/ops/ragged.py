@@ -39,6 +39,12 @@ def _row_by_row(node: Apply, *inputs: Tensor) -> Tensor:
     return settled(result, next((x.length.number for x in ragged if x.length.number), None))
 
 
+@ragged_rule("CheckAndRaise", "CheckParameterValue")
+def _checked(node: Apply, *inputs: Tensor) -> Tensor:
+    x = as_ragged(inputs[0])
+    return Ragged(x.length, x.shape[0], lambda i: _on_one_row(node, inputs, i).row(constant(0)))
+
+
 @ragged_rule("CAReduce")
 def _reduce(node: Apply, x: Ragged) -> Tensor:
     if node.op.axis is not None and 0 not in [k % x.ndim for k in node.op.axis]:
