@@ -68,6 +68,20 @@ def _time(series: np.ndarray) -> float:
     return 2 * total / variance - 1 if variance > 0 else float(series.size)
 
 
+def nonlinearity(x: np.ndarray, g: np.ndarray) -> float:
+    """Return the share of centred gradients' variance that no linear function of x explains.
+
+    It is one minus their mean squared canonical correlation: 0 for any normal, whatever M is.
+    """
+    both = np.hstack([x, g])
+    (xx, xg), (gx, gg) = (np.hsplit(half, 2) for half in np.vsplit(both.T @ both, 2))
+    try:
+        explained = np.trace(np.linalg.solve(xx, xg) @ np.linalg.solve(gg, gx)) / len(xx)
+    except np.linalg.LinAlgError:  # a direction is flat, or never moved
+        return 0.0
+    return float(1 - explained) if 0 <= explained <= 1 else 0.0
+
+
 def conditional_time(paths: np.ndarray, lag: int) -> float:
     """Return the slowest autocorrelation time within (draw, row, coordinate) paths.
 

@@ -40,6 +40,10 @@ _MISSED_ACCEPTANCE = 0.2
 _SHORTEST_STALL = 100
 # A chain settles in its mode for this many draws. Any other mode is a gain on a dispersed start.
 _BEFORE_JUMPS = 16
+# Between these nonlinearities of its gradient, a posterior goes from nearly normal to curved. A
+# curved one has slow tails, which warm-up may never visit. They call for draws this many times as
+# long, and for this many times less damping, so that the chain coasts along them.
+_CURVED, _CURVED_TIME, _CURVED_DAMPING = (0.05, 0.15), 1.5, 2.0
 
 
 class Retuning(NamedTuple):
@@ -208,7 +212,8 @@ class Warmup:
             status, final = NO_FUNNEL, None
 
         # Hierarchical posteriors make slow excursions, so drift counts if two windows show it.
-        drifts = [each.summary.drifting for each in (last, final) if each is not None]
+        summaries = [each.summary for each in (last, final) if each is not None]
+        drifts = [each.drifting for each in summaries]
         if final is not None:
             time = final.summary.pooled_time(last.summary if last else None)
             self.mixing, last = self.mixing._replace(autocorrelation_time=time), final
@@ -223,7 +228,12 @@ class Warmup:
         # Like a funnel's ends, a small mode that is far from normal is seldom seen in a window.
         is_slow = surface.has_jumps and not self.mixing.is_good
         is_patchy = status == FUNNEL or surface.has_doubtful_modes or is_slow
-        wanted = self.mixing.steps_per_draw(funnel.TIME_MARGIN if is_patchy else 1)
+        bend = 0 if is_patchy else max((each.nonlinearity for each in summaries), default=0)
+        margin, less = (
+            float(np.interp(bend, _CURVED, (1, x))) for x in (_CURVED_TIME, _CURVED_DAMPING)
+        )
+        tuning = tuning._replace(damping=settings.damping or tuning.damping / less)
+        wanted = self.mixing.steps_per_draw(funnel.TIME_MARGIN if is_patchy else margin)
         most = self.funnel.most_steps(settings)
         tuning = self._with_retries(tuning, settings.steps_per_draw or min(wanted, most))
         if self.draws == 0 and settings.retries is None:  # the step size was never tuned

@@ -18,6 +18,8 @@ _TAIL_WEIGHT = 0.5
 # The log density drifts if its mean moves between halves by more than this many SDs of the second.
 # A steady trend gives 3.5.
 _DRIFT = 2.5
+# It takes this many rows for each dimension, and in all, to tell whether the gradient is linear.
+_LINEAR_ROWS, _FEWEST_LINEAR_ROWS = 8, 128
 
 
 class Summary(NamedTuple):
@@ -27,6 +29,7 @@ class Summary(NamedTuple):
     span: int  # the transitions behind them
     logp_variance: float
     drifting: bool
+    nonlinearity: float = 0.0  # of the gradient, or 0 if the window cannot tell
 
     def pooled_time(self, earlier: "Summary | None") -> float:
         """Return the slowest autocorrelation time, from an earlier window too if it is alike."""
@@ -129,8 +132,10 @@ class Window(NamedTuple):
             lag = max(1, min((self.group - 1) // 2, round(TIMES_PER_DRAW * time / 2 / self.stride)))
             times = np.full((2, 1), mixing.conditional_time(paths[..., :size], lag))
         logp_variance = float(np.vdot(logp, logp)) / len(rows)
-        span = len(rows) * self.stride
-        summary = Summary(times * self.stride, span, logp_variance, bool(drifting))
+        span, least = len(rows) * self.stride, max(_LINEAR_ROWS * size, _FEWEST_LINEAR_ROWS)
+        can_tell = size and len(rows) >= least and not (self.group or self.discrete or drifting)
+        bend = mixing.nonlinearity(x, g) if can_tell else 0.0
+        summary = Summary(times * self.stride, span, logp_variance, bool(drifting), bend)
         return Reading(x, g, summary, counts)
 
 

@@ -1,5 +1,7 @@
 """Recognise a Cholesky factor times standard variables: the non-centred form of a dense vector."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
@@ -16,8 +18,10 @@ from pymc_mala._reparam.candidate import Candidate
 from pymc_mala._reparam.effects import Effect, Tracer
 
 
-def cholesky_product(candidate: Candidate) -> tuple[np.ndarray, TensorVariable, Effect] | None:
-    """Return the rows that a Cholesky factor multiplies, that factor, and their effect."""
+def cholesky_product(
+    candidate: Candidate, fits: Callable[[np.ndarray], bool]
+) -> tuple[np.ndarray, TensorVariable, Effect] | None:
+    """Return the rows that a Cholesky factor multiplies, if they fit, with it and their effect."""
     graph, tensor = candidate.graph, candidate.graph.placeholders[candidate.variable]
     if tensor.type.shape != candidate.shape:
         return None
@@ -41,7 +45,8 @@ def cholesky_product(candidate: Candidate) -> tuple[np.ndarray, TensorVariable, 
         return None
     length = owners.shape[-2 if on_left else -1]
     index = (owners.mT if on_left else owners).reshape(-1, length)
-    if np.prod(graph.shape(matrix)) != length**2 or len(np.unique(index)) != index.size:
+    is_square = fits(index) and np.prod(graph.shape(matrix)) == length**2
+    if not is_square or len(np.unique(index)) != index.size:
         return None
     matrix = _with_pymcs_factors(candidate, matrix).reshape((length, length))
     covered = np.isin(np.arange(np.prod(candidate.shape)), index)

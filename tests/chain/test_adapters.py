@@ -55,6 +55,16 @@ def test_a_slow_chain_gets_less_damping_and_longer_draws():
     assert steps[0] <= 2 < 10 < steps[1]
 
 
+def test_only_a_posterior_that_is_not_normal_has_a_nonlinear_gradient():
+    x, precision = normal_rows(), random_covariance(SIZE, np.random.default_rng(1))
+    assert read(x, -x @ precision).summary.nonlinearity == pytest.approx(0, abs=1e-9)
+    assert read(x, -x * [1, 1, 0]).summary.nonlinearity == 0  # flat, between hard edges
+    bent = np.column_stack([x[:, :2], np.sign(x[:, 2])])
+    bases = [np.linalg.qr(each - each.mean(axis=0))[0] for each in (x, bent)]
+    correlations = np.linalg.svd(bases[0].T @ bases[1], compute_uv=False)
+    assert read(x, -bent).summary.nonlinearity == pytest.approx(1 - np.mean(correlations**2))
+
+
 def test_a_falling_chain_gets_more_damping():
     falling = read(x := normal_rows(), -x, np.arange(ROWS)).summary
     assert damping.update(falling, 0.5, SIZE) > damping.INITIAL

@@ -260,6 +260,22 @@ def test_slow_targets_get_longer_draws_and_less_damping():
     assert counts[1]["damping"].max() < counts[0]["damping"].min() / 2
 
 
+def test_a_curved_posterior_gets_longer_draws_and_less_damping(monkeypatch):
+    """Warm-up is the same either way, so its last window is too."""
+    with pm.Model() as banana:
+        pm.Normal("y", 0.5 * pm.Normal("x") ** 2)
+    steps = [KineticMALA(model=x, reparam=False) for x in (banana, normals([0, 0], 1))]
+    steps.append(KineticMALA(model=banana, reparam=False, damping=0.7))
+    after = [run_fast(step, 10).sample_stats for step in steps]
+    monkeypatch.setattr(mixing, "nonlinearity", lambda x, g: 0.0)
+    before = [run_fast(step, 10).sample_stats for step in steps]
+    assert after[0]["n_steps"].sum() > 1.2 * before[0]["n_steps"].sum()
+    assert after[0]["damping"].sum() < 0.8 * before[0]["damping"].sum()
+    assert after[1]["n_steps"].equals(before[1]["n_steps"])
+    assert after[1]["damping"].equals(before[1]["damping"])
+    assert (after[2]["damping"] == 0.7).all()
+
+
 @pytest.mark.slow(pymc=5)
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(

@@ -94,7 +94,15 @@ def processes():
     return {"Dense", "Mean", "Scales"}
 
 
-COMPOSED = [families, series, lone_series, correlated, rates, summed_series, processes]
+def panel():
+    kernel = pm.gp.cov.Matern32(1, pm.LogNormal("length"))
+    root = pt.linalg.cholesky(kernel(np.arange(5.0)[:, None]) + 0.1 * np.eye(5))
+    mean = pm.Normal("mean") + pm.HalfNormal("gain") * (root @ pm.Normal("raw", 1, 2, shape=(5, 9)))
+    pm.Normal("y", mean, pm.HalfNormal("noise"), observed=np.resize(X, (5, 9)))
+    return {"Panel", "Mean", "Scales"}
+
+
+COMPOSED = [families, series, lone_series, correlated, rates, summed_series, processes, panel]
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 
 

@@ -59,6 +59,8 @@ CASES = {
     "one diagonal factor": ("Dense", lambda s: by_factor(s * EYE, 3)),
     "one triangle": ("Dense", lambda s: by_factor(singular_at_zero(s), 3)),
     "one row": ("Dense", lambda s: by_factor(singular_at_zero(s), (1, 3))),
+    "one covariance for many": ("Panel", lambda s: by_covariance(s * np.eye(13), (9, 13))),
+    "one triangle for many": ("Panel", lambda s: by_factor(s * np.tri(13), (9, 13))),
     "precision": ("Dense", lambda s: pm.MvNormal("x", 0, tau=s * EYE, shape=3)),
 }
 

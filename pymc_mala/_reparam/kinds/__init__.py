@@ -15,6 +15,7 @@ from pymc_mala._reparam.kinds.independent import Independent
 from pymc_mala._reparam.kinds.log_scales import LogScales
 from pymc_mala._reparam.kinds.marginal_scales import MarginalScales
 from pymc_mala._reparam.kinds.mean import Mean
+from pymc_mala._reparam.kinds.panel import Panel
 from pymc_mala._reparam.kinds.scales import Scales
 from pymc_mala._reparam.kinds.series import Series
 from pymc_mala._reparam.kinds.state_space import StateSpace
@@ -22,6 +23,7 @@ from pymc_mala._reparam.kinds.state_space import StateSpace
 KINDS: list[type[Block]] = [
     StateSpace,
     Series,
+    Panel,
     Groups,
     Dense,
     Independent,

@@ -10,6 +10,7 @@ No step divides by A, and L Lᵀ ≥ I, so a nearly singular covariance does no 
 Cholesky factor. Murray and Adams (arXiv:1006.0868) whiten by such surrogate data.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -31,7 +32,7 @@ from pymc_mala._reparam.special import LOG_ROOT_TWO_PI
 from pymc_mala._reparam.whitening import whitened
 
 # Learning holds a root for each of its points, and each vector in a batch takes its own factor.
-_LONGEST, _MOST_ROWS = 1500, 8
+LONGEST, MOST_ROWS = 1500, 8
 
 
 class _Quantities(NamedTuple):
@@ -62,18 +63,27 @@ class Dense(Child):
     def recognise(cls, candidate: Candidate) -> Self | None:
         prior, graph, length = candidate.prior, candidate.graph, (candidate.shape or (1,))[-1]
         if isinstance(prior, Multivariate) and graph.sources(prior.covariance):
+            if not cls.fits(index := numbered(candidate.shape).reshape(-1, length)):
+                return None
             prior = factored(prior, graph, candidate.variable)
-            index, root = numbered(candidate.shape).reshape(-1, length), prior.root
-        elif isinstance(prior, Elementwise) and (product := cholesky_product(candidate)):
+            root = prior.root
+        elif isinstance(prior, Elementwise) and (product := cholesky_product(candidate, cls.fits)):
             index, root, effect = product
             candidate = candidate._replace(effect=effect)
         else:
             return None
-        if not (1 < index.shape[1] <= _LONGEST and len(index) <= _MOST_ROWS):
-            return None
         block = cls.of(candidate, index, prior)
         block.root = root
-        return block
+        return block if block.suits(candidate) else None
+
+    @staticmethod
+    def fits(index: np.ndarray) -> bool:
+        """Return whether this kind takes so many vectors of this length."""
+        return len(index) <= MOST_ROWS and 1 < index.shape[1] <= LONGEST
+
+    def suits(self, candidate: Candidate) -> bool:
+        """Return whether its map suits the way in which the model uses them."""
+        return True
 
     def spreads(self) -> list[TensorVariable | None]:
         return [*super().spreads(), self.root]
@@ -122,25 +132,41 @@ class Dense(Child):
         return k * precision, k * natural
 
     def forward(self, whole: TensorVariable, in_z: InZ) -> Mapped:
-        quantities, own = self._quantities(in_z), numbered(self.index.shape)
+        quantities, (c, b, d) = self._quantities(in_z), self.parameters
         location, scale, roots, mu, factor, weight = quantities
-        (c, b, d), z = self.parameters, self.own(whole)
         precision, natural = weight * factor**2 * c, weight * factor * (b - d * mu)
-        us, log_jacobians, count = [], [], roots.type.shape[0]
-        for k, row in enumerate(own):
-            root = roots[k % count] * take(scale, row)
-            h = pt.dot(take(natural, row), root)
-            u, log_jacobian = whitened(root, take(precision, row), h, take(z, row), root)
-            us.append(u)
-            log_jacobians.append(log_jacobian)
-        u = pt.specify_shape(pt.concatenate(us), own.size)
+        u, moves, log_jacobian = self.whiten(roots, scale, precision, natural, self.own(whole))
         if isinstance(self.prior, Factored):
-            moves = [pt.dot(roots[k % count], take(u, row)) for k, row in enumerate(own)]
-            value, logp = location + pt.concatenate(moves), -(u**2 / 2 + LOG_ROOT_TWO_PI).sum()
+            value, logp = location + moves, -(u**2 / 2 + LOG_ROOT_TWO_PI).sum()
             logp = pt.where(in_z(self.prior.is_valid()), logp, -np.inf)
         else:
             value, logp = location + scale * u, self.own_prior(in_z).standard_logp(u)
-        return Mapped(value, u, logp, pt.add(*log_jacobians, 0.0), quantities._asdict())
+        return Mapped(value, u, logp, log_jacobian, quantities._asdict())
+
+    def whiten(
+        self,
+        roots: TensorVariable,
+        scale: TensorVariable,
+        precision: TensorVariable,
+        natural: TensorVariable,
+        z: TensorVariable,
+    ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+        """Return u and root @ u, both flat, and log |du/dz|."""
+        us, moves, log_jacobians = [], [], []
+        for k, row in enumerate(numbered(self.index.shape)):
+            root = roots[k % roots.type.shape[0]]
+            a = root * take(scale, row)
+            h = pt.dot(take(natural, row), a)
+            u, log_jacobian = whitened(a, take(precision, row), h, take(z, row), a)
+            us.append(u)
+            moves.append(pt.dot(root, u))
+            log_jacobians.append(log_jacobian)
+        u, moved = (pt.specify_shape(pt.concatenate(x), self.index.size) for x in (us, moves))
+        return u, moved, pt.add(*log_jacobians, 0.0)
+
+    def sharing(self) -> list[slice]:
+        """Return the sets of vectors that have one L, which is that of their first."""
+        return [slice(row, row + 1) for row in range(len(self.index))]
 
     def log_scales(self, quantities: Quantities) -> np.ndarray:
         if not isinstance(self.prior, Factored):
@@ -156,31 +182,40 @@ class Dense(Child):
 
     def _vectors(
         self, quantities: Quantities, parameters: np.ndarray
-    ) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each point and row, with its A, its L and Aᵀ w (b − d μ)."""
+    ) -> Iterator[tuple[tuple[int, slice], np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield each point and set of rows, with their A and L, and each row's Aᵀ w (b − d μ)."""
         (c, b, d), weight = parameters.reshape(3, *self.index.shape), quantities["weight"]
         seen = weight * c, weight * (b - d * quantities["mu"])
         scales = quantities["factor"], quantities["scale"]
         precision, natural, factor, scale = np.broadcast_arrays(*seen, *scales)
-        for point, row in np.ndindex(precision.shape[:2]):
-            own, roots = (point, row), quantities["roots"][point]
-            root = factor[own][:, None] * roots[row % len(roots)] * scale[own]
-            weighted = np.sqrt(precision[own])[:, None] * root
+        for point, rows in itertools.product(range(len(precision)), self.sharing()):
+            first, roots = (point, rows.start), quantities["roots"][point]
+            root = factor[first][:, None] * roots[rows.start % len(roots)] * scale[first]
+            weighted = np.sqrt(precision[first])[:, None] * root
             lower, failed = lapack.dpotrf(weighted.T @ weighted + np.eye(len(root)), lower=True)
-            yield own, root, lower * np.nan if failed else lower, natural[own] @ root
+            yield (
+                (point, rows),
+                root,
+                lower * np.nan if failed else lower,
+                natural[point, rows] @ root,
+            )
 
     def to_z(self, u: np.ndarray, quantities: Quantities, parameters: np.ndarray) -> np.ndarray:
         z = np.empty(u.shape)
         for own, _, lower, natural in self._vectors(quantities, parameters):
-            z[own] = u[own] @ lower - lapack.dtrtrs(lower, natural, lower=True)[0]
+            z[own] = u[own] @ lower - lapack.dtrtrs(lower, natural.T, lower=True)[0].T
         return z
 
     def learn(self, quantities: Quantities, grad: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         x, g, instrument = np.empty((3, *grad.shape))
         for own, root, lower, _ in self._vectors(quantities, parameters):
             # Undo the chain rule of the map, to leave the gradient of all but the prior.
-            g[own] = np.linalg.solve(root.T, lower @ grad[own] - quantities["prior_score"][own])
-            x[own] = root @ quantities["u"][own]
-            instrument[own] = root @ lapack.dtrtrs(lower, grad[own], lower=True, trans=1)[0]
+            score = grad[own] @ lower.T - quantities["prior_score"][own]
+            g[own], x[own] = np.linalg.solve(root.T, score.T).T, quantities["u"][own] @ root.T
+            instrument[own] = (root @ lapack.dtrtrs(lower, grad[own].T, lower=True, trans=1)[0]).T
         g /= quantities["weight"]
-        return learning.pseudo_observations(x, g, instrument, quantities["mu"])
+        fit = learning.Regression(quantities["mu"], np.ones_like(quantities["mu"]), x, g)
+        c = learning.curvature(x - fit.fitted(0), g - fit.fitted(1), instrument)
+        for rows in self.sharing():
+            c[rows] = np.median(c[rows], axis=0)
+        return fit.pseudo_observations(c)
