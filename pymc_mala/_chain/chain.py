@@ -292,11 +292,6 @@ def load_kernel() -> None:
     check_numba()
     kernel = Kernel(np.random.SFC64(0), Tuning(Factor.diagonal(np.zeros(0)), 1.0, 1.0))
     no_rows, no_stats = np.zeros((0, 0)), np.zeros(0, records.DRAW)
-    with meanwhile(_load_warmup):
+    with meanwhile(mixing.load, climb.load):
         kernel.run(0, 0, np.zeros(1, np.int64), sweep.NO_VARIABLES, no_rows, no_rows, no_stats)
     controller()
-
-
-def _load_warmup() -> None:
-    mixing.autocorrelation_times(np.zeros((2, 1)))
-    climb.load()

@@ -24,6 +24,11 @@ def autocorrelation_times(x: np.ndarray) -> np.ndarray:
     return np.array([_without_flukes(each) for each in times]) if columns > _MANY * rows else times
 
 
+def load() -> None:
+    """Compile what ``autocorrelation_times`` calls, or read it from disk."""
+    autocorrelation_times(np.zeros((2, 1)))
+
+
 def _without_flukes(times: np.ndarray) -> np.ndarray:
     """Lower the times that are no longer than chance would make the longest of so many.
 

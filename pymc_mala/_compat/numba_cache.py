@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING
 import llvmlite
 import numba
 import numpy as np
-import pytensor
 
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.sources import source_digest
@@ -37,12 +36,17 @@ _MISSING = first_missing(_FunctionCache, _CacheImpl, _dumps, *_USUAL_PLACES)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
+def _beside_pytensors() -> Path:
+    import pytensor  # which the process on the second core otherwise does without
+
+    return Path(pytensor.config.base_compiledir, "pymc_mala")
+
+
 class _Locator:
     def __init__(self, function: FunctionType, file: str) -> None:
         usual = (place.from_function(function, file) for place in _USUAL_PLACES)
         writable = next(filter(None, usual), None)
-        beside = pytensor.config.base_compiledir / "pymc_mala"
-        self._path = Path(writable.get_cache_path()) if writable else beside
+        self._path = Path(writable.get_cache_path()) if writable else _beside_pytensors()
         self._stamp = source_digest(function.__module__)
 
     @classmethod

@@ -9,6 +9,14 @@ from collections.abc import Callable, Iterator
 from pymc_mala._compat.numba import when_compiling
 
 _PATIENCE = 5  # seconds, which is about what the other process can save us
+# It leaves this package's ``__init__`` out, since PyMC takes as long to import as the rest does.
+_PROGRAM = """
+import importlib.util, pkgutil, sys
+sys.path = {path!a}
+sys.modules["pymc_mala"] = importlib.util.module_from_spec(importlib.util.find_spec("pymc_mala"))
+for name in {names!a}:
+    pkgutil.resolve_name(name)()
+"""
 
 
 def cpus() -> int:
@@ -17,11 +25,11 @@ def cpus() -> int:
 
 
 @contextlib.contextmanager
-def meanwhile(load: Callable[[], None]) -> Iterator[None]:
+def meanwhile(*loads: Callable[[], None]) -> Iterator[None]:
     """If numba has to compile within the block, let another process put more in its disk cache.
 
-    That process calls ``load``, and so does this one after the block. So if the other fails, or is
-    late, that only costs time.
+    That process calls the ``loads``, and so does this one after the block. So if the other fails,
+    or is late, that only costs time.
     """
     started: list[subprocess.Popen[bytes]] = []
 
@@ -29,8 +37,8 @@ def meanwhile(load: Callable[[], None]) -> Iterator[None]:
         # In a frozen or embedded application, the executable is not Python.
         is_python = os.path.basename(sys.executable or "").lower().startswith("python")
         if is_python and not getattr(sys, "frozen", False) and cpus() > 1:
-            path, name = [str(each) for each in sys.path], load.__name__
-            code = f"import sys; sys.path = {path!a}; import {load.__module__} as m; m.{name}()"
+            names = [f"{load.__module__}:{load.__name__}" for load in loads]
+            code = _PROGRAM.format(path=[str(each) for each in sys.path], names=names)
             command, null = [sys.executable, "-c", code], subprocess.DEVNULL
             with contextlib.suppress(OSError):
                 started.append(subprocess.Popen(command, stdin=null, stdout=null, stderr=null))
@@ -45,4 +53,5 @@ def meanwhile(load: Callable[[], None]) -> Iterator[None]:
         for process in started:
             process.kill()
             process.wait()
-    load()
+    for load in loads:
+        load()

@@ -64,7 +64,7 @@ def propose(
 ) -> None:
     """Turn the noise z in ``there[MOMENTUM]`` into the half step, and into y if R is diagonal."""
     epsilon = state.transition.step_size
-    refresh = math.sqrt(1 - persistence**2)
+    refresh = math.sqrt(1 - persistence * persistence)  # numba is slow to compile a power
     scales, diagonal = factor[0], state.tuning.form == DIAGONAL
     kept = _keeps_momentum(state)
     x, p, grad, white_grad = here[POSITION], here[MOMENTUM], here[GRAD], here[WHITE_GRAD]

@@ -1,6 +1,7 @@
 """What keeps the first use short still takes effect under this numba."""
 
 import os
+import subprocess
 import sys
 
 import numpy as np
@@ -8,9 +9,11 @@ import pytest
 from numba import njit
 from numba.core import compiler, event, typed_passes, untyped_passes
 
+from pymc_mala._chain import mixing
 from pymc_mala._compat import numba_pipeline, second_core
 from pymc_mala._compat.numba import jit_in_order
 from pymc_mala._kernel import noise
+from pymc_mala._modes import climb
 
 
 def test_numba_has_what_is_overridden_or_left_out():
@@ -52,3 +55,10 @@ def test_another_process_loads_first_only_if_that_helps(compiles, cores, tmp_pat
             njit(lambda: 1)()
     *others, own = map(int, log.read_text().split())
     assert (len(others), own) == (compiles and cores > 1, os.getpid())
+
+
+def test_that_process_loads_warmup_without_importing_pytensor():
+    names = [f"{load.__module__}:load" for load in (mixing.load, climb.load)]
+    code = second_core._PROGRAM.format(path=sys.path, names=names)
+    code += "print({'numba', 'pytensor'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "{'numba'}"
