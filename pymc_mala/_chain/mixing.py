@@ -78,12 +78,12 @@ def nonlinearity(x: np.ndarray, g: np.ndarray) -> float:
 
     It is one minus their mean squared canonical correlation: 0 for any normal, whatever M is.
     """
-    both = np.hstack([x, g])
-    (xx, xg), (gx, gg) = (np.hsplit(half, 2) for half in np.vsplit(both.T @ both, 2))
+    cross = x.T @ g
     try:
-        explained = np.trace(np.linalg.solve(xx, xg) @ np.linalg.solve(gg, gx)) / len(xx)
+        slopes = np.linalg.solve(x.T @ x, cross), np.linalg.solve(g.T @ g, cross.T)
     except np.linalg.LinAlgError:  # a direction is flat, or never moved
         return 0.0
+    explained = np.vdot(slopes[0], slopes[1].T) / len(cross)
     return float(1 - explained) if 0 <= explained <= 1 else 0.0
 
 

@@ -41,9 +41,9 @@ _SHORTEST_STALL = 100
 # A chain settles in its mode for this many draws. Any other mode is a gain on a dispersed start.
 _BEFORE_JUMPS = 16
 # Between these nonlinearities of its gradient, a posterior goes from nearly normal to curved. A
-# curved one has slow tails, which warm-up may never visit. They call for draws this many times as
-# long, and for this many times less damping, so that the chain coasts along them.
-_CURVED, _CURVED_TIME, _CURVED_DAMPING = (0.05, 0.15), 1.5, 2.0
+# curved one has slow tails, which warm-up may never visit. Its draws are longer by this share, and
+# its damping is halved, so that the chain coasts along them.
+_CURVED, _CURVED_MARGIN = (0.05, 0.15), 0.5
 
 
 class Retuning(NamedTuple):
@@ -228,12 +228,11 @@ class Warmup:
         # Like a funnel's ends, a small mode that is far from normal is seldom seen in a window.
         is_slow = surface.has_jumps and not self.mixing.is_good
         is_patchy = status == FUNNEL or surface.has_doubtful_modes or is_slow
-        bend = 0 if is_patchy else max((each.nonlinearity for each in summaries), default=0)
-        margin, less = (
-            float(np.interp(bend, _CURVED, (1, x))) for x in (_CURVED_TIME, _CURVED_DAMPING)
-        )
-        tuning = tuning._replace(damping=settings.damping or tuning.damping / less)
-        wanted = self.mixing.steps_per_draw(funnel.TIME_MARGIN if is_patchy else margin)
+        nonlinearity = max((each.nonlinearity for each in summaries), default=0)
+        curved = 0 if is_patchy else float(np.interp(nonlinearity, _CURVED, (0, 1)))
+        tuning = tuning._replace(damping=settings.damping or tuning.damping / (1 + curved))
+        margin = funnel.TIME_MARGIN if is_patchy else 1 + _CURVED_MARGIN * curved
+        wanted = self.mixing.steps_per_draw(margin)
         most = self.funnel.most_steps(settings)
         tuning = self._with_retries(tuning, settings.steps_per_draw or min(wanted, most))
         if self.draws == 0 and settings.retries is None:  # the step size was never tuned

@@ -69,6 +69,14 @@ def test_vectors_too_long_for_that_share_one_under_any_likelihood(length, kind):
     assert kinds(model) == {"x": kind}
 
 
+def test_coefficients_of_predictors_are_no_panel():
+    """The data see sums of them, which a precision for each element would not describe."""
+    with pm.Model() as model:
+        slopes = pm.MvNormal("x", 0, pm.HalfNormal("s") * correlations(13), shape=(UNITS, 13))
+        pm.Normal("y", (slopes[UNIT] * np.resize(Y, (Y.size, 13))).sum(1), observed=Y.ravel())
+    assert kinds(model) == {}
+
+
 @pytest.mark.parametrize("spelling", ["centred", "left"])
 def test_the_scale_matches_its_marginal(spelling):
     model, grid = model_of(spelling, noise=lambda: 0.35), np.linspace(-14, 2, 800)

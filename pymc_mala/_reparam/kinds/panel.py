@@ -37,7 +37,8 @@ class Panel(Dense):
         has_one_root = all(self.root.type.broadcastable[:-2])
         if not (has_one_root and _is_one_number(scale) and _is_one_number(self.effect.scale)):
             return False
-        return self.index.shape[1] > LARGEST_GROUP or self._are_seen_alike(candidate)
+        is_long = self.index.shape[1] > LARGEST_GROUP  # and so has no other map
+        return self.effect.aligned and (is_long or self._are_seen_alike(candidate))
 
     def _are_seen_alike(self, candidate: Candidate) -> bool:
         """Return whether all the vectors are measured equally often, with one scale of noise."""
@@ -47,8 +48,9 @@ class Panel(Dense):
             return False
         op, parameters = graph.terms[readers[0]]
         is_noise = type(op) in (NormalRV, StudentTRV, LogNormalRV)
-        if not (is_noise and _is_one_number(parameters[-1]) and effect.aligned):
+        if not (is_noise and _is_one_number(parameters[-1])):
             return False
+        assert effect.owners is not None  # since it is aligned
         owners = np.broadcast_to(effect.owners, graph.shape(effect.tensor))
         counts = np.bincount(owners[owners >= 0], minlength=self.index.max() + 1)[self.index]
         return bool((counts == counts[0]).all())
