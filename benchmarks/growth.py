@@ -4,6 +4,7 @@ import time
 import timeit
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -48,6 +49,13 @@ def _summed_series(size: int) -> None:
     season = fields.autoregression("season", True, pt.constant(-np.ones(3)), change, size)
     y = rng.normal(rng.normal(0, 0.1, size).cumsum() + np.resize([1, 0, -2, 1], size))
     pm.Normal("y", hard.random_walk(True, size) + season, 1, observed=y)
+
+
+def _trend(size: int) -> None:
+    rng, trend = np.random.default_rng(0), pm.Flat("trend", shape=size)
+    bends = pm.Normal.dist(0, pm.HalfNormal("step", 0.1))
+    pm.Potential("smooth", pm.logp(bends, pt.diff(trend, 2)))
+    pm.Normal("y", trend, 1, observed=rng.normal(np.sin(np.arange(size) / 50)))
 
 
 def _step(define: Callable[[], None]) -> Any:
@@ -112,19 +120,19 @@ def _reading() -> str:
 def study(quick: bool) -> str:
     """Return a table of each cost at two sizes."""
     large, rows = 2000 if quick else 100_000, []
-    of_transition = ["ms a transition", "peak MB"]
-    for title, measure, sizes, units in [
+    latent = {
+        "latent elements": _groups,
+        "steps of a walk": _series,
+        "steps of a level and a season": _summed_series,
+        "steps of a smooth trend": _trend,
+    }
+    of_transition = (large // 10, large), ["ms a transition", "peak MB"]
+    cases: list[tuple[str, Callable[[int], list[float]], tuple[int, int], list[str]]] = [
         ("rows", _tall, (large // 50, 2 * large), ["seconds to sample", "the same on new data"]),
-        ("latent elements", lambda n: _latent(_groups, n), (large // 10, large), of_transition),
-        ("steps of a walk", lambda n: _latent(_series, n), (large // 10, large), of_transition),
-        (
-            "steps of a level and a season",
-            lambda n: _latent(_summed_series, n),
-            (large // 10, large),
-            of_transition,
-        ),
+        *[(title, partial(_latent, define), *of_transition) for title, define in latent.items()],
         ("independent labels", _sweep, (large // 10, large), ["ms a sweep"]),
-    ]:
+    ]
+    for title, measure, sizes, units in cases:
         for unit, small, big in zip(units, *map(measure, sizes), strict=True):
             label = f"{sizes[0]:,} and {sizes[1]:,} {title}"
             rows.append([label, unit, number(small), number(big), number(big / small)])

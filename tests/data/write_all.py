@@ -16,7 +16,7 @@ if __name__ == "__main__":
     if "--add" not in sys.argv:
         shutil.rmtree(FOLDER, ignore_errors=True)
         FOLDER.mkdir()
-        scripts += ["write_preconditioners", "write_modes"]
+        scripts += ["write_preconditioners", "write_modes", "write_trend_and_panel"]
     for script in scripts:
         sys.modules.pop(f"tests.data.{script}", None)
         runpy.run_module(f"tests.data.{script}", run_name="__main__")

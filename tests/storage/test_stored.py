@@ -26,7 +26,7 @@ from pymc_mala._model.form import MAPPED
 from pymc_mala._model.target import Target
 from pymc_mala._steps import saved
 from pymc_mala._storage import migrations
-from tests.data import write_fewer_maps, write_maps, write_modes
+from tests.data import write_fewer_maps, write_maps, write_modes, write_trend_and_panel
 from tests.harness import assert_mean, drive, ess, normals, run_fast
 from tests.sampling.runs import assert_same_run
 
@@ -193,6 +193,15 @@ def test_state_of_a_chain_that_jumps_between_modes():
     # PyMC 6 wrote it, and PyMC 5 works out some constants in float32. The draws have an SD near 1.
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
     assert {row["mode"] for row in drive(step, point, 50)[2]} == {0, 1}
+
+
+@pytest.mark.slow
+def test_state_under_the_maps_of_a_trend_and_a_panel():
+    _, step = write_trend_and_panel.build_step()
+    step.sampling_state, point, expected = load("trend-and-panel", FORMAT_4)
+    kinds = {each["kind"] for each in step.sampling_state.progress["chain"]["maps"].values()}
+    assert kinds == {"Differences", "Panel", "Scales"}
+    np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=0, atol=1e-6)
 
 
 def test_state_from_before_the_first_windows_end():
