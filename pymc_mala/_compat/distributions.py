@@ -21,6 +21,7 @@ from pymc_mala._compat.pytensor import (
     copied,
     has_dims,
     lowered,
+    without_stack_traces,
 )
 
 _rewrite_pregrad = private("pymc.pytensorf.rewrite_pregrad")
@@ -37,9 +38,10 @@ def stabilised(logp: TensorVariable) -> TensorVariable:
     [logp] = copied([logp])  # it rewrites in place, and a Potential's graph is the user's own
     if not _rewrite_pregrad:
         _rewrite_pregrad.warn("The log density is rewritten by PyTensor's public rules instead.")
-    elif not ENDLESS_REWRITES:  # or else PyMC 5's, which is just the public rules
-        return _rewrite_pregrad(logp)
-    return rewrite_graph(logp, include=("canonicalize", "stabilize"), exclude=ENDLESS_REWRITES)
+    with without_stack_traces(logp):
+        if _rewrite_pregrad and not ENDLESS_REWRITES:  # PyMC 5's is just the public rules
+            return _rewrite_pregrad(logp)
+        return rewrite_graph(logp, include=("canonicalize", "stabilize"), exclude=ENDLESS_REWRITES)
 
 
 def takes_factor_as_given(logp: Variable, value: Variable, factor: Variable) -> bool:

@@ -1,9 +1,11 @@
 """PyTensor's Ops and graphs, alike for its versions 2 and 3."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import pytensor
+from pytensor import config
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import get_default_mode
 from pytensor.graph.basic import Apply, Variable, clone_get_equiv
@@ -89,6 +91,24 @@ def copied(outputs: Sequence[Variable]) -> list[Variable]:
     inputs = list(graph_inputs(outputs))
     copies = clone_get_equiv(inputs, outputs, copy_inputs=False, copy_orphans=False)
     return [copies[x] for x in outputs]
+
+
+@contextmanager
+def without_stack_traces(output: Variable) -> Iterator[None]:
+    """Put aside the records of where a graph's variables were made, while it is rewritten.
+
+    Before 3.4, PyTensor triples a constant's record for each switch that has it in both branches,
+    as the density of a Bernoulli(0.5) does. Twenty of those would fill the memory.
+    """
+    traces = {x: getattr(x.tag, "trace", []) for x in ancestors([output])}
+    try:
+        for x in traces:
+            x.tag.trace = []
+        with config.change_flags(traceback__limit=0):
+            yield
+    finally:
+        for x, trace in traces.items():
+            x.tag.trace = trace
 
 
 def with_shapes_inferred(outputs: Sequence[Variable]) -> list[Variable]:
