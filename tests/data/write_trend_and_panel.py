@@ -26,6 +26,7 @@ if __name__ == "__main__":
     model, step = build_step()
     point = drive(step, model.initial_point(), 300)[0]
     step.stop_tuning()
+    point = drive(step, point, 5)[0]  # warm-up ends at the first of these
     saved = step.sampling_state, point, drive(step, point, 3)[1]
     data = gzip.compress(cloudpickle.dumps(saved), mtime=0)
     (FOLDER / "trend-and-panel.pickle.gz").write_bytes(data)

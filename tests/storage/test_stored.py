@@ -199,8 +199,9 @@ def test_state_of_a_chain_that_jumps_between_modes():
 def test_state_under_the_maps_of_a_trend_and_a_panel():
     _, step = write_trend_and_panel.build_step()
     step.sampling_state, point, expected = load("trend-and-panel", FORMAT_4)
-    kinds = {each["kind"] for each in step.sampling_state.progress["chain"]["maps"].values()}
-    assert kinds == {"Differences", "Panel", "Scales"}
+    chain = step.sampling_state.progress["chain"]
+    assert chain["warmup"] is None  # or only the source that wrote it would repeat its draws
+    assert {each["kind"] for each in chain["maps"].values()} == {"Differences", "Panel", "Scales"}
     np.testing.assert_allclose(drive(step, point, len(expected))[1], expected, rtol=0, atol=1e-6)
 
 
