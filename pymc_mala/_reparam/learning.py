@@ -10,6 +10,8 @@ but x itself, so it serves as an instrumental variable:
 On a Gaussian likelihood this is exact from any points. Each array has the points on its first axis.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 # Cov(v, x) is known in expectation. Far less than that is noise, and would inflate c.
@@ -67,8 +69,18 @@ def matrix_curvature(x: np.ndarray, g: np.ndarray, instrument: np.ndarray) -> np
 
 
 def pseudo_observations(
-    x: np.ndarray, g: np.ndarray, instrument: np.ndarray, shift: np.ndarray
+    x: np.ndarray,
+    g: np.ndarray,
+    instrument: np.ndarray,
+    shift: np.ndarray,
+    sharing: Iterable[slice] = (),
 ) -> np.ndarray:
-    """Return c, b and d for effects that the data see one by one, each with a shift added."""
+    """Return c, b and d for effects that the data see one by one, each with a shift added.
+
+    The rows in each slice of ``sharing`` get one c.
+    """
     fit = Regression(shift, np.ones_like(shift), x, g)
-    return fit.pseudo_observations(curvature(x - fit.fitted(0), g - fit.fitted(1), instrument))
+    c = curvature(x - fit.fitted(0), g - fit.fitted(1), instrument)
+    for rows in sharing:
+        c[rows] = np.median(c[rows], axis=0)
+    return fit.pseudo_observations(c)

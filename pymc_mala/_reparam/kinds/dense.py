@@ -214,8 +214,4 @@ class Dense(Child):
             g[own], x[own] = np.linalg.solve(root.T, score.T).T, quantities["u"][own] @ root.T
             instrument[own] = (root @ lapack.dtrtrs(lower, grad[own].T, lower=True, trans=1)[0]).T
         g /= quantities["weight"]
-        fit = learning.Regression(quantities["mu"], np.ones_like(quantities["mu"]), x, g)
-        c = learning.curvature(x - fit.fitted(0), g - fit.fitted(1), instrument)
-        for rows in self.sharing():
-            c[rows] = np.median(c[rows], axis=0)
-        return fit.pseudo_observations(c)
+        return learning.pseudo_observations(x, g, instrument, quantities["mu"], self.sharing())
