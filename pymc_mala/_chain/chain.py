@@ -16,7 +16,7 @@ from pymc_mala._chain.protocols import LogDensity
 from pymc_mala._chain.remapping import NO_MAP
 from pymc_mala._chain.settings import Settings
 from pymc_mala._chain.statistics import WarmupStats, in_rotation, modes_as_numbers, stuck_names
-from pymc_mala._chain.warmup import Retuning, Surface, Warmup, initial_tuning
+from pymc_mala._chain.warmup import Origin, Retuning, Surface, Warmup, initial_tuning
 from pymc_mala._chain.window import NO_WINDOW
 from pymc_mala._compat.numba import check_numba
 from pymc_mala._compat.second_core import meanwhile
@@ -29,6 +29,7 @@ from pymc_mala._modes import climb
 # Discrete moves up to this draw may be the way in from the start, so do not show that they mix.
 _SETTLING_DRAWS = 200
 _JUMP_PERIOD = 2  # the transitions from one jump between modes to the next
+_MOST_RETURNS = 3  # of a trapped chain to its origin, which may be in the trap too
 
 _Density = TypeVar("_Density", bound=LogDensity)
 
@@ -84,11 +85,28 @@ class Chain(Generic[_Density]):
             mapped, density.is_conditional, density.work, density.angles, discrete, period
         )
 
-    def _begin_warmup(self, settings: Settings) -> None:
+    def _begin_warmup(self, settings: Settings, returns: int = 0) -> None:
         here, surface = self.kernel.here, self.surface(settings)
         self.warmup = Warmup.initial(settings, here[GRAD].size, surface)
+        if returns < _MOST_RETURNS:
+            parameters = self._map_parameters.copy()
+            self.warmup.origin = Origin(self.position().copy(), parameters, returns)
         self.centre = None if surface.mapped is None else here[POSITION].copy()
         self.retune(self.warmup.begin(initial_tuning(settings, here[GRAD]), surface))
+
+    @property
+    def _map_parameters(self) -> np.ndarray:
+        return np.zeros(0) if self.density.map is None else self.density.map.parameters
+
+    def _go_back(self, origin: Origin, settings: Settings) -> None:
+        """Warm up again from the origin, unless other variables or data have since ruled it out."""
+        learnt, self._map_parameters[:] = self._map_parameters.copy(), origin.map_parameters
+        if not Start.at(self.density, origin.position).is_valid():
+            self._map_parameters[:] = learnt
+            return
+        self._place(origin.position)
+        self.refresh()
+        self._begin_warmup(settings, origin.returns + 1)
 
     def position(self, z: np.ndarray | None = None) -> np.ndarray:
         """Return a point of the kernel's, by default the current one, as the density takes it."""
@@ -179,6 +197,8 @@ class Chain(Generic[_Density]):
         if sweeps is not None and warmup.draws <= _SETTLING_DRAWS:
             sweeps.arrays.moves[:] = 0
         self.retune(new)
+        if warmup.is_trapped and warmup.origin is not None:
+            self._go_back(warmup.origin, warmup.settings)
 
     def stop_tuning(self) -> None:
         """Freeze every setting."""
@@ -248,10 +268,10 @@ class Chain(Generic[_Density]):
         """Do what is due before the next draw, and return the draws until more may be."""
         if self.audit.draws_left <= 0 and (self.warmup is None or not self.warmup.draws_left):
             self._check()
+        if self.warmup is not None and not self.warmup.draws_left:
+            self._next_window(self.warmup)
         if (warmup := self.warmup) is None:
             return self.audit.draws_left
-        if not warmup.draws_left:
-            self._next_window(warmup)
         if (modes := self.modes) is not None and modes.task != NOTHING:
             if warmup.draws < modes.due:
                 return min(warmup.draws_left, modes.due - warmup.draws)

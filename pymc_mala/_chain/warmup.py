@@ -44,6 +44,9 @@ _BEFORE_JUMPS = 16
 # curved one has slow tails, which warm-up may never visit. Its draws are longer by this share, and
 # its damping is halved, so that the chain coasts along them.
 _CURVED, _CURVED_MARGIN = (0.05, 0.15), 0.5
+# Under a learnt M, ε is within some powers of ten of 1. A chain is trapped once windows with so
+# many draws in all have ended below this ε, not counting those in which the log density drifts.
+_COLLAPSED_STEP, _TRAPPED_DRAWS = 1e-6, 4
 
 
 class Retuning(NamedTuple):
@@ -73,6 +76,14 @@ class WarmupProgress(NamedTuple):
     settings: Settings
     draws: int
     autocorrelation_time: float
+
+
+class Origin(NamedTuple):
+    """Where a warm-up began, to which a trapped chain goes back."""
+
+    position: np.ndarray
+    map_parameters: np.ndarray
+    returns: int  # so far
 
 
 class _FinishedWindow(NamedTuple):
@@ -119,6 +130,8 @@ class Warmup:
     plan: WindowPlan | None = None
     window: Window = NO_WINDOW
     last: _FinishedWindow | None = None
+    origin: Origin | None = None
+    collapsed_draws: int = 0
 
     @classmethod
     def initial(cls, settings: Settings, size: int, surface: Surface) -> "Warmup":
@@ -143,6 +156,11 @@ class Warmup:
     def draws_left(self) -> int:
         """The draws until the window is full."""
         return self.plan.end - self.draws if self.plan else 0
+
+    @property
+    def is_trapped(self) -> bool:
+        """Whether no step size moves the chain, as where rounding swamps the density."""
+        return self.collapsed_draws >= _TRAPPED_DRAWS
 
     def begin(self, tuning: Tuning, surface: Surface) -> Retuning:
         """Open a first window."""
@@ -172,6 +190,9 @@ class Warmup:
             self.window.centre(g)
             seen = seen._replace(x=x, g=g)
 
+        is_tuned = settings.step_size is None and isinstance(settings.preconditioner, str)
+        if is_tuned and step.value < _COLLAPSED_STEP and not seen.summary.drifting:
+            self.collapsed_draws += self.plan.draws if self.plan else 0
         time, was_funnel = float(seen.summary.times.max()), self.funnel.is_tuned_for
         self.mixing = self.mixing._replace(autocorrelation_time=time)
         self.funnel = self.funnel.update(self._funnel_status(seen, tuning), counts, settings)
@@ -185,8 +206,9 @@ class Warmup:
         step = step.after_funnel(was_funnel, is_funnel, time)
         friction = settings.damping or damping.update(seen.summary, tuning.step_size, size)
 
-        # Without the map, there is no going back to the last window's M.
-        self.last = last._replace(factor=factor, map=None) if parameters is NO_MAP else last
+        self.last = last
+        if parameters is NO_MAP:  # there is then no going back to its M, or to the origin
+            self.last, self.origin = last._replace(factor=factor, map=None), None
         status = WarmupStatus.SETTLED if is_settled else WarmupStatus.UNSETTLED
         if is_settled and self.mixing.is_good and not (surface.is_conditional or surface.has_jumps):
             status = WarmupStatus.FINISHED
