@@ -1,5 +1,6 @@
 """What the check against PyMC adds to the wait along the chains, and whether it cries wolf."""
 
+import gc
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -43,6 +44,7 @@ def _timing_checks() -> Iterator[list[float]]:
 def _run(name: str, database: PosteriorDB | None, seed: int) -> tuple[float, float, int]:
     """Return the seconds from call to result on one core, those of the checks, and the alarms."""
     model = POSTERIORS[name].build(database)
+    gc.collect()  # the earlier models' graphs, or that may fall within a check and outweigh it
     with _timing_checks() as spent, warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         began = time.process_time()
