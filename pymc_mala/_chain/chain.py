@@ -20,7 +20,7 @@ from pymc_mala._chain.warmup import Origin, Retuning, Surface, Warmup, initial_t
 from pymc_mala._chain.window import NO_WINDOW
 from pymc_mala._compat.numba import check_numba
 from pymc_mala._compat.second_core import meanwhile
-from pymc_mala._kernel import loop, records, sweep
+from pymc_mala._kernel import loop, noise, records, sweep
 from pymc_mala._kernel.factor import Factor
 from pymc_mala._kernel.kernel import Kernel, Tuning
 from pymc_mala._kernel.records import GRAD, MOMENTUM, POSITION, SPARE
@@ -312,6 +312,6 @@ def load_kernel() -> None:
     check_numba()
     kernel = Kernel(np.random.SFC64(0), Tuning(Factor.diagonal(np.zeros(0)), 1.0, 1.0))
     no_rows, no_stats = np.zeros((0, 0)), np.zeros(0, records.DRAW)
-    with meanwhile(mixing.load, climb.load):
+    with meanwhile(mixing.load, climb.load, noise.load):
         kernel.run(0, 0, np.zeros(1, np.int64), sweep.NO_VARIABLES, no_rows, no_rows, no_stats)
     controller()

@@ -19,7 +19,7 @@ from numba.extending import intrinsic, register_jitable
 
 from pymc_mala._compat.lookup import first_missing, private
 from pymc_mala._compat.numba_cache import cached, warn_if_uncached
-from pymc_mala._compat.numba_pipeline import AS_ENTRY, AS_HELPER
+from pymc_mala._compat.numba_pipeline import AS_ENTRY, AS_HELPER, AS_SUBROUTINE
 
 if TYPE_CHECKING:
     from numba.core.base import BaseContext
@@ -53,6 +53,7 @@ __all__ = [
     "integers_at",
     "jit_in_order",
     "jit_inline",
+    "jit_out_of_line",
     "jit_without_allocation",
     "random_bits",
     "standard_normal",
@@ -93,6 +94,12 @@ def jit_inline(function: _Function) -> _Function:
     It is first optimised by itself, or its own short loops would keep those from being vectorised.
     """
     return register_jitable(fastmath={"contract"}, forceinline=True, **_ENTRY)(function)
+
+
+def jit_out_of_line(function: _Function) -> _Function:
+    """Compile a short loop once, and not again at each of the many places that call it."""
+    options = _NO_ALLOCATION | AS_SUBROUTINE
+    return register_jitable(fastmath={"contract", "reassoc"}, **options)(function)
 
 
 def compiled(function: Callable[..., object]) -> Dispatcher:

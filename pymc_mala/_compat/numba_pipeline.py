@@ -20,6 +20,7 @@ _NEEDLESS_PASSES = {
 # does. They are empty if numba lacks what they need, and it then only takes longer.
 AS_ENTRY: dict[str, Any] = {}
 AS_HELPER: dict[str, Any] = {}
+AS_SUBROUTINE: dict[str, Any] = {}  # a helper that is not copied into its callers
 
 if first_missing(_Compiler, _Library) is None:
 
@@ -40,14 +41,27 @@ if first_missing(_Compiler, _Library) is None:
         def _finalize_final_module(self) -> None:
             self._finalized = True
 
+    class _NeverInlined(_OnlyLinked):
+        def add_ir_module(self, module: Any) -> None:
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("noinline")
+            super().add_ir_module(module)
+
     class _NoMachineCode(_FewerPasses):
+        library_class: type = _OnlyLinked
+
         def compile_extra(self, function: Any) -> Any:
             state = self.state
-            state.library = _OnlyLinked(state.targetctx.codegen(), function.__qualname__)
+            state.library = self.library_class(state.targetctx.codegen(), function.__qualname__)
             state.flags.no_compile = True
             result = super().compile_extra(function)
             key = [].clear  # callers find it by its entry point, which may be any built-in method
             state.targetctx.insert_user_function(key, result.fndesc, [result.library])
             return result._replace(entry_point=key)
 
+    class _Subroutine(_NoMachineCode):
+        library_class = _NeverInlined
+
     AS_ENTRY["pipeline_class"], AS_HELPER["pipeline_class"] = _FewerPasses, _NoMachineCode
+    AS_SUBROUTINE["pipeline_class"] = _Subroutine

@@ -10,12 +10,15 @@ from pymc_mala._compat.numba import when_compiling
 
 _PATIENCE = 5  # seconds, which is about what the other process can save us
 # It leaves this package's ``__init__`` out, since PyMC takes as long to import as the rest does.
+# It collects no garbage, even as it exits, since the first process may be waiting.
 _PROGRAM = """
-import importlib.util, pkgutil, sys
+import gc, importlib.util, os, pkgutil, sys
+gc.disable()
 sys.path = {path!a}
 sys.modules["pymc_mala"] = importlib.util.module_from_spec(importlib.util.find_spec("pymc_mala"))
 for name in {names!a}:
     pkgutil.resolve_name(name)()
+os._exit(0)
 """
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._kernel import loop, records, sweep
+from pymc_mala._kernel import loop, noise, records, sweep
 from pymc_mala._kernel.factor import Factor
 
 # The loop returns about this often, in seconds, so that Ctrl-C is answered. It resumes exactly
@@ -49,7 +49,7 @@ class Kernel:
         self._states = records.as_array(self.state)
         functions = interface.next_uint64, interface.next_double
         pointers = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
-        self.addresses = np.array([0, interface.state_address, *pointers, 0, 0], dtype=np.int64)
+        self.addresses = np.array([0, interface.state_address, *pointers, 0, 0, 0], dtype=np.int64)
         self._padded_points, self._scales = records.new_points(size), records.aligned_zeros(size)
         self.points = self._padded_points[..., :size]
         self._budget = 1
@@ -93,6 +93,7 @@ class Kernel:
         """Enter ``loop.run`` once, with those addresses and their table. Return why it returned."""
         self.addresses[0], self.addresses[4], started = density, jump, time.perf_counter()
         self.addresses[5] = sweep.by_address.address if len(discrete.variables) else 0
+        self.addresses[6] = noise.by_address.address if len(draws) else 0
         factor = self._scales, self._factor.basis, self._factor.stretch
         memory = self._states, self._padded_points, *factor, self.addresses
         status: int = loop.run(*memory, table, discrete, window, draws, stats, self._budget)

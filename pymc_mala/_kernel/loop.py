@@ -15,6 +15,7 @@ from pymc_mala._compat.numba import (
     as_bit_generator,
     call_density,
     compiled,
+    jit_out_of_line,
     jit_without_allocation,
     standard_uniform,
 )
@@ -54,7 +55,9 @@ _SMALLEST_STEP, _LARGEST_STEP = 1e-100, 1e20
 
 
 @jit_without_allocation
-def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: float) -> float:
+def _draw_noise(
+    address: int, generator: BitGenerator, out: Vector, size: int, persistence: float
+) -> float:
     """Draw z, and return the share of the momentum to keep. Its mean is ``persistence``.
 
     The choice depends on nothing in the chain, so either outcome leaves the target invariant. Being
@@ -66,7 +69,7 @@ def _draw_noise(generator: BitGenerator, out: Vector, size: int, persistence: fl
                 out[i] = 0.0
             return 1.0
         persistence = 1 - _LEAST_REFRESH
-    noise.draw(generator, out, size)
+    noise.draw_at(address, (generator, out, size))
     return persistence
 
 
@@ -167,7 +170,7 @@ def _count(state: State, accepted: bool, finite: bool, acceptance: float) -> Non
     state.window.nonfinite += not finite
 
 
-@jit_without_allocation
+@jit_out_of_line
 def _copy(source: Vector, out: Vector) -> None:
     for i in range(out.size):
         out[i] = source[i]
@@ -243,15 +246,15 @@ def run(
     """Fill ``draws`` and ``stats`` from row ``caller.draw``, in at most ``budget`` leapfrog steps.
 
     ``addresses`` holds the density's (0 if it has none), the three of the bit generator, that of
-    the jump between modes, and that of the sweep, which runs only if there is no jump. ``table`` is
-    passed to the density, which sets its first entry if it failed. On
+    the jump between modes, that of the sweep, which runs only if there is no jump, and that of the
+    noise. ``table`` is passed to the density, which sets its first entry if it failed. On
     ``NEEDS_DENSITY``, set the gradient at the step's end and ``caller.proposal_logp``, and call
     again. On ``NEEDS_REFRESH``, do the same for the current point, and clear ``caller.stale``.
     """
     state = states[0]
     now, tuned, adaptation, call = state.transition, state.tuning, state.adaptation, state.caller
     factor = (scales, basis, stretch)
-    density, jump, sweeps = addresses[0], addresses[4], addresses[5]
+    density, jump, sweeps, normals = addresses[0], addresses[4], addresses[5], addresses[6]
     generator = as_bit_generator(addresses[1], addresses[2], addresses[3])
     values = discrete.values[sweep.ACCEPTED]
 
@@ -295,7 +298,7 @@ def run(
             else:
                 if now.n_steps == 0 and adaptation.stride > 0 and adaptation.record_starts:
                     _record(state, here, values, window)
-                kept = _draw_noise(generator, there[MOMENTUM], scales.size, persistence)
+                kept = _draw_noise(normals, generator, there[MOMENTUM], scales.size, persistence)
                 propose(state, factor, here, there, kept)
             if tuned.form != DIAGONAL:
                 drift(tuned.form, factor, start, end, epsilon)

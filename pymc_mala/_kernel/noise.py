@@ -10,7 +10,9 @@ import math
 import numpy as np
 
 from pymc_mala._compat.numba import (
+    ByAddress,
     bits_to_float,
+    compiled,
     float_to_bits,
     jit_in_order,
     jit_inline,
@@ -38,18 +40,29 @@ def room_for(size: int) -> int:
     return (size + _GROUP - 1) // _GROUP * _GROUP
 
 
-@jit_in_order
-def draw(generator: np.random.BitGenerator, out: np.ndarray, size: int) -> None:
-    """Start ``out`` with ``size`` variates. It must have room for them, and all that is spent."""
+@compiled
+def draw(generator: np.random.BitGenerator, out: np.ndarray, size: int) -> int:
+    """Start ``out`` with ``size`` variates, and return that. All the room for them is spent."""
     if size < _GROUP:
         for i in range(size):
             out[i] = standard_normal(generator)
-        return
+        return size
     key, end = random_bits(generator), room_for(size)
     for start in range(0, end, _CHUNK):
         chunk = out[start : min(end, start + _CHUNK)]
         split_mix(key + np.uint64(start) * _INCREMENT, chunk)
         box_muller(chunk[: chunk.size // 2], chunk[chunk.size // 2 :])
+    return size
+
+
+# The loop calls it by address, so that another core can compile it meanwhile.
+by_address = ByAddress(draw, "the sampler's noise", np.random.SFC64(0), np.zeros(0), 0)
+draw_at = by_address.call
+
+
+def load() -> None:
+    """Compile ``draw``, or read it from disk."""
+    by_address.address  # noqa: B018
 
 
 @jit_in_order

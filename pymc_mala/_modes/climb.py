@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mala._compat.numba import compiled, jit_without_allocation
+from pymc_mala._compat.numba import compiled, jit_out_of_line, jit_without_allocation
 from pymc_mala._kernel.records import Integers, Matrix, Vector
 from pymc_mala._modes.calls import LINK, Differentiable, Link, evaluate
 
@@ -75,7 +75,7 @@ def _stays_above(link: Integers, start: Vector, offset: Vector, work: Matrix, le
     return True
 
 
-@jit_without_allocation
+@jit_out_of_line
 def _dot(a: Vector, b: Vector) -> float:
     total = 0.0
     for i in range(a.size):
@@ -83,7 +83,7 @@ def _dot(a: Vector, b: Vector) -> float:
     return total
 
 
-@jit_without_allocation
+@jit_out_of_line
 def _add(a: Vector, weight: float, b: Vector, out: Vector) -> None:
     for i in range(a.size):
         out[i] = a[i] + weight * b[i]
@@ -111,12 +111,12 @@ def _find_direction(work: Matrix, numbers: Matrix, remembered: int) -> None:
 def _learn_variances(variances: Vector, step: Vector, change: Vector, curvature: float) -> None:
     """Update the diagonal that the two loops start from (Gilbert and Lemaréchal, 1989, eq. 4.9)."""
     along_change = along_step = 0.0
+    for i in range(step.size):  # numba is slow to compile a power
+        along_change += variances[i] * (change[i] * change[i])
+        along_step += step[i] * step[i] / variances[i]
     for i in range(step.size):
-        along_change += variances[i] * change[i] ** 2
-        along_step += step[i] ** 2 / variances[i]
-    for i in range(step.size):
-        rest = max(1e-8, 1 - step[i] ** 2 / variances[i] / along_step)
-        variances[i] = curvature / (along_change * rest / variances[i] + change[i] ** 2)
+        rest = max(1e-8, 1 - step[i] * step[i] / variances[i] / along_step)
+        variances[i] = curvature / (along_change * rest / variances[i] + change[i] * change[i])
 
 
 @compiled

@@ -11,7 +11,7 @@ from numba.core import compiler, event, typed_passes, untyped_passes
 
 from pymc_mala._chain import mixing
 from pymc_mala._compat import numba_pipeline, second_core
-from pymc_mala._compat.numba import jit_in_order
+from pymc_mala._compat.numba import jit_in_order, jit_out_of_line
 from pymc_mala._kernel import noise
 from pymc_mala._modes import climb
 
@@ -33,6 +33,18 @@ def test_a_helper_is_optimised_only_within_its_caller():
     dispatchers = (each.data["dispatcher"] for _, each in recorder.buffer)
     [result] = next(x for x in dispatchers if x.py_func is twice).overloads.values()
     assert "alloca" in result.library.get_llvm_str()  # which any optimising would have removed
+
+
+@pytest.mark.parametrize("jit", [jit_in_order, jit_out_of_line])
+def test_a_helper_is_copied_into_its_caller_unless_it_asks_not_to_be(jit):
+    @jit
+    def twice(x):
+        return 2 * x[0]
+
+    function = njit(**numba_pipeline.AS_ENTRY)(lambda x: twice(x) + 1)
+    assert function(np.ones(1)) == 3
+    lines = function.inspect_llvm(function.signatures[0]).splitlines()
+    assert any("call " in x and "5twice" in x for x in lines) == (jit is jit_out_of_line)
 
 
 def test_the_noise_is_still_vectorised():
@@ -57,8 +69,8 @@ def test_another_process_loads_first_only_if_that_helps(compiles, cores, tmp_pat
     assert (len(others), own) == (compiles and cores > 1, os.getpid())
 
 
-def test_that_process_loads_warmup_without_importing_pytensor():
-    names = [f"{load.__module__}:load" for load in (mixing.load, climb.load)]
-    code = second_core._PROGRAM.format(path=sys.path, names=names)
-    code += "print({'numba', 'pytensor'} & set(sys.modules))"
+def test_that_process_loads_its_share_without_importing_pytensor():
+    names = [f"{module.__name__}:load" for module in (mixing, climb, noise)]
+    code = "def tell(): print({'numba', 'pytensor'} & set(sys.modules), flush=True)"
+    code += second_core._PROGRAM.format(path=sys.path, names=[*names, "__main__:tell"])
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "{'numba'}"
