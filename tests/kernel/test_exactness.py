@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymc_mala import MALA, KineticMALA, as_model
-from pymc_mala._kernel import loop, records
+from pymc_mala._kernel import loop, noise, records
 from tests.harness import (
     KINDS,
     assert_distribution,
@@ -224,10 +224,10 @@ def test_skewed_low_rank_check_fails_with_a_broken_kernel(long_and_skewed, damag
 def test_gathered_refreshments_keep_the_mean_damping(persistence):
     @numba.njit
     def shares(generator, row, size):
-        draws = range(20_000)
-        return [loop._draw_noise(generator.bit_generator, row, size, persistence) for _ in draws]
+        bits = generator.bit_generator
+        return [loop._draw_noise(address, bits, row, size, persistence) for _ in range(20_000)]
 
-    size = loop._LONG_NOISE
+    size, address = loop._LONG_NOISE, noise.by_address.address
     kept = np.array(shares(np.random.default_rng(0), records.new_points(size)[0, 0], size))
     assert kept.mean() == pytest.approx(persistence, abs=1e-12 + 5 * stats.sem(kept))
     assert (kept == 1).any() == (persistence > 1 - loop._LEAST_REFRESH)
