@@ -6,6 +6,7 @@ is within twice that of the known value. Only that run counts, with the compilin
 
 import math
 import os
+import signal
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from benchmarks.report import number, table
 from pymc_mala._chain.chain import load_kernel
 
 _ERROR = 0.05
+_LONGEST = 300  # seconds, after which a run is stopped
 
 
 class _Problem(NamedTuple):
@@ -97,10 +99,21 @@ def _cpu_seconds() -> float:
     return times.user + times.system + times.children_user + times.children_system
 
 
+def _stop(*_: object) -> None:
+    raise TimeoutError
+
+
 def _seconds(method: Callable[..., tuple[float, float]], problem: _Problem, cap: float) -> str:
+    signal.signal(signal.SIGALRM, _stop)
     for effort in 500 * 2 ** np.arange(10):
         began = _cpu_seconds()
-        value, error = method(problem, int(effort))
+        signal.alarm(_LONGEST)
+        try:
+            value, error = method(problem, int(effort))
+        except TimeoutError:
+            return f"over {number(_cpu_seconds() - began)}"
+        finally:
+            signal.alarm(0)
         seconds = _cpu_seconds() - began
         if error <= _ERROR and abs(value - problem.known) <= 2 * _ERROR:
             return number(seconds)
